@@ -1,0 +1,1 @@
+"""Paper reproductions, fitting scripts and benchmarks."""

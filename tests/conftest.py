@@ -1,0 +1,13 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of clips, motion capture and sample files, which is not part of the project."""
+    folder = Path(os.environ.get("JAXTRACK_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip(f"no test data at {folder}; set JAXTRACK_DATA")
+    return folder
