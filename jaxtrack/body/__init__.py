@@ -1,5 +1,24 @@
 """The articulated body: skeleton, kinematics, outlines and occlusion."""
 
+from jaxtrack.body._body import Body, View
+from jaxtrack.body._human import DOF_SUBSETS
 from jaxtrack.body._joints import JOINTS
+from jaxtrack.body._outline import Outline, Solids
+from jaxtrack.body._retarget import mirror, retarget
+from jaxtrack.body._skeleton import Dof, Part, Point, Segment, Skeleton
 
-__all__ = ["JOINTS"]
+__all__ = [
+    "DOF_SUBSETS",
+    "JOINTS",
+    "Body",
+    "Dof",
+    "Outline",
+    "Part",
+    "Point",
+    "Segment",
+    "Skeleton",
+    "Solids",
+    "View",
+    "mirror",
+    "retarget",
+]

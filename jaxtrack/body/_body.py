@@ -1,0 +1,107 @@
+"""A skeleton with a size, and what follows from giving it a pose and a camera."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxtrack._errors import InputError
+from jaxtrack.body._human import HUMAN, PROPORTIONS
+from jaxtrack.body._kinematics import forward
+from jaxtrack.body._outline import Outline, Solids, project
+from jaxtrack.body._skeleton import Skeleton
+from jaxtrack.vision import Camera
+
+
+class View(eqx.Module):
+    """One pose with its kinematics worked out, which every cue shares.
+
+    Attributes:
+        joints: the skeleton's named points in the world, in metres.
+        camera: the camera that sees it, or None.
+        outline: the parts in that camera's image, or None.
+    """
+
+    pose: Float[Array, "dofs"]
+    joints: Float[Array, "joints 3"]
+    solids: Solids
+    camera: Camera | None = None
+    outline: Outline | None = None
+
+    def through(self, camera: Camera) -> "View":
+        """The same pose, seen by `camera`."""
+        return View(self.pose, self.joints, self.solids, camera, project(self.solids, camera))
+
+
+class Body(eqx.Module):
+    """A skeleton and its dimensions in metres. All methods are differentiable in both pose and size."""
+
+    dimensions: Float[Array, "dimensions"]
+    skeleton: Skeleton = eqx.field(static=True, default=HUMAN)
+
+    def __check_init__(self) -> None:
+        count = len(self.skeleton.dimensions)
+        if jnp.shape(self.dimensions) != (count,):
+            raise InputError(f"this skeleton has {count} dimensions, not {jnp.shape(self.dimensions)}")
+
+    @classmethod
+    def human(cls, height: float = 1.7) -> "Body":
+        """An adult of average proportions, `height` metres tall."""
+        return cls(jnp.asarray(height * np.array(list(PROPORTIONS.values()), np.float32), jnp.float32))
+
+    def __repr__(self) -> str:
+        counts = len(self.dofs), len(self.skeleton.parts), len(self.skeleton.points)
+        return "Body({} degrees of freedom, {} parts, {} joints)".format(*counts)
+
+    @property
+    def dofs(self) -> tuple[str, ...]:
+        """Names of a pose's entries: the root's position in metres, then angles in radians."""
+        return self.skeleton.dofs
+
+    @property
+    def dimension_names(self) -> tuple[str, ...]:
+        """Names of the entries of `dimensions`."""
+        return self.skeleton.dimensions
+
+    def dimension(self, name: str) -> Float[Array, ""]:
+        """One of `dimensions`, by name."""
+        return self.dimensions[self.dimension_names.index(name)]
+
+    def pose(self, **values: float) -> Float[Array, "dofs"]:
+        """A pose that is zero but for the entries named."""
+        if unknown := sorted(set(values) - set(self.dofs)):
+            raise InputError(f"no degree of freedom is called {unknown[0]!r}; see Body.dofs")
+        return jnp.array([values.get(name, 0.0) for name in self.dofs], jnp.float32)
+
+    def _forward(self, pose: ArrayLike) -> tuple[Array, Array, Array]:
+        if jnp.shape(pose) != (len(self.dofs),):
+            raise InputError(f"a pose has shape ({len(self.dofs)},), not {jnp.shape(pose)}; vmap over poses")
+        return forward(self.skeleton, self.dimensions, jnp.asarray(pose))
+
+    def frames(self, pose: ArrayLike) -> tuple[Float[Array, "segments 3 3"], Float[Array, "segments 3"]]:
+        """Each segment's rotation (segment to world) and origin in the world."""
+        rotations, positions, _ = self._forward(pose)
+        return rotations.transpose(2, 0, 1), positions[:, : len(self.skeleton.segments)].T
+
+    def view(self, pose: ArrayLike, camera: Camera | None = None) -> View:
+        """The kinematics of a pose and, given a camera, its outlines."""
+        _, positions, axes = self._forward(pose)
+        parts, first = self.skeleton.parts, len(self.skeleton.segments)
+        last = first + len(self.skeleton.points)
+        names = [(*part.radii, part.depth or part.radii[0]) for part in parts]
+        sizes = jnp.asarray(self.dimensions)[np.vectorize(self.dimension_names.index, [int])(names).T]
+        caps = jnp.array([part.cap for part in parts], sizes.dtype)
+        shape = jnp.stack([sizes[2] / sizes[0], jnp.ones_like(caps), caps])
+        solids = Solids(positions[:, last:].reshape(3, 2, -1), axes, sizes[:2], shape)
+        view = View(jnp.asarray(pose), positions[:, first:last].T, solids)
+        return view if camera is None else view.through(camera)
+
+    def joints(self, pose: ArrayLike) -> Float[Array, "joints 3"]:
+        """The skeleton's named points in the world, in metres; for a human, `JOINTS`."""
+        first = len(self.skeleton.segments)
+        return self._forward(pose)[1][:, first : first + len(self.skeleton.points)].T
+
+    def outlines(self, pose: ArrayLike, camera: Camera) -> Outline:
+        """The parts in a camera's image; `Outline.boundary` gives them as polygons."""
+        return project(self.view(pose).solids, camera)
