@@ -1,0 +1,75 @@
+"""What every filter offers, and what it reports at each step."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+
+class Info(eqx.Module):
+    """Diagnostics of one step. A field that does not apply to a filter is None.
+
+    Attributes:
+        log_evidence: log p(this observation | the earlier ones).
+        failed: the observation was impossible under every hypothesis, and was ignored.
+        ess: effective sample size: 1/Σw² for weighted particles, the worst coordinate's for chains.
+        resampled: whether the particles were resampled.
+        acceptance: mean probability of accepting a move.
+        divergences: trajectories whose energy error exceeded 1000 or was not a number.
+        step_size: leapfrog step, in units of the metric.
+        stages: tempering stages between prediction and posterior.
+        log_density: unnormalised log posterior at the estimate of a MAP filter.
+    """
+
+    log_evidence: Float[Array, "..."] | None = None
+    failed: Bool[Array, "..."] = eqx.field(default_factory=lambda: jnp.array(False))
+    ess: Float[Array, "..."] | None = None
+    resampled: Bool[Array, "..."] | None = None
+    acceptance: Float[Array, "..."] | None = None
+    divergences: Int[Array, "..."] | None = None
+    step_size: Float[Array, "..."] | None = None
+    stages: Int[Array, "..."] | None = None
+    log_density: Float[Array, "..."] | None = None
+
+
+class Filter(eqx.Module):
+    """A pytree of settings with two pure methods, `init` and `step`, which return `(state, info)`.
+
+    `state` is any pytree of arrays, and has the same structure and shapes after every step. `info` is any
+    pytree, usually an `Info`.
+    """
+
+    @abc.abstractmethod
+    def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[Any, Any]:
+        """Condition the model's initial distribution on the first observation."""
+
+    @abc.abstractmethod
+    def step(
+        self, key: PRNGKeyArray, state: Any, observation: PyTree, input: PyTree = None
+    ) -> tuple[Any, Any]:
+        """Predict with `input`, and condition on the next observation."""
+
+    def posterior(self, state: Any) -> Any:
+        """The filtering distribution: a pytree with `mean`, `variance` and `sample(key)`.
+
+        By default that is the state itself, which suits `Particles` and `MultivariateNormal`.
+        """
+        return state
+
+    def mean(self, state: Any) -> PyTree:
+        """The posterior mean, in the structure of the model's state."""
+        return self.posterior(state).mean
+
+    def sd(self, state: Any) -> PyTree:
+        """The posterior standard deviation of each component."""
+        return jax.tree.map(jnp.sqrt, self.posterior(state).variance)
+
+    def draws(self, key: PRNGKeyArray, state: Any, count: int) -> PyTree:
+        """`count` equally weighted posterior draws, along a new leading axis."""
+        posterior = self.posterior(state)
+        if hasattr(posterior, "draws"):
+            return posterior.draws(key, count)
+        return jax.vmap(posterior.sample)(jax.random.split(key, count))

@@ -1,0 +1,83 @@
+"""The state-space model, and the checked ways in which filters call it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxtrack._errors import InputError
+from jaxtrack.inference._checks import call, call_for_scalar, check_callable, check_count, check_distribution
+from jaxtrack.inference._tree import as_pytree_function, is_float
+
+
+class Model(eqx.Module):
+    """A hidden Markov process and how it is observed. States and observations are any pytrees.
+
+    Args:
+        initial: the distribution of the state that observation 0 sees.
+        transition: `(state, input) -> distribution` of the next state. `input` is None if there is none.
+        log_likelihood: `(state, observation) -> scalar`. NaN counts as impossible. An observation that
+            is NaN throughout is missing, and is skipped.
+        batch_size: evaluate the likelihood on this many states at a time, to bound memory.
+
+    A callback that is itself a pytree (`jax.tree_util.Partial`, an Equinox module) has its parameters traced,
+    so new values reuse the compiled filter. A new closure is a new function and compiles again.
+    """
+
+    initial: Any
+    transition: Callable[[PyTree, PyTree], Any] = eqx.field(converter=as_pytree_function)
+    log_likelihood: Callable[[PyTree, PyTree], Any] = eqx.field(converter=as_pytree_function)
+    batch_size: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_distribution("initial", self.initial)
+        check_callable("transition", self.transition, "(state, input) -> distribution")
+        check_callable("log_likelihood", self.log_likelihood, "(state, observation) -> scalar")
+        if self.batch_size is not None:
+            check_count("batch_size", self.batch_size)
+
+
+def check_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a jaxtrack.Model, got {type(model).__name__}")
+    return model
+
+
+def transition(model: Model, state: PyTree, input: PyTree) -> Any:
+    return check_distribution("the result of transition", call("transition", model.transition, state, input))
+
+
+def map_states(model: Model, function: Callable, *batches: PyTree) -> Any:
+    """`vmap`, in pieces of the model's batch size, for a function that calls the likelihood."""
+    if model.batch_size is None:
+        return jax.vmap(function)(*batches)
+    return jax.lax.map(lambda args: function(*args), batches, batch_size=model.batch_size)
+
+
+def is_missing(observation: PyTree) -> Bool[Array, ""]:
+    leaves = [leaf for leaf in jax.tree.leaves(observation) if jnp.size(leaf)]
+    if not leaves or not all(map(is_float, leaves)):
+        return jnp.array(False)
+    return jnp.all(jnp.stack([jnp.all(jnp.isnan(leaf)) for leaf in leaves]))
+
+
+def bind_observation(
+    name: str, function: Callable, observation: PyTree
+) -> Callable[[PyTree], Float[Array, ""]]:
+    """`state -> function(state, observation)`: zero if the observation is missing, and never NaN."""
+    missing = is_missing(observation)
+    # A stand-in keeps NaN out of the gradients of the branch that is thrown away.
+    filled = jax.tree.map(lambda y: jnp.where(missing, 1, y) if is_float(y) else y, observation)
+
+    def bound(state: PyTree) -> Float[Array, ""]:
+        value = call_for_scalar(name, function, state, filled)
+        return jnp.where(missing, 0.0, jnp.where(value < jnp.inf, value, -jnp.inf))
+
+    return bound
+
+
+def likelihood(model: Model, observation: PyTree) -> Callable[[PyTree], Float[Array, ""]]:
+    return bind_observation("log_likelihood", model.log_likelihood, observation)

@@ -1,0 +1,232 @@
+"""The driver: one scan over time, for every filter."""
+
+import functools
+import itertools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jaxtrack._errors import InputError
+from jaxtrack.inference._checks import call, check_callable, check_count, is_traced
+from jaxtrack.inference._filter import Filter
+from jaxtrack.inference._sharding import check_mesh, shard
+from jaxtrack.inference._tree import as_arrays, compiled, concatenate, describe, length, one_row
+
+
+class Result(eqx.Module):
+    """A filtered sequence. T observations give T rows.
+
+    Attributes:
+        mean: the posterior mean at each step, in the structure of the model's state.
+        sd: its standard deviation.
+        info: the filter's diagnostics at each step.
+        state: the filter's state after the last step.
+        saved: what `save` returned at each step, or None.
+    """
+
+    mean: PyTree
+    sd: PyTree
+    info: Any
+    state: Any
+    saved: PyTree = None
+
+    @property
+    def log_evidence(self) -> Float[Array, "..."]:
+        """log p(all the observations)."""
+        if getattr(self.info, "log_evidence", None) is None:
+            raise InputError("this filter does not estimate the evidence")
+        return jnp.sum(self.info.log_evidence, axis=-1)
+
+    @property
+    def failed_at(self) -> Int[Array, "..."]:
+        """The first row whose observation was impossible under every hypothesis, or -1."""
+        failed = getattr(self.info, "failed", jnp.zeros(1, bool))
+        return jnp.where(jnp.any(failed, axis=-1), jnp.argmax(failed, axis=-1), -1)
+
+    def __repr__(self) -> str:
+        lines = [f"mean, sd: {describe(self.mean)}", f"state: {type(self.state).__name__}"]
+        if self.saved is not None:
+            lines.append(f"saved: {describe(self.saved)}")
+        for name, value in getattr(self.info, "__dict__", {}).items():
+            if isinstance(value, jax.Array) and not is_traced(value) and value.is_fully_addressable:
+                values = np.asarray(value, dtype=float)
+                if name in ("log_evidence", "failed", "resampled", "divergences"):
+                    lines.append(f"info.{name}: {values.sum():.6g} in all")
+                else:
+                    lines.append(f"info.{name}: mean {values.mean():.3g}, least {values.min():.3g}")
+        return "Result(\n  " + "\n  ".join(lines) + "\n)"
+
+
+def _rows(tree: PyTree, rows: slice | int) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def _whole_state(state: Any) -> Any:
+    return state
+
+
+@compiled
+def _scan(
+    filter: Filter, key: PRNGKeyArray, data: tuple, state: Any, start: Array, save: Callable | None
+) -> Result:
+    def row(state: Any, info: Any) -> tuple:
+        return filter.mean(state), filter.sd(state), info, None if save is None else call("save", save, state)
+
+    def step(state: Any, item: tuple) -> tuple[Any, tuple]:
+        key, (observation, input) = item
+        state, info = filter.step(key, state, observation, input)
+        return state, row(state, info)
+
+    # A step's key depends only on its number, so a run can be cut anywhere and continued.
+    keys = jax.vmap(functools.partial(jax.random.fold_in, key))(start + jnp.arange(length(data)))
+    if state is None:
+        state, info = filter.init(keys[0], *_rows(data, 0))
+        first = one_row(row(state, info))
+        state, rest = jax.lax.scan(step, state, _rows((keys, data), slice(1, None)))
+        if jax.tree.structure(first) != jax.tree.structure(rest):
+            raise InputError(
+                f"init and step must report the same fields, got {describe(first[2])} and {describe(rest[2])}"
+            )
+        rows = concatenate([first, rest])
+    else:
+        state, rows = jax.lax.scan(step, state, (keys, data))
+    return Result(*rows[:3], state, rows[3])  # type: ignore[call-arg]
+
+
+def _scan_with_progress(
+    filter: Filter, key: PRNGKeyArray, data: tuple, state: Any, start: Array, save: Callable | None
+) -> Result:
+    """The same scan in about fifty pieces, between which the host draws the bar."""
+    from tqdm.auto import tqdm
+
+    if is_traced((filter, key, data, state)):
+        raise InputError("progress=True cannot be used under jit, vmap or grad")
+    total = length(data)
+    size = -(-total // 50)
+    # The odd piece goes first: it includes `init`, and needs its own compilation anyway.
+    edges = [0, *range(total % size or size, total + 1, size)]
+    pieces = []
+    with tqdm(total=total, unit="step") as bar:
+        for first, stop in itertools.pairwise(edges):
+            piece = _scan(filter, key, _rows(data, slice(first, stop)), state, start + first, save)
+            state = jax.block_until_ready(piece.state)
+            pieces.append((piece.mean, piece.sd, piece.info, piece.saved))
+            bar.update(stop - first)
+    mean, sd, info, saved = concatenate(pieces)
+    return Result(mean, sd, info, state, saved)
+
+
+def check_sequences(observations: PyTree, inputs: PyTree, axes: int = 1) -> tuple[PyTree, PyTree]:
+    """Both as arrays, which must agree on their leading axes."""
+    observations, inputs = as_arrays(observations), as_arrays(inputs)
+    leading = "time" if axes == 1 else "sequences and time"
+    shapes = {leaf.shape[:axes] for leaf in jax.tree.leaves(observations)}
+    if len(shapes) != 1 or len(min(shapes)) < axes or 0 in min(shapes):
+        raise InputError(
+            f"observations must be arrays that lead with {leading}, of one length and not empty; "
+            f"got {describe(observations)}"
+        )
+    if any(leaf.shape[:axes] not in shapes for leaf in jax.tree.leaves(inputs)):
+        raise InputError(
+            f"inputs need one row per observation, the first included: observations are "
+            f"{describe(observations)}, inputs are {describe(inputs)}"
+        )
+    return observations, inputs
+
+
+def check_key(key: Any) -> PRNGKeyArray:
+    """A typed key, from a typed or a legacy one."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
+        return key
+    if dtype == jnp.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    raise InputError(f"key must be one random key, such as jax.random.key(0); got {describe(key)}")
+
+
+def _check_options(filter: Any, save: Callable | bool | None) -> Callable | None:
+    if not isinstance(filter, Filter):
+        raise InputError(
+            f"the first argument must be a filter, such as particle_filter(model); got {type(filter).__name__}"
+        )
+    if save is None or isinstance(save, bool):
+        return _whole_state if save else None
+    check_callable("save", save, "state -> pytree")
+    return save
+
+
+def run(
+    filter: Filter,
+    key: PRNGKeyArray,
+    observations: PyTree,
+    inputs: PyTree = None,
+    *,
+    save: Callable[[Any], PyTree] | bool | None = None,
+    state: Any = None,
+    start: int = 0,
+    progress: bool = False,
+) -> Result:
+    """Filter a sequence. It can be used under `jit`, `vmap` and `grad`.
+
+    Args:
+        filter: any `Filter`.
+        key: step t gets `jax.random.fold_in(key, t)`.
+        observations: a pytree whose leaves lead with time.
+        inputs: likewise. Row t drives the transition into step t, so the transition never sees row 0.
+        save: `state -> pytree` to keep at each step, or True for the whole state, which smoothers need.
+            By default memory does not grow with steps × particles.
+        state: continue from this `result.state`.
+        start: the number of steps already taken. With the same key, a continued run equals an unbroken one.
+        progress: show a progress bar.
+    """
+    save = _check_options(filter, save)
+    data = check_sequences(observations, inputs)
+    if not is_traced(start):
+        check_count("start", start, 0)
+    scan = _scan_with_progress if progress else _scan
+    result = scan(filter, check_key(key), data, state, jnp.asarray(start, jnp.int32), save)
+    failed = getattr(result.info, "failed", None)
+    if failed is not None and not is_traced(failed) and failed.is_fully_addressable:
+        steps = np.flatnonzero(failed)
+        if steps.size:
+            warnings.warn(
+                f"the observation at step {start + steps[0]} was impossible (a log likelihood of -inf or NaN) "
+                f"under every hypothesis and was ignored; {steps.size} such steps are in result.info.failed",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    return result
+
+
+@compiled
+def _scan_batch(
+    filter: Filter, keys: PRNGKeyArray, data: tuple, save: Callable | None, mesh: Mesh | None
+) -> Result:
+    scan = jax.vmap(lambda key, data: _scan(filter, key, data, None, jnp.int32(0), save))
+    return shard(scan(keys, shard(data, mesh)), mesh)
+
+
+def run_batch(
+    filter: Filter,
+    key: PRNGKeyArray,
+    observations: PyTree,
+    inputs: PyTree = None,
+    *,
+    save: Callable[[Any], PyTree] | bool | None = None,
+    mesh: Mesh | None = None,
+) -> Result:
+    """`run` on many sequences, which lead every array and are split over the devices of `mesh`.
+
+    Sequence i gets `jax.random.split(key, sequences)[i]`.
+    """
+    save = _check_options(filter, save)
+    data = check_sequences(observations, inputs, axes=2)
+    mesh = check_mesh(mesh, "the number of sequences", length(data))
+    return _scan_batch(filter, jax.random.split(check_key(key), length(data)), data, save, mesh)

@@ -1,0 +1,109 @@
+"""Pytrees as vectors and as batches, and the `jit` that every filter shares."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+
+
+def as_float(value: Any) -> Array:
+    """A strongly typed floating array, so that 1 and 1.0 share one compilation."""
+    value = jnp.asarray(value)
+    return value.astype(value.dtype if is_float(value) else jnp.result_type(float))
+
+
+def as_arrays(tree: PyTree) -> PyTree:
+    """Leaves as arrays, reading a list of numbers as one array and not as many leaves."""
+
+    def is_numbers(node: Any) -> bool:
+        return isinstance(node, list) and all(isinstance(x, int | float) or is_numbers(x) for x in node)
+
+    return jax.tree.map(jnp.asarray, tree, is_leaf=lambda node: is_numbers(node) and bool(node))
+
+
+def as_pytree_function(function: Any) -> Any:
+    """Move a bare function out of the leaves, so that its owner can pass through `jax.jit`."""
+    if callable(function) and jax.tree_util.all_leaves([function]):
+        return jax.tree_util.Partial(function)
+    return function
+
+
+def flatten(tree: PyTree) -> Float[Array, " d"]:
+    """The floating leaves, end to end. Integer and boolean leaves are left out."""
+    parts = [jnp.ravel(leaf) for leaf in jax.tree.leaves(tree) if is_float(leaf)]
+    return jnp.concatenate(parts) if parts else jnp.zeros(0)
+
+
+def unflatten(vector: Float[Array, " d"], like: PyTree) -> PyTree:
+    """The inverse of `flatten`. Integer and boolean leaves are those of `like`."""
+    leaves, structure = jax.tree.flatten(like)
+    start = 0
+    for index, leaf in enumerate(leaves):
+        if is_float(leaf):
+            stop = start + jnp.size(leaf)
+            leaves[index] = vector[start:stop].reshape(jnp.shape(leaf)).astype(jnp.result_type(leaf))
+            start = stop
+    return jax.tree.unflatten(structure, leaves)
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf).at[index].get(mode="clip"), tree)
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def length(tree: PyTree) -> int:
+    return jax.tree.leaves(tree)[0].shape[0]
+
+
+def concatenate(trees: list[T]) -> T:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
+
+
+def one_row(tree: T) -> T:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], tree)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` in full precision: GPUs and TPUs round float32 products by default."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def describe(tree: PyTree) -> str:
+    """The shapes of a pytree, for error messages."""
+    return eqx.tree_pformat(tree, struct_as_array=True, width=200)
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`jit` with full-precision products, where arrays and Python floats are traced and the rest is static."""
+
+    @functools.partial(jax.jit, static_argnums=(1, 2))
+    @functools.wraps(function)
+    def traced(dynamic: list, static: tuple, structure: Any) -> T:
+        leaves = [fixed if value is None else value for value, fixed in zip(dynamic, static, strict=True)]
+        args, kwargs = jax.tree.unflatten(structure, leaves)
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        dynamic = [leaf if eqx.is_array(leaf) or isinstance(leaf, float) else None for leaf in leaves]
+        static = tuple(leaf if value is None else None for leaf, value in zip(leaves, dynamic, strict=True))
+        return traced(dynamic, static, structure)
+
+    return wrapper
