@@ -3,6 +3,7 @@
 from jaxtrack.body._body import Body, View
 from jaxtrack.body._human import DOF_SUBSETS
 from jaxtrack.body._joints import JOINTS
+from jaxtrack.body._naming import match_joints
 from jaxtrack.body._outline import Outline, Solids
 from jaxtrack.body._retarget import mirror, retarget
 from jaxtrack.body._skeleton import Dof, Part, Point, Segment, Skeleton
@@ -19,6 +20,7 @@ __all__ = [
     "Skeleton",
     "Solids",
     "View",
+    "match_joints",
     "mirror",
     "retarget",
 ]

@@ -38,7 +38,7 @@ class Outline(eqx.Module):
         length: the distance from start to end.
         half_widths: half the width of the outline at the start and at the end.
         bulge: how far the rounded ends reach along the axis, as a share of the half-width.
-        section: images of the section's two semi-axes (second axis), as shares of `scales`.
+        section: images of the part's three semi-axes (second axis), as shares of `scales`.
         scales: the part's radius at the start and at the end, in pixels.
         depths: distance of the start and the end along the optical axis, in metres.
         facing: components, along the part's three axes, of the unit vector towards the camera.
@@ -50,7 +50,7 @@ class Outline(eqx.Module):
     length: Float[Array, "parts"]
     half_widths: Float[Array, "2 parts"]
     bulge: Float[Array, "parts"]
-    section: Float[Array, "2 2 parts"]
+    section: Float[Array, "2 3 parts"]
     scales: Float[Array, "2 parts"]
     depths: Float[Array, "2 parts"]
     facing: Float[Array, "3 parts"]
@@ -132,7 +132,7 @@ def project(solids: Solids, camera: Camera) -> Outline:
         length=length,
         half_widths=scales * width[None],
         bulge=jnp.sqrt(along[0] + along[1] + along[2] + 1e-6) / width,
-        section=images[:, :2],
+        section=images,
         scales=scales,
         depths=depths,
         facing=-jnp.sum(axes * middle[:, None], axis=0) / jnp.linalg.norm(middle, axis=0, keepdims=True),

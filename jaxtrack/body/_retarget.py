@@ -53,6 +53,19 @@ def _measure(joints: np.ndarray) -> Body:
     )
 
 
+def _with_own_feet(body: Body, joints: np.ndarray) -> np.ndarray:
+    """Keep only the direction from ankle to toe, since sources put the toe at the ball or at the tip."""
+    if np.isnan(_pair(joints, "big_toe")).all():
+        return joints
+    joints, rest = joints.copy(), np.asarray(jax.jit(Body.joints)(body, np.zeros(len(body.dofs), np.float32)))
+    for side in ("left", "right"):
+        ankle, toe = JOINTS.index(f"{side}_ankle"), JOINTS.index(f"{side}_big_toe")
+        foot = joints[:, toe] - joints[:, ankle]
+        scale = np.linalg.norm(rest[toe] - rest[ankle]) / np.linalg.norm(foot, axis=-1, keepdims=True)
+        joints[:, toe] = joints[:, ankle] + scale * foot
+    return joints
+
+
 def _first_guesses(joints: np.ndarray) -> np.ndarray:
     """Poses that point the trunk and each limb the right way, which puts the fit in the right basin."""
     hips, shoulders = _pair(joints, "hip"), _pair(joints, "shoulder")
@@ -116,6 +129,7 @@ def retarget(joints: Float[ArrayLike, "frames joints 3"]) -> tuple[Body, Float[n
         if not np.isfinite(joints[:, JOINTS.index(name)]).all():
             raise InputError(f"{name} is missing; a pose needs both hips and both shoulders")
     body, guesses = _measure(joints), _first_guesses(joints)
+    joints = _with_own_feet(body, joints)
     size = 1 if len(joints) == 1 else _BATCH
     batches = np.minimum(np.arange(-(-len(joints) // size) * size), len(joints) - 1).reshape(-1, size)
     poses = np.concatenate([_fit(body, joints[batch], guesses[batch]) for batch in batches])
