@@ -1,5 +1,18 @@
 """Cameras, image sampling, steerable filters and edge statistics."""
 
 from jaxtrack.vision._camera import Camera
+from jaxtrack.vision._edge_fit import fit_edge_model
+from jaxtrack.vision._edge_model import EdgeModel
+from jaxtrack.vision._edge_samples import EdgeSamples, collect_edge_samples
+from jaxtrack.vision._edge_table import EdgeTable
+from jaxtrack.vision._steerable import SteerablePyramid
 
-__all__ = ["Camera"]
+__all__ = [
+    "Camera",
+    "EdgeModel",
+    "EdgeSamples",
+    "EdgeTable",
+    "SteerablePyramid",
+    "collect_edge_samples",
+    "fit_edge_model",
+]
