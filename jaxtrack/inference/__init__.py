@@ -1,6 +1,7 @@
 """Bayesian filtering for any state-space model. Everything here is also available as `jaxtrack.NAME`."""
 
 from jaxtrack.inference._adaptation import refine_scale
+from jaxtrack.inference._assumed_density import gaussian_hmc_filter, predict_moments
 from jaxtrack.inference._distributions import (
     Beta,
     Categorical,
@@ -14,6 +15,7 @@ from jaxtrack.inference._distributions import (
 )
 from jaxtrack.inference._filter import Filter, Info
 from jaxtrack.inference._hmc import Chain, MoveInfo, hmc_move, leapfrog
+from jaxtrack.inference._hmc_filter import ChainSamples, hmc_filter
 from jaxtrack.inference._model import Model
 from jaxtrack.inference._particle_filter import particle_filter
 from jaxtrack.inference._particles import (
@@ -31,6 +33,7 @@ __all__ = [
     "Beta",
     "Categorical",
     "Chain",
+    "ChainSamples",
     "Delta",
     "Distribution",
     "Filter",
@@ -44,11 +47,14 @@ __all__ = [
     "Result",
     "WrappedNormal",
     "add_log_weights",
+    "gaussian_hmc_filter",
+    "hmc_filter",
     "hmc_move",
     "initial_particles",
     "leapfrog",
     "particle_filter",
     "predict",
+    "predict_moments",
     "refine_scale",
     "resample",
     "resample_indices",

@@ -23,7 +23,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 from jaxtrack._errors import InputError
 from jaxtrack.inference import _random
 from jaxtrack.inference._checks import check_distribution, check_range, is_traced
-from jaxtrack.inference._tree import as_arrays, as_float, describe, flatten, matmul, unflatten
+from jaxtrack.inference._tree import as_arrays, as_float, describe, flatten, is_float, matmul, unflatten
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -285,7 +285,7 @@ class WrappedNormal(Distribution):
         return jnp.sum(jnp.where(self.sd < 1.75, narrow, wide))
 
     def constrain(self, free: Array) -> tuple[Array, Float[Array, ""]]:
-        return self.mean + wrap_angle(free - self.mean), jnp.zeros(())
+        return free - 2 * jnp.pi * jnp.round((free - self.mean) / (2 * jnp.pi)), jnp.zeros(())
 
 
 class Categorical(Distribution):
@@ -332,7 +332,10 @@ class Delta(Distribution):
         return self.value
 
     def log_prob(self, x: PyTree) -> Float[Array, ""]:
-        same = jax.tree.leaves(jax.tree.map(jnp.array_equal, x, self.value))
+        def equal(a: Array, b: Array) -> Array:  # One expression compiled twice can round differently.
+            return jnp.allclose(a, b, rtol=1e-6, atol=1e-7) if is_float(b) else jnp.array_equal(a, b)
+
+        same = jax.tree.leaves(jax.tree.map(equal, x, self.value))
         return jnp.where(jnp.all(jnp.array(same)), 0.0, -jnp.inf)
 
     def unconstrain(self, x: PyTree) -> None:

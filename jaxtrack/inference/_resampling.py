@@ -1,8 +1,8 @@
 """Ancestor indices from log weights.
 
 Every scheme counts the offspring of each particle and expands the counts with one cumulative sum. The running
-total of the weights is kept in integers, because a float32 sum over a million particles is neither accurate to
-one particle nor, when computed in parallel, monotone.
+total of the weights is kept in integers, because a float32 sum over a million particles is neither accurate
+to one particle nor, when computed in parallel, monotone.
 """
 
 import math

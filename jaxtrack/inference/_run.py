@@ -154,7 +154,7 @@ def check_key(key: Any) -> PRNGKeyArray:
 def _check_options(filter: Any, save: Callable | bool | None) -> Callable | None:
     if not isinstance(filter, Filter):
         raise InputError(
-            f"the first argument must be a filter, such as particle_filter(model); got {type(filter).__name__}"
+            f"filter must be a Filter, such as particle_filter(model); got {type(filter).__name__}"
         )
     if save is None or isinstance(save, bool):
         return _whole_state if save else None
@@ -197,7 +197,7 @@ def run(
         steps = np.flatnonzero(failed)
         if steps.size:
             warnings.warn(
-                f"the observation at step {start + steps[0]} was impossible (a log likelihood of -inf or NaN) "
+                f"the observation at step {start + steps[0]} was impossible (log likelihood -inf or NaN) "
                 f"under every hypothesis and was ignored; {steps.size} such steps are in result.info.failed",
                 RuntimeWarning,
                 stacklevel=2,

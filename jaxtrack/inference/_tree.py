@@ -89,7 +89,7 @@ def describe(tree: PyTree) -> str:
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """`jit` with full-precision products, where arrays and Python floats are traced and the rest is static."""
+    """`jit` with full-precision products. Arrays and Python floats are traced; the rest is static."""
 
     @functools.partial(jax.jit, static_argnums=(1, 2))
     @functools.wraps(function)

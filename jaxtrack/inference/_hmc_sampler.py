@@ -1,0 +1,301 @@
+"""One step of the HMC filter: from draws of the prediction to samples of the posterior.
+
+A single loop evaluates the starts, tempers, burns in and samples, so the likelihood is compiled once.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxtrack._errors import InputError
+from jaxtrack.inference._adaptation import next_increment, refine_scale
+from jaxtrack.inference._filter import Info
+from jaxtrack.inference._hmc import Chain, MoveInfo, metropolis, transition_chain
+from jaxtrack.inference._model import map_states
+from jaxtrack.inference._particles import Particles, add_log_weights
+from jaxtrack.inference._prediction import Label, Prediction
+from jaxtrack.inference._resampling import resample_indices
+from jaxtrack.inference._sharding import shard
+from jaxtrack.inference._tree import matmul, select, take
+
+_MAX_STAGES = 500
+_MAX_LEAPFROG_STEPS = 32
+_TRAJECTORY = 1.75  # With the jitter, a quarter of a period: that gives a normal an independent sample.
+
+
+class Settings(eqx.Module):
+    step_size: Array | None
+    target_acceptance: Array
+    tempering: Array | None
+    chains: int = eqx.field(static=True)
+    samples: int = eqx.field(static=True)
+    burn_in: int = eqx.field(static=True)
+    leapfrog_steps: int | None = eqx.field(static=True)
+    start: str = eqx.field(static=True)
+    metric: str = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
+
+
+class Samples(NamedTuple):
+    states: PyTree
+    positions: Array
+    gradients: Array
+
+
+class _Terms(NamedTuple):
+    """The likelihood's share of a chain, kept apart so that temperature and ancestor change for free."""
+
+    log_likelihood: Array
+    gradient: Array
+    state: PyTree
+
+
+class _Loop(eqx.Module):
+    key: PRNGKeyArray
+    chains: Chain
+    labels: Label
+    log_weights: Array
+    temperature: Array
+    scale: Array
+    step_size: Array
+    evaluated: Array
+    failed: Array
+    stages: Array
+    moves: Array  # Those made at temperature one.
+    log_evidence: Array
+    acceptance: Array
+    divergences: Array
+    kept: Samples
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sampler:
+    settings: Settings
+    prediction: Prediction
+    log_likelihood: Callable
+
+    def __call__(self, key: PRNGKeyArray, step_size: Array) -> tuple[Samples, Array, Info]:
+        """The kept samples by chain and move, the metric they were drawn with, and diagnostics."""
+        total = self.settings.burn_in + self.settings.samples
+        loop = jax.lax.while_loop(lambda loop: loop.moves < total, self._iterate, self._begin(key, step_size))
+        info = Info(
+            log_evidence=jnp.where(loop.failed, -jnp.inf, loop.log_evidence),
+            failed=loop.failed,
+            acceptance=loop.acceptance / self.settings.samples,
+            divergences=loop.divergences,
+            step_size=loop.step_size,
+            stages=loop.stages,
+        )
+        return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), loop.kept), loop.scale, info
+
+    def _begin(self, key: PRNGKeyArray, step_size: Array) -> _Loop:
+        key, ancestor_key, draw_key, scale_key = jax.random.split(key, 4)
+        count = self.settings.chains
+        ancestors = resample_indices(ancestor_key, jnp.zeros(self.prediction.components), count, "stratified")
+        positions, labels = jax.vmap(self.prediction.draw)(jax.random.split(draw_key, count), ancestors)
+        if positions.shape[1] == self.prediction.offset_size:
+            raise InputError(
+                "hmc_filter needs a state with random floating-point leaves; use particle_filter"
+            )
+        states = jax.vmap(self.prediction.state)(positions, labels)
+        terms = _Terms(jnp.full(count, -jnp.inf, positions.dtype), jnp.zeros_like(positions), states)
+        zero, none, no = jnp.zeros((), positions.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
+        return _Loop(
+            key=key,
+            chains=shard(jax.vmap(Chain.unevaluated)(positions, terms), self.settings.mesh),
+            labels=labels,
+            log_weights=jnp.full(count, -math.log(count), positions.dtype),
+            temperature=zero,
+            scale=self._prediction_scale(scale_key, positions.shape[1]),
+            step_size=step_size.astype(positions.dtype),
+            evaluated=no,
+            failed=no,
+            stages=none,
+            moves=none,
+            log_evidence=zero,
+            acceptance=zero,
+            divergences=none,
+            kept=jax.tree.map(
+                lambda leaf: jnp.zeros((self.settings.samples, *leaf.shape), leaf.dtype),
+                Samples(states, positions, positions),
+            ),
+        )
+
+    def _prediction_scale(self, key: PRNGKeyArray, size: int) -> Array:
+        """A metric for the prediction alone, from pairs of draws that share an ancestor."""
+        count = 2 * size + 16
+
+        def pair(key: PRNGKeyArray, ancestor: Array) -> tuple[Array, Array]:
+            positions, labels = jax.vmap(self.prediction.draw, (0, None))(jax.random.split(key), ancestor)
+            gradient = jax.grad(self.prediction.log_density, has_aux=True)
+            gradients, _ = jax.vmap(gradient)(positions, labels)
+            return positions[1] - positions[0], gradients[1] - gradients[0]
+
+        ancestors = jnp.linspace(0, self.prediction.components - 1, count).astype(jnp.int32)
+        moves, changes = jax.vmap(pair)(jax.random.split(key, count), ancestors)
+        sd = jnp.sqrt(0.5 * jnp.mean(moves**2, axis=0, where=jnp.isfinite(moves)))
+        sd = jnp.where(sd > 0, sd, 1)
+        if self.settings.metric == "curvature":
+            return sd
+        return jax.lax.fori_loop(0, 3, lambda _, scale: refine_scale(scale, moves, changes), jnp.diag(sd))
+
+    def _likelihood(self, position: Array, label: Label) -> tuple[Array, PyTree]:
+        state = self.prediction.state(position, label)
+        return self.log_likelihood(state), state
+
+    def _combine(self, position: Array, label: Label, terms: _Terms, temperature: Array) -> Chain:
+        prior = Chain.at(lambda v: self.prediction.log_density(v, label)[0], position)
+        valid = jnp.isfinite(prior.log_density + terms.log_likelihood) & jnp.all(jnp.isfinite(terms.gradient))
+        return Chain(
+            position,
+            jnp.where(valid, prior.log_density + temperature * terms.log_likelihood, -jnp.inf),
+            jnp.where(valid, prior.gradient + temperature * terms.gradient, 0),
+            terms,
+        )
+
+    def _move(self, key: PRNGKeyArray, loop: _Loop) -> tuple[Chain, MoveInfo]:
+        settings = self.settings
+        steps = settings.leapfrog_steps
+        if steps is None:
+            steps = jnp.clip(jnp.round(_TRAJECTORY / loop.step_size), 1, _MAX_LEAPFROG_STEPS).astype(int)
+        steps, step_size = jnp.where(loop.evaluated, steps, 1), jnp.where(loop.evaluated, loop.step_size, 0)
+
+        def move(key: PRNGKeyArray, jitter: Array, chain: Chain, label: Label) -> tuple[Chain, MoveInfo]:
+            def evaluate(position: Array) -> Chain:
+                (value, state), gradient = jax.value_and_grad(self._likelihood, has_aux=True)(position, label)
+                value, gradient = jnp.where(loop.failed, 0, value), jnp.where(loop.failed, 0, gradient)
+                terms = _Terms(value.astype(position.dtype), gradient, state)
+                return self._combine(position, label, terms, loop.temperature)
+
+            size = step_size * jitter if settings.step_size is None else step_size
+            return transition_chain(key, evaluate, chain, size, steps, loop.scale, settings.tempering)
+
+        key, jitter_key = jax.random.split(key)
+        jitter = jax.random.uniform(jitter_key, (settings.chains,), step_size.dtype, 0.65, 1.15)
+        keys = jax.random.split(key, settings.chains)
+        return map_states(self.prediction.model, move, keys, jitter, loop.chains, loop.labels)
+
+    def _move_ancestor(self, key: PRNGKeyArray, chain: Chain, label: Label) -> Label:
+        """Metropolis on the ancestor. It must leave the state, and so the likelihood, unchanged."""
+        index_key, accept_key = jax.random.split(key)
+        ancestor = jax.random.randint(index_key, (), 0, self.prediction.components, label.ancestor.dtype)
+        proposal = Label(ancestor, label.free)
+        (old, before), (new, after) = (
+            self.prediction.log_density(chain.position, candidate) for candidate in (label, proposal)
+        )
+        same = jnp.all(jnp.array(jax.tree.leaves(jax.tree.map(jnp.array_equal, before, after))))
+        return select(same & metropolis(accept_key, new - old)[1], proposal, label)
+
+    def _heat(self, key: PRNGKeyArray, loop: _Loop) -> _Loop:
+        """Raise the temperature, reweight, and resample if the weights are uneven or the rise is the last."""
+        count, size = loop.chains.position.shape
+        log_likelihoods, remaining = loop.chains.aux.log_likelihood, 1 - loop.temperature
+        increment = remaining
+        if self.settings.start == "tempered":
+            # Stages are few and cheap in low dimension, and small ones hold the modes' proportions better.
+            keep = 1 - min(0.02 * math.sqrt(size), 0.2)
+            increment = next_increment(loop.log_weights, log_likelihoods, remaining, keep)
+            increment = jnp.where(loop.stages + 1 < _MAX_STAGES, increment, remaining)
+        temperature = jnp.where(increment < remaining, loop.temperature + increment, 1)
+        weighted, info = add_log_weights(Particles((), loop.log_weights), increment * log_likelihoods)
+
+        # Sorted along the coordinate in which the chains differ most, each mode keeps its share to one chain.
+        widths = jnp.sum(loop.scale**2, axis=1) if loop.scale.ndim == 2 else loop.scale**2
+        order = jnp.argsort(loop.chains.position[:, jnp.argmax(loop.chains.position.var(axis=0) / widths)])
+        needed = (weighted.ess < 0.5 * count) | (temperature >= 1)
+        chosen = order[resample_indices(key, weighted.log_weights[order])]
+        chains, labels = take((loop.chains, loop.labels), jnp.where(needed, chosen, jnp.arange(count)))
+        return dataclasses.replace(
+            loop,
+            chains=chains,
+            labels=labels,
+            log_weights=jnp.where(needed, -math.log(count), weighted.log_weights),
+            temperature=temperature,
+            stages=loop.stages + 1,
+            log_evidence=loop.log_evidence + info.log_evidence,
+        )
+
+    def _curvature_scale(self, loop: _Loop) -> Array:
+        """Poon and Fleet's (18), averaged over a few of the chains."""
+
+        def curvature(position: Array, label: Label) -> Array:
+            def second_derivatives(function: Callable) -> Array:
+                return jnp.abs(jnp.diag(jax.jacrev(jax.grad(lambda v: function(v, label)[0]))(position)))
+
+            likelihood = jnp.where(loop.failed, 0, second_derivatives(self._likelihood))
+            return second_derivatives(self.prediction.log_density) + loop.temperature * likelihood
+
+        few = jnp.linspace(0, self.settings.chains - 1, min(self.settings.chains, 4)).astype(jnp.int32)
+        values = map_states(self.prediction.model, curvature, *take((loop.chains.position, loop.labels), few))
+        mean = jnp.mean(values, axis=0, where=jnp.isfinite(values))
+        return jnp.where(mean > 0, jax.lax.rsqrt(mean), loop.scale)
+
+    def _dense_scale(self, before: _Loop, moved: Chain, temperature: Array) -> Array:
+        moves = moved.position - before.chains.position
+        changes = moved.gradient - before.chains.gradient
+        usable = before.chains.log_density > -jnp.inf
+        if self.settings.start == "resample":
+            # The whole likelihood arrives at once, before any move: compare neighbouring chains instead.
+            gaps, pulls = (x - jnp.roll(x, 1, axis=0) for x in (moved.position, moved.aux.gradient))
+            restoring = jnp.linalg.solve(matmul(before.scale, before.scale.T), gaps.T).T
+            moves, changes = select(
+                before.evaluated, (moves, changes), (gaps, temperature * pulls - restoring)
+            )
+            usable |= ~before.evaluated
+        return refine_scale(before.scale, jnp.where(usable[:, None], moves, jnp.nan), changes)
+
+    def _iterate(self, before: _Loop) -> _Loop:
+        settings = self.settings
+        key, move_key, heat_key, ancestor_key = jax.random.split(before.key, 4)
+        moved, info = self._move(move_key, before)
+        acceptance = jnp.mean(info.acceptance, where=before.log_weights > -jnp.inf)
+
+        # If every start is impossible, begin again without the likelihood.
+        retry = ~before.evaluated & ~before.failed & jnp.all(moved.log_density == -jnp.inf)
+        hot = before.temperature >= 1
+        row = before.moves - settings.burn_in
+        sampling = hot & (row >= 0)
+        latest = Samples(moved.aux.state, moved.position, moved.gradient)
+        loop = dataclasses.replace(
+            before,
+            key=key,
+            chains=moved,
+            evaluated=~retry,
+            failed=before.failed | retry,
+            moves=before.moves + hot,
+            acceptance=before.acceptance + jnp.where(sampling, acceptance, 0),
+            divergences=before.divergences + jnp.sum(sampling & info.diverged, dtype=jnp.int32),
+            # Until sampling begins, row 0 is overwritten.
+            kept=jax.tree.map(lambda rows, x: rows.at[jnp.maximum(row, 0)].set(x), before.kept, latest),
+        )
+        loop = jax.lax.cond(hot | retry, lambda: loop, lambda: self._heat(heat_key, loop))
+
+        # The step size and the metric stay fixed over the samples that are kept.
+        step_size = loop.step_size
+        if settings.step_size is None:
+            gain = min(2.0, 0.5 * math.sqrt(settings.chains))
+            tuned = jnp.clip(step_size * jnp.exp(gain * (acceptance - settings.target_acceptance)), 1e-5, 1.0)
+            step_size = jnp.where(before.evaluated & ~sampling, tuned, step_size)
+        if settings.metric == "curvature":
+            scale = jax.lax.cond(hot, lambda: loop.scale, lambda: self._curvature_scale(loop))
+        else:
+            scale = jax.lax.cond(
+                sampling, lambda: loop.scale, lambda: self._dense_scale(before, moved, loop.temperature)
+            )
+
+        labels = loop.labels
+        if self.prediction.components > 1 and not self.prediction.summed:
+            keys = jax.random.split(ancestor_key, settings.chains)
+            labels = jax.vmap(self._move_ancestor)(keys, loop.chains, labels)
+        combine = jax.vmap(self._combine, (0, 0, 0, None))
+        chains = shard(
+            combine(loop.chains.position, labels, loop.chains.aux, loop.temperature), settings.mesh
+        )
+        return dataclasses.replace(loop, chains=chains, labels=labels, step_size=step_size, scale=scale)
