@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+import jax
 import numpy as np
 
 from jaxtrack import InputError
@@ -27,9 +28,25 @@ class Trial:
     frame_rate: float
 
 
+_joints = jax.jit(Body.joints)
+
+
+def _level_feet(body: Body, poses: np.ndarray) -> None:
+    """Shift the ankle angles so that a foot at its lowest is level: skeletons differ in where the toe sits."""
+    joints = np.array([_joints(body, pose) for pose in poses])
+    for side in ("left", "right"):
+        heel, toe = (joints[:, JOINTS.index(f"{side}_{name}")] for name in ("heel", "big_toe"))
+        pitch = np.arcsin((toe - heel)[:, 2] / np.linalg.norm(toe - heel, axis=1))
+        height = joints[:, JOINTS.index(f"{side}_ankle"), 2]
+        poses[:, body.dofs.index(f"{side}_ankle_flexion")] -= np.median(
+            pitch[height <= np.quantile(height, 0.3)]
+        )
+
+
 def _trial(path: Path, category: str, joints: np.ndarray, rate: float, wanted: float) -> Trial:
     stride = max(1, round(rate / wanted))
     body, poses = retarget(joints[::stride])
+    _level_feet(body, poses)
     return Trial(path.name, category, body, poses, joints[::stride], rate / stride)
 
 

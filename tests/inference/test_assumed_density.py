@@ -1,0 +1,90 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxtrack as jt
+
+
+def kalman(dynamics, noise, seen, sd, observations):
+    mean, covariance = np.zeros(len(dynamics)), np.eye(len(dynamics))
+    means, sds, evidence = [], [], []
+    for step, y in enumerate(observations):
+        if step:
+            mean, covariance = (
+                dynamics @ mean,
+                dynamics @ covariance @ dynamics.T + noise**2 * np.eye(len(mean)),
+            )
+        if np.isfinite(y).all():
+            innovation, error = covariance[:seen, :seen] + sd**2 * np.eye(seen), y - mean[:seen]
+            gain = np.linalg.solve(innovation, covariance[:seen]).T
+            mean, covariance = mean + gain @ error, covariance - gain @ covariance[:seen]
+            evidence.append(
+                -0.5 * (error @ np.linalg.solve(innovation, error) + np.linalg.slogdet(innovation / sd**2)[1])
+            )
+        means.append(mean)
+        sds.append(np.sqrt(np.diag(covariance)))
+    return np.array(means), np.array(sds), sum(evidence)
+
+
+@pytest.mark.parametrize("observed", [True, (True, False)])
+def test_matches_kalman_with_unobserved_directions_and_a_missing_step(observed):
+    rng = np.random.default_rng(0)
+    dynamics = 0.9 * np.eye(28) + 0.015 * rng.normal(size=(28, 28))
+    states = [rng.normal(size=28)]
+    for _ in range(24):
+        states.append(dynamics @ states[-1] + 0.1 * rng.normal(size=28))
+    observations = np.array(states)[:, :20] + 0.02 * rng.normal(size=(25, 20))
+    observations[12] = np.nan
+    model = jt.Model(
+        initial=jt.Normal((jnp.zeros(20), jnp.zeros(8)), 1.0),
+        transition=lambda x, u: jt.Normal(
+            tuple(jnp.split(jnp.float32(dynamics) @ jnp.concatenate(x), [20])), 0.1
+        ),
+        log_likelihood=lambda x, y: -0.5 * jnp.sum(((y - x[0]) / 0.02) ** 2),
+    )
+    result = jt.run(
+        jt.gaussian_hmc_filter(model, observed=observed), jax.random.key(0), jnp.float32(observations)
+    )
+    means, sds, evidence = kalman(dynamics, 0.1, 20, 0.02, observations)
+    # The fit is exact for a Gaussian, so the errors lie well under the 0.07 of 192 independent draws.
+    assert np.sqrt(np.mean(((np.hstack(result.mean) - means) / sds) ** 2)) < 0.03
+    np.testing.assert_allclose(np.hstack(result.sd), sds, rtol=0.05)
+    assert abs(result.info.log_evidence.sum() - evidence) < 0.5
+
+
+def test_matches_the_moments_of_a_skewed_posterior():
+    model = jt.Model(
+        jt.Normal(jnp.zeros(1), 1.0), lambda x, u: jt.Normal(x, 0.1), lambda x, y: jnp.sum(y * x - jnp.exp(x))
+    )
+    hmc = jt.gaussian_hmc_filter(model, chains=256)
+    states, _ = jax.vmap(lambda key: hmc.init(key, jnp.array([2.0])))(jax.random.split(jax.random.key(0), 20))
+    grid = np.linspace(-8, 5, 4001)
+    weights = np.exp(-0.5 * grid**2 + 2 * grid - np.exp(grid))
+    mean = np.average(grid, weights=weights)
+    for estimates, exact in (
+        (states.mean, mean),
+        (states.covariance, np.average((grid - mean) ** 2, weights=weights)),
+    ):
+        assert abs(estimates.mean() - exact) < 5 * estimates.std() / np.sqrt(20)
+
+
+def test_an_impossible_observation_is_flagged_and_leaves_the_prediction():
+    model = jt.Model(
+        jt.Normal(jnp.ones(2), 1.0), lambda x, u: jt.Normal(x, 0.1), lambda x, y: jnp.log(y) * jnp.sum(x)
+    )
+    state, info = jt.gaussian_hmc_filter(model).init(jax.random.key(0), jnp.array(-1.0))
+    assert info.failed
+    np.testing.assert_allclose(state.mean, 1)
+
+
+def test_a_distribution_without_moments_is_named():
+    class Bare(jt.Distribution):
+        def sample(self, key):
+            return jnp.zeros(1)
+
+        def log_prob(self, x):
+            return 0.0
+
+    with pytest.raises(jt.InputError, match="Bare"):
+        jt.gaussian_hmc_filter(jt.Model(Bare(), lambda x, u: Bare(), lambda x, y: 0.0))
