@@ -111,7 +111,8 @@ def _motion(text: str, skeleton: _Skeleton) -> MotionCapture:
             raise ValueError(f"{name[:40]!r} is neither a frame number nor a bone of the skeleton")
     check_size(len(frames), len(bones))
 
-    names, parents, offsets, shifts, turns = [], [], [], [], []
+    names: list[str] = []
+    parents, offsets, shifts, turns = [], [], [], []
     pending: list[tuple[str, _Bone | None, int, np.ndarray]] = [("root", bones["root"], -1, skeleton.origin)]
     while pending:
         name, bone, parent, offset = pending.pop()

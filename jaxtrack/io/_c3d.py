@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxtrack._errors import InputError
 from jaxtrack.io._capture import METRES_PER, MotionCapture
 from jaxtrack.io._text import read_bytes
@@ -13,11 +15,11 @@ _SIGNATURE = 0x50
 _NOT_POSITIONS = ("ANGLES", "FORCES", "MOMENTS", "POWERS", "SCALARS", "REACTIONS")
 
 
-def _ezc3d(path: Path) -> Any:
+def _ezc3d() -> Any:
     try:
         import ezc3d
     except ImportError:
-        raise InputError(f"{path}: C3D files need the `mocap` extra; run `pip install ezc3d`") from None
+        raise InputError("C3D files need the `mocap` extra; run `pip install ezc3d`") from None
     return ezc3d
 
 
@@ -26,7 +28,7 @@ def read_c3d(path: Path) -> tuple[MotionCapture, float | None]:
     content = read_bytes(path)
     if len(content) < 2 * _BLOCK or content[1] != _SIGNATURE:
         raise InputError(f"{path}: is not a C3D file")
-    library = _ezc3d(path)
+    library = _ezc3d()
     try:
         file = library.c3d(str(path))
         point = {
@@ -45,3 +47,17 @@ def read_c3d(path: Path) -> tuple[MotionCapture, float | None]:
     return MotionCapture(tuple(labels[index] for index in kept), positions[:, kept], rate), METRES_PER.get(
         unit
     )
+
+
+def write_c3d(path: Path, markers: MotionCapture) -> None:
+    """Write markers in millimetres, with z up."""
+    file = _ezc3d().c3d()
+    point = file["parameters"]["POINT"]
+    point["RATE"]["value"], point["UNITS"]["value"] = [markers.frame_rate], ["mm"]
+    point["LABELS"]["value"] = list(markers.names)
+    file.add_parameter("POINT", "X_SCREEN", ["+X"])
+    file.add_parameter("POINT", "Y_SCREEN", ["+Z"])
+    file["data"]["points"] = np.ascontiguousarray(1000.0 * markers.positions.transpose(2, 1, 0), float)
+    file.write(str(path))
+    if not path.is_file() or path.stat().st_size < 16 * markers.positions[..., 0].size + 2 * _BLOCK:
+        raise OSError("only part of it reached the disk")  # ezc3d does not report failed writes

@@ -1,6 +1,9 @@
 """Marker trajectories in the TRC layout of Motion Analysis and OpenSim."""
 
+import re
 from pathlib import Path
+
+import numpy as np
 
 from jaxtrack._errors import InputError
 from jaxtrack.io._capture import METRES_PER, MOST_JOINTS, MotionCapture
@@ -30,3 +33,29 @@ def read_trc(path: Path) -> tuple[MotionCapture, float | None]:
     positions = table.numbers(rows, range(2, width)).reshape(len(rows), len(names), 3)
     unit = values[header["units"]].lower() if "units" in header else ""
     return MotionCapture(names, positions, rate), METRES_PER.get(unit)
+
+
+def write_trc(path: Path, name: str, markers: MotionCapture, times: np.ndarray) -> None:
+    """Write markers in metres, in the axes that they have; `name` goes in the header."""
+    count, rate = len(markers.names), f"{markers.frame_rate:.8g}"
+    header: list[list] = [
+        ["PathFileType", "4", "(X/Y/Z)", re.sub(r"^[-=+@]|[^\w.+-]", "_", name, flags=re.ASCII)],
+        [
+            "DataRate",
+            "CameraRate",
+            "NumFrames",
+            "NumMarkers",
+            "Units",
+            "OrigDataRate",
+            "OrigDataStartFrame",
+            "OrigNumFrames",
+        ],
+        [rate, rate, len(times), count, "m", rate, 1, len(times)],
+        ["Frame#", "Time", *(f"{marker}\t\t" for marker in markers.names)],
+        ["", "", *(f"{axis}{number}" for number in range(1, count + 1) for axis in "XYZ")],
+        [],
+    ]
+    values = np.column_stack([1 + np.arange(len(times)), times, markers.positions.reshape(len(times), -1)])
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        file.writelines("\t".join(map(str, row)) + "\n" for row in header)
+        np.savetxt(file, values, ["%d"] + ["%.6f"] * (1 + 3 * count), "\t")

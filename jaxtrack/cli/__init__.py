@@ -1,0 +1,5 @@
+"""The `jaxtrack` command."""
+
+from jaxtrack.cli._main import main
+
+__all__ = ["main"]

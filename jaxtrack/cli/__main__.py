@@ -1,0 +1,5 @@
+"""`python -m jaxtrack.cli`."""
+
+from jaxtrack.cli import main
+
+raise SystemExit(main())

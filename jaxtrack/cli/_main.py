@@ -1,0 +1,78 @@
+"""Finding the subcommand, and turning errors into messages and exit statuses."""
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from jaxtrack import InputError, __version__
+from jaxtrack.cli._cache import use_compile_cache
+
+# Each name has a module `_NAME.py` with `add_arguments(parser)` and `run(arguments)`. Those import
+# JAX and the rest inside `run`, so that help and mistakes in the arguments cost no time.
+_COMMANDS = {
+    "demo": "render a walking figure, track it and print the true error",
+    "track": "track a person in video or in 2D keypoints",
+    "mark": "click a person's joints in a frame, to make a start file",
+    "export": "write a run as TRC, BVH or C3D",
+}
+_USER_ERROR, _INTERRUPTED = 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+def _overview() -> _Parser:
+    listing = "".join(f"  {name:<10} {summary}\n" for name, summary in _COMMANDS.items())
+    parser = _Parser(
+        prog="jaxtrack",
+        usage="%(prog)s COMMAND [options]",
+        description=f"Track a person in 3D, with uncertainty.\n\ncommands:\n{listing}",
+        epilog="`jaxtrack COMMAND --help` lists a command's options.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxtrack {__version__}")
+    parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND", help=argparse.SUPPRESS)
+    return parser
+
+
+def _dispatch(words: list[str]) -> None:
+    name = _overview().parse_args(words[:1] or ["--help"]).command
+    command = importlib.import_module(f"jaxtrack.cli._{name.replace('-', '_')}")
+    parser = _Parser(
+        prog=f"jaxtrack {name}",
+        description=f"{_COMMANDS[name][0].upper()}{_COMMANDS[name][1:]}.",
+        allow_abbrev=False,
+    )
+    command.add_arguments(parser)
+    arguments = parser.parse_intermixed_args(words[1:])
+    use_compile_cache()
+    command.run(arguments)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status: 0, 2 for a user's error, or 130 if interrupted."""
+    if argv is None:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's stop is as good as Ctrl-C
+        for stream in (sys.stdout, sys.stderr):
+            if hasattr(stream, "reconfigure"):
+                stream.reconfigure(errors="backslashreplace")
+    try:
+        _dispatch(list(sys.argv[1:] if argv is None else argv))
+        sys.stdout.flush()
+    except InputError as error:
+        message = "".join(c if c.isprintable() else " " for c in str(error))  # it may quote a damaged file
+        print(f"jaxtrack: error: {message}", file=sys.stderr)
+        return _USER_ERROR
+    except KeyboardInterrupt as interrupt:
+        print("jaxtrack: interrupted.", *getattr(interrupt, "__notes__", ()), file=sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again on exit
+        return 1
+    return 0

@@ -1,0 +1,52 @@
+"""The CSV files of an output folder."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtrack.vision import Camera
+
+TABLES = ("joints.csv", "joints_2d.csv", "angles.csv", "frames.csv")
+
+project = jax.jit(Camera.project)
+
+
+def text_cell(name: str) -> str:
+    """A CSV cell that a spreadsheet shows as text, and never runs as a formula."""
+    name = re.sub(r"[\x00-\x1f\x7f]", " ", name)
+    if name.lstrip().startswith(("=", "+", "-", "@")):
+        name = "'" + name
+    return '"' + name.replace('"', '""') + '"' if re.search(r'[",;]', name) else name
+
+
+def headers(description: dict[str, Any]) -> list[str]:
+    """The first line of each of `TABLES`."""
+    return [
+        "frame,time,joint,x,y,z,x_sd,y_sd,z_sd\n",
+        "frame,time,camera,joint,u,v\n",
+        "frame,time,angle,degrees,degrees_sd\n",
+        ",".join(["frame,time,lost", *map(text_cell, description["diagnostics"])]) + "\n",
+    ]
+
+
+def rows(record: np.void, description: dict[str, Any], cameras: Sequence[Camera]) -> list[str]:
+    """One frame's lines in each of `TABLES`."""
+    lead = f"{record['index']},{record['time']:.6f}"
+    joints = description["joints"]
+
+    def lines(names: Sequence[str], values: Any, digits: int, before: str = "") -> Iterator[str]:
+        layout = f",%.{digits}f" * values.shape[1] + "\n"
+        for name, row in zip(names, values.tolist(), strict=True):
+            yield f"{lead},{before}{name}" + layout % tuple(row)
+
+    pixels = [(text_cell(c.name) + ",", np.asarray(project(c, record["joints"]))) for c in cameras]
+    angles = np.degrees(np.stack([record["pose"], record["pose_sd"]], 1)[3:])
+    return [
+        "".join(lines(joints, np.hstack([record["joints"], record["joints_sd"]]), 5)),
+        "".join(line for camera, points in pixels for line in lines(joints, points, 2, camera)),
+        "".join(lines(description["dofs"][3:], angles, 2)),
+        f"{lead},{record['lost']}" + "".join(f",{value:.6g}" for value in record["diagnostics"]) + "\n",
+    ]

@@ -1,0 +1,50 @@
+"""Work done beside the filter, and stopping it cleanly."""
+
+import signal
+import threading
+from collections import deque
+from collections.abc import Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+_Item = TypeVar("_Item")
+
+
+def read_ahead(items: Iterator[_Item], depth: int = 4) -> Generator[_Item, None, None]:
+    """The same items, and any error in its place, produced up to `depth` early by another thread."""
+    end: Any = object()
+    pool = ThreadPoolExecutor(1, "jaxtrack-read")
+    try:
+        pending = deque(pool.submit(next, items, end) for _ in range(depth))
+        while (item := pending.popleft().result()) is not end:
+            pending.append(pool.submit(next, items, end))
+            yield item
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def deferred_interrupt() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C into an event, so that a frame can finish. A second one interrupts at once."""
+    requested = threading.Event()
+    if threading.current_thread() is not threading.main_thread():
+        yield requested
+        return
+
+    def request(*_: object) -> None:
+        if requested.is_set():
+            raise KeyboardInterrupt
+        requested.set()
+
+    # A signal that the program ignores or handles in its own way is left alone.
+    numbers = [
+        n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) is signal.default_int_handler
+    ]
+    for number in numbers:
+        signal.signal(number, request)
+    try:
+        yield requested
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.default_int_handler)

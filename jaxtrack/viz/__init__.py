@@ -1,0 +1,37 @@
+"""Pictures: overlays, plots, and marking joints by clicking.
+
+Names load on first use, so that drawing a video's overlay does not import Matplotlib.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxtrack.viz._diagnostics import plot_chains as plot_chains
+    from jaxtrack.viz._diagnostics import plot_diagnostics as plot_diagnostics
+    from jaxtrack.viz._diagnostics import plot_likelihood as plot_likelihood
+    from jaxtrack.viz._marker import Marker as Marker
+    from jaxtrack.viz._plots import plot_angles as plot_angles
+    from jaxtrack.viz._plots import plot_overlay as plot_overlay
+    from jaxtrack.viz._plots import plot_skeleton as plot_skeleton
+
+_MODULES = {
+    "Marker": "_marker",
+    "plot_angles": "_plots",
+    "plot_chains": "_diagnostics",
+    "plot_diagnostics": "_diagnostics",
+    "plot_likelihood": "_diagnostics",
+    "plot_overlay": "_plots",
+    "plot_skeleton": "_plots",
+}
+__all__ = sorted(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,107 @@
+import cv2
+import numpy as np
+import pytest
+
+from jaxtrack import InputError
+from jaxtrack.io import open_video, read_cameras
+from jaxtrack.io._match_camera import match_camera, turned
+from tests.io.scene import CALIBRATION, CAMERA, START, picture, write_video
+
+MATRIX = np.array([[900, 0, 300.5], [0, 880, 250], [0, 0, 1]])
+DISTORTION, ROTATION, TRANSLATION = (
+    np.array([0.1, -0.2, 0.01, -0.02, 0.05]),
+    np.array([1.5, 0.1, -0.1]),
+    np.array([0.1, 1, 0.5]),
+)
+
+
+def opencv_file(path):
+    storage = cv2.FileStorage(str(path), cv2.FILE_STORAGE_WRITE)
+    values = {"camera_matrix": MATRIX, "distortion_coefficients": DISTORTION[None], "rvec": ROTATION[None]}
+    for name, value in (
+        {"image_width": 640, "image_height": 480, "tvec": TRANSLATION[None]} | values
+    ).items():
+        storage.write(name, value)
+    storage.release()
+    return path
+
+
+@pytest.mark.parametrize("suffix", ["yml", "xml", "json"])
+def test_opencv_files_project_as_opencv_does(tmp_path, suffix):
+    (camera,) = read_cameras(opencv_file(tmp_path / f"camera.{suffix}"))
+    expected = cv2.projectPoints(START.astype(float), ROTATION, TRANSLATION, MATRIX, DISTORTION)[0][:, 0]
+    np.testing.assert_allclose(camera.project(START), expected, atol=1e-2)
+
+
+def test_other_units_and_axes(tmp_path):
+    path = tmp_path / "cameras.toml"
+    path.write_text(CALIBRATION.replace("1.5707963", "3.1415927").replace("[0, 1, 0]", "[0, 1000, 0]"))
+    (camera,) = read_cameras(path, scale=0.001, up="y")
+    np.testing.assert_allclose(camera.project(START), CAMERA.project(START), atol=1e-3)
+
+
+def test_cameras_keep_their_order(tmp_path):
+    path = tmp_path / "cameras.toml"
+    for keys, expected in [
+        (["b", "a"], ["b", "a"]),
+        (["cam_1", "cam_10", "cam_2"], ["cam_1", "cam_2", "cam_10"]),
+    ]:
+        path.write_text("".join(CALIBRATION.replace("cam_01", key) for key in keys) + "[metadata]\nerror = 0")
+        assert [camera.name for camera in read_cameras(path)] == expected
+
+
+def test_sample_calibrations(data):
+    counts = {path.name: len(read_cameras(path)) for path in (data / "formats/calibration").iterdir()}
+    assert sorted(counts.values()) == [1, 3, 4, 4]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (CALIBRATION + "fisheye = true", "fisheye"),
+        (CALIBRATION.replace("translation", "t0"), "no `translation`"),
+        (CALIBRATION.replace("matrix", "m"), "no `matrix`"),
+        (CALIBRATION.replace("1.5707963", "90"), "radians"),
+        (CALIBRATION.replace("1.5707963", "nan"), "not finite"),
+        (CALIBRATION.replace("[[150", "[[-150"), "fx, fy > 0"),
+        (CALIBRATION.replace("[0, 0, 0, 0]", "[0, 0, 0, 0, 0, 1, 0, 0]"), "distortion terms"),
+        (CALIBRATION[:-4], "not a readable calibration"),
+        ("a = " + "[" * 100_000, "not a readable calibration"),
+        ("%YAML:1.0\na: &a [1]\nb: [*a, *a]", "aliases"),
+        ("#" * 5_000_000, "limit"),
+    ],
+    ids=lambda value: value[-20:],
+)
+def test_refusals(tmp_path, text, cause):
+    (tmp_path / "cameras.toml").write_text(text)
+    with pytest.raises(InputError, match=f"cameras.toml.*{cause}"):
+        read_cameras(tmp_path / "cameras.toml")
+
+
+def test_a_turned_camera_sees_the_turned_image(tmp_path):
+    (camera,) = read_cameras(opencv_file(tmp_path / "camera.yml"))
+    u, v = np.asarray(camera.project(START)).T
+    np.testing.assert_allclose(turned(camera, 1).project(START), np.stack([v, 639 - u], 1), atol=1e-2)
+
+
+@pytest.mark.parametrize("turns", [1, 2, 3])
+@pytest.mark.parametrize("calibrated_as_stored", [True, False])
+def test_a_rotated_video_gets_the_upright_camera(tmp_path, turns, calibrated_as_stored):
+    video = open_video(write_video(tmp_path / "a.mp4", [np.rot90(picture(0), -turns)], rotation=90 * turns))
+    notes = []
+    camera = match_camera(
+        turned(CAMERA, 4 - turns) if calibrated_as_stored else CAMERA, video, "c", True, notes
+    )
+    np.testing.assert_allclose(camera.project(START), CAMERA.project(START), atol=1e-3)
+    assert len(notes) == calibrated_as_stored
+
+
+def test_a_video_of_another_size():
+    notes, pixels = [], np.asarray(CAMERA.project(START))
+    doubled = match_camera(CAMERA, open_video([picture(0, (320, 240))]), "c", True, notes)
+    np.testing.assert_allclose(doubled.project(START), 2 * pixels + 0.5, atol=1e-3)
+    padded = match_camera(CAMERA, open_video([picture(0, (152, 120))]), "c", True, notes)
+    np.testing.assert_allclose(padded.project(START), pixels)
+    assert len(notes) == 2
+    with pytest.raises(InputError, match=r"160x120, but .* is 120x160"):
+        match_camera(CAMERA, open_video([picture(0, (120, 160))]), "c", True, notes)

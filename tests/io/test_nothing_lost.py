@@ -1,0 +1,142 @@
+import errno
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxtrack as jt
+from jaxtrack.io._output import locked
+from tests.io.scene import START, StandIn, run_command, start_table
+
+RESULTS = ("joints.csv", "joints_2d.csv", "angles.csv", "frames.csv", "estimates.bin", "overlay.mp4")
+
+
+def contents(folder):
+    return {name: (folder / name).read_bytes() for name in RESULTS if (folder / name).exists()}
+
+
+def assert_readable(folder, at_least):
+    run = jt.load(folder)
+    assert not run.complete and at_least <= len(run) < 20
+    assert run.frames.tolist() == list(range(len(run)))
+    assert (folder / "joints.csv").read_text().count("\n") == 1 + 21 * len(run)
+
+
+def test_the_seed_decides_the_result(scene, tmp_path):
+    a, b, c = (contents(scene.track(out=tmp_path / str(i), seed=s).folder) for i, s in enumerate([1, 1, 2]))
+    assert a == b != c
+
+
+def test_an_earlier_run_is_replaced_only_on_request(scene):
+    jt.io.export(scene.track(overlay=True), "trc")
+    (scene.out / "mine.txt").write_text("keep")
+    before = contents(scene.out)
+    for options, cause in [
+        ({}, "already holds a run"),
+        ({"overwrite": True, "frames": "90:"}, "has 20 frames"),
+        ({"overwrite": True, "start": scene.out / "joints.csv"}, "is an input"),
+        ({"resume": True, "seed": 1}, "differs in its seed"),
+    ]:
+        with pytest.raises(jt.InputError, match=cause):
+            scene.track(**options)
+    assert scene.track(resume=True).complete
+    assert contents(scene.out) == before
+    assert len(scene.track(overwrite=True, frames=":5")) == 5
+    left = {path.name for path in scene.out.iterdir()}
+    assert "mine.txt" in left and not {"overlay.mp4", "joints.trc"} & left
+
+
+def test_two_runs_do_not_share_a_folder(scene):
+    with locked(scene.out), pytest.raises(jt.InputError, match="another run"):
+        scene.track(overwrite=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "status", "kept"), [("SIGINT", 130, 13), ("SIGTERM", 130, 13), ("SIGKILL", -9, 9)]
+)
+def test_resuming_after_a_signal(scene, tmp_path, name, status, kept):
+    process = run_command([*scene.words, "--out", scene.out], stop_at=f"12:{name}")
+    assert process.returncode == status and "Traceback" not in process.stderr
+    assert_readable(scene.out, kept)
+    if name != "SIGKILL":
+        assert "--resume" in process.stderr
+        assert len(jt.io.open_video(scene.out / "overlay.mp4")) > 0
+    assert scene.track(resume=True, overlay=True).complete
+    assert StandIn.last.seen[0].index == (12 if name == "SIGKILL" else 13)
+    unbroken = scene.track(out=tmp_path / "unbroken", overlay=True).folder
+    assert contents(scene.out) == contents(unbroken)
+    assert {path.name for path in scene.out.iterdir()} == {path.name for path in unbroken.iterdir()}
+
+
+def test_resuming_refuses_changed_inputs(scene, monkeypatch):
+    monkeypatch.setenv("STOP_AT", "12:SIGINT")
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        scene.track()
+    signal.signal(signal.SIGINT, handler)
+    scene.start.write_text(start_table(START + 0.01))
+    with pytest.raises(jt.InputError, match="differs in its start"):
+        scene.track(resume=True)
+    assert_readable(scene.out, 13)
+
+
+def test_resuming_after_a_full_disk(scene, tmp_path):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(
+        resource.RLIMIT_FSIZE, (20_000, limits[1])
+    )  # a write that passes it is cut off, then fails
+    try:
+        with pytest.raises(jt.InputError, match=r"cannot be written.*--resume"):
+            scene.track()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert_readable(scene.out, 6)
+    scene.track(resume=True)
+    assert contents(scene.out) == contents(scene.track(out=tmp_path / "unbroken").folder)
+
+
+def test_a_failure_to_write_the_overlay_is_reported(scene, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("jaxtrack.io._overlay.mosaic", fail)
+    with pytest.raises(jt.InputError, match="No space left"):
+        scene.track(overlay=True)
+    assert not jt.load(scene.out).complete and not (scene.out / "overlay.mp4").exists()
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b, n: b[:n], lambda b, n: b[:n] + bytes(len(b) - n)], ids=["cut", "zeros"]
+)
+def test_a_video_that_breaks_midway(scene, tmp_path, damage):
+    whole = scene.video.read_bytes()
+    scene.video.write_bytes(damage(whole, 2 * len(whole) // 3))
+    with pytest.raises(
+        jt.InputError, match=r"video\.mp4: cannot be decoded at frame \d+ .* frames before it"
+    ):
+        scene.track(overlay=True)
+    assert_readable(scene.out, 6)
+    scene.video.write_bytes(whole)
+    scene.track(resume=True)
+    assert contents(scene.out) == contents(scene.track(out=tmp_path / "unbroken").folder)
+
+
+def test_a_run_of_format_version_1_still_loads():
+    run = jt.load(Path(__file__).parent / "run_version_1")
+    assert (run.complete, run.frames.tolist(), run.lost.tolist()) == (True, [6, 7], [False, True])
+    assert run.diagnostics["acceptance"].tolist() == [0.8, 0.8]
+    np.testing.assert_allclose(run.body.joints(run.poses[1]), run.joints[1], atol=1e-5)
+    np.testing.assert_allclose(run.cameras[0].position, [0, 0, 1], atol=1e-5)
+
+
+def test_a_newer_or_damaged_run_is_refused(scene):
+    scene.track()
+    estimates, description = scene.out / "estimates.bin", scene.out / "run.json"
+    estimates.write_bytes(estimates.read_bytes()[:-9])
+    with pytest.raises(jt.InputError, match="holds 19 frames, not 20"):
+        jt.load(scene.out)
+    description.write_text(description.read_text().replace('"format_version": 1', '"format_version": 2'))
+    with pytest.raises(jt.InputError, match="format version 2"):
+        jt.load(scene.out)

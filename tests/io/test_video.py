@@ -1,0 +1,117 @@
+import cv2
+import numpy as np
+import pytest
+from PIL import Image
+
+from jaxtrack import InputError
+from jaxtrack.io import open_video
+from jaxtrack.io._video import survey
+from tests.io.scene import number_of, picture, write_video
+
+IMAGES = [picture(number) for number in range(40)]
+
+
+@pytest.mark.parametrize(
+    ("name", "codec", "pixels"),
+    [
+        ("a.mp4", "libx264", "yuv420p"),
+        ("a.mov", "libx264", "yuv420p10le"),
+        ("a.mkv", "ffv1", "gray"),
+        ("a.mkv", "ffv1", "gray16le"),
+        ("a.ts", "libx264", "yuv420p"),
+        ("a.avi", "mjpeg", "yuvj420p"),
+        ("a.avi", "libx264", "yuv420p"),
+        ("a.h264", "libx264", "yuv420p"),
+        ("a.webm", "libvpx", "yuv420p"),
+    ],
+)
+def test_every_frame_has_its_number_however_it_is_reached(tmp_path, name, codec, pixels):
+    video = open_video(write_video(tmp_path / name, IMAGES, codec, pixels, g="12", b="20M"))
+    assert (len(video), video.size, video.frame_rate, video.damage) == (40, (160, 120), 25, None)
+    assert [number_of(image) for image in video] == list(range(40))
+    assert [number_of(image) for image in video.read(26, 29)] == [26, 27, 28]
+    assert number_of(video[-1]) == 39
+    for count in (2, 4, 16):
+        sampled = survey([video, video], range(3, 40), count)
+        assert count - 1 <= len(sampled) <= count
+        assert all(number_of(a) == number_of(b) == index for index, (a, b) in sampled.items())
+
+
+def test_odd_sizes(tmp_path):
+    image = picture(0, (75, 51))
+    np.testing.assert_array_equal(
+        open_video(write_video(tmp_path / "a.mkv", [image], "ffv1", "bgr0"))[0], image
+    )
+
+
+@pytest.mark.parametrize("rotation", [90, 180, -90])
+def test_rotation_agrees_with_opencv(tmp_path, rotation):
+    path = write_video(tmp_path / "a.mp4", IMAGES[:2], rotation=rotation)
+    video, expected = open_video(path), cv2.VideoCapture(str(path)).read()[1][..., ::-1]
+    assert video.size == expected.shape[1::-1]
+    assert np.abs(video[0].astype(int) - expected).mean() < 3
+
+
+@pytest.mark.parametrize("rotation", [0, 90, 180])
+def test_mirroring_follows_the_rotation(tmp_path, rotation):
+    plain = open_video(write_video(tmp_path / "a.mp4", IMAGES[:2], rotation=rotation))
+    mirrored = open_video(write_video(tmp_path / "b.mp4", IMAGES[:2], rotation=rotation, mirror=True))
+    np.testing.assert_array_equal(mirrored[0], plain[0][:, ::-1])
+
+
+def test_variable_frame_rate(tmp_path):
+    path = write_video(tmp_path / "a.mp4", IMAGES[:6], stamps=[0, 20, 40, 140, 160, 300])
+    np.testing.assert_allclose(open_video(path).times, [0, 0.02, 0.04, 0.14, 0.16, 0.3])
+    np.testing.assert_allclose(open_video(path, frame_rate=240).times, np.arange(6) / 240)
+
+
+def test_a_header_that_claims_more_frames(data):
+    video = open_video(data / "clips/walk/video.mp4")
+    assert (len(video), sum(1 for _ in video), video.frame_rate, video.damage) == (75, 75, 60, None)
+
+
+@pytest.mark.parametrize("name", ["a.mp4", "a.mkv"])
+def test_a_file_cut_short_gives_only_its_good_frames(tmp_path, name):
+    path = write_video(tmp_path / name, IMAGES)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    video = open_video(path)
+    assert video.damage and 10 < len(video) < 30
+    assert [number_of(image) for image in video] == list(range(len(video)))
+
+
+@pytest.mark.parametrize("name", ["a.mp4", "a.txt", "a.m3u8", "a.npy"])
+@pytest.mark.parametrize("content", [None, b"", b"not a video\n" * 500], ids=["missing", "empty", "text"])
+def test_what_is_not_a_video(tmp_path, name, content):
+    if content is not None:
+        (tmp_path / name).write_bytes(content)
+    with pytest.raises(InputError, match=name):
+        open_video(tmp_path / name)
+
+
+def test_a_folder_is_read_in_natural_order(tmp_path):
+    for number in range(12):
+        Image.fromarray(IMAGES[number]).save(tmp_path / f"take2_{number}.PNG")
+    (tmp_path / "notes.txt").write_text("not an image")
+    (tmp_path / "._take2_0.png").write_text("left by macOS")
+    assert [number_of(image) for image in open_video(tmp_path)] == list(range(12))
+    Image.new("RGB", (20, 20)).save(tmp_path / "take2_12.png")
+    with pytest.raises(InputError, match=r"take2_12\.png: frame 12 is 20x20"):
+        list(open_video(tmp_path))
+
+
+def test_images_of_16_bits_and_with_an_orientation(tmp_path):
+    exif = Image.Exif()
+    exif[274] = 6
+    Image.fromarray(np.full((20, 30), 128 * 257, np.uint16)).save(tmp_path / "0.png", exif=exif)
+    np.testing.assert_array_equal(open_video(tmp_path)[0], np.full((30, 20, 3), 128))
+
+
+def test_arrays(tmp_path):
+    stack = np.stack(IMAGES[:3])
+    np.save(tmp_path / "a.npy", stack)
+    for source in (stack, list(stack), stack / 255, stack * np.uint16(257), tmp_path / "a.npy"):
+        np.testing.assert_array_equal(list(open_video(source)), stack)
+    assert open_video(stack[..., 0])[1].shape == (120, 160, 3)
+    for wrong in (stack.astype(float), stack.transpose(0, 3, 1, 2), stack[0], []):
+        with pytest.raises(InputError):
+            open_video(wrong)

@@ -1,0 +1,1 @@
+from tests.io.conftest import scene  # noqa: F401
