@@ -20,18 +20,25 @@ class View(eqx.Module):
     Attributes:
         joints: the skeleton's named points in the world, in metres.
         camera: the camera that sees it, or None.
-        outline: the parts in that camera's image, or None.
     """
 
+    body: "Body"
     pose: Float[Array, "dofs"]
     joints: Float[Array, "joints 3"]
     solids: Solids
     camera: Camera | None = None
-    outline: Outline | None = None
+    _outline: Outline | None = None
+
+    @property
+    def outline(self) -> Outline:
+        """The parts in the camera's image."""
+        if self._outline is None:
+            raise InputError("this view has no camera; use body.view(pose, camera)")
+        return self._outline
 
     def through(self, camera: Camera) -> "View":
         """The same pose, seen by `camera`."""
-        return View(self.pose, self.joints, self.solids, camera, project(self.solids, camera))
+        return View(self.body, self.pose, self.joints, self.solids, camera, project(self.solids, camera))
 
 
 class Body(eqx.Module):
@@ -68,6 +75,13 @@ class Body(eqx.Module):
         """One of `dimensions`, by name."""
         return self.dimensions[self.dimension_names.index(name)]
 
+    @property
+    def stature(self) -> Float[Array, ""]:
+        """A human's height in metres, judged by the length of the legs and trunk."""
+        names = ("torso", "thigh", "shank")
+        lengths = self.dimensions[np.array([self.dimension_names.index(name) for name in names])]
+        return lengths.sum() / sum(PROPORTIONS[name] for name in names)
+
     def pose(self, **values: float) -> Float[Array, "dofs"]:
         """A pose that is zero but for the entries named."""
         if unknown := sorted(set(values) - set(self.dofs)):
@@ -94,7 +108,7 @@ class Body(eqx.Module):
         caps = jnp.array([part.cap for part in parts], sizes.dtype)
         shape = jnp.stack([sizes[2] / sizes[0], jnp.ones_like(caps), caps])
         solids = Solids(positions[:, last:].reshape(3, 2, -1), axes, sizes[:2], shape)
-        view = View(jnp.asarray(pose), positions[:, first:last].T, solids)
+        view = View(self, jnp.asarray(pose), positions[:, first:last].T, solids)
         return view if camera is None else view.through(camera)
 
     def joints(self, pose: ArrayLike) -> Float[Array, "joints 3"]:

@@ -1,5 +1,24 @@
 """The people tracker: body, cues, motion and filter, working on arrays."""
 
+from jaxtrack.tracker._catalogue import CUES, FILTERS, MOTIONS
 from jaxtrack.tracker._data import Estimate, Frame, Start2D, Start3D
+from jaxtrack.tracker._settings import PRESETS, Settings, preset
+from jaxtrack.tracker._synthetic import SyntheticWalk, synthetic_walk
+from jaxtrack.tracker._tracker import SURVEY_FRAMES, Tracker
 
-__all__ = ["Estimate", "Frame", "Start2D", "Start3D"]
+__all__ = [
+    "CUES",
+    "FILTERS",
+    "MOTIONS",
+    "PRESETS",
+    "SURVEY_FRAMES",
+    "Estimate",
+    "Frame",
+    "Settings",
+    "Start2D",
+    "Start3D",
+    "SyntheticWalk",
+    "Tracker",
+    "preset",
+    "synthetic_walk",
+]

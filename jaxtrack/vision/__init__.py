@@ -5,6 +5,7 @@ from jaxtrack.vision._edge_fit import fit_edge_model
 from jaxtrack.vision._edge_model import EdgeModel
 from jaxtrack.vision._edge_samples import EdgeSamples, collect_edge_samples
 from jaxtrack.vision._edge_table import EdgeTable
+from jaxtrack.vision._sampling import PackedImage, blur
 from jaxtrack.vision._steerable import SteerablePyramid
 
 __all__ = [
@@ -12,7 +13,9 @@ __all__ = [
     "EdgeModel",
     "EdgeSamples",
     "EdgeTable",
+    "PackedImage",
     "SteerablePyramid",
+    "blur",
     "collect_edge_samples",
     "fit_edge_model",
 ]

@@ -1,0 +1,23 @@
+"""Likelihoods of a pose. Each is differentiable, and they add."""
+
+from jaxtrack.cues._appearance import BrightnessConstancy, Template
+from jaxtrack.cues._base import Cue, Scene
+from jaxtrack.cues._edges import Edges
+from jaxtrack.cues._floor import Floor
+from jaxtrack.cues._foreground import Foreground
+from jaxtrack.cues._keypoints import Keypoints
+from jaxtrack.cues._posture import Collisions, JointLimits, Posture
+
+__all__ = [
+    "BrightnessConstancy",
+    "Collisions",
+    "Cue",
+    "Edges",
+    "Floor",
+    "Foreground",
+    "JointLimits",
+    "Keypoints",
+    "Posture",
+    "Scene",
+    "Template",
+]

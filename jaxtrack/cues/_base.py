@@ -1,0 +1,68 @@
+"""What the tracker asks of a cue, and what it gives one."""
+
+import abc
+from typing import ClassVar, Literal
+
+import equinox as eqx
+from jaxtyping import Array, Float, PyTree
+
+from jaxtrack._errors import InputError
+from jaxtrack.body import View
+
+
+class Scene(eqx.Module):
+    """What one camera saw in one frame, in the pixels of the camera that the cue's views go through.
+
+    The tracker crops each frame so that the person is about 125 pixels tall; the cues' defaults suit that.
+
+    Attributes:
+        image: colour or grey planes in [0, 1].
+        valid: 1 where the crop lies within the source image, 0 beyond it.
+        background: the empty scene's three planes, then a fourth with how sure each pixel is.
+        keypoints: (u, v, confidence) in the order of `body.JOINTS`.
+        seconds: the time since the frame before.
+    """
+
+    image: Float[Array, "channels h w"] | None = None
+    valid: Float[Array, "h w"] | None = None
+    background: Float[Array, "4 h w"] | None = None
+    keypoints: Float[Array, "joints 3"] | None = None
+    seconds: Float[Array, ""] | float = 1 / 30
+
+    @property
+    def planes(self) -> Float[Array, "channels h w"]:
+        """The image, or an error if there is none."""
+        if self.image is None or self.image.ndim != 3 or len(self.image) not in (1, 3):
+            found = None if self.image is None else self.image.shape
+            raise InputError(f"this cue needs an image of shape (1 or 3, height, width), not {found}")
+        return self.image
+
+
+class Cue(eqx.Module):
+    """A log likelihood of a pose. Cues add.
+
+    For each frame the tracker calls `prepare` once, `log_likelihood` hundreds of times, and then `update`.
+    A cue that `needs` an image or keypoints runs once for each camera, with a memory for each.
+    """
+
+    needs: ClassVar[Literal["image", "keypoints"] | None] = None
+
+    def init(self, scene: Scene, view: View) -> PyTree:
+        """What to remember from the first frame and the start pose."""
+        return None
+
+    def prepare(self, memory: PyTree, scene: Scene, view: View) -> PyTree:
+        """The work that all poses share in this frame. `view` is of the predicted pose."""
+        return memory
+
+    @abc.abstractmethod
+    def log_likelihood(self, view: View, prepared: PyTree) -> Float[Array, ""]:
+        """Up to a constant, and differentiable in the view."""
+
+    def update(self, memory: PyTree, prepared: PyTree, scene: Scene, view: View) -> PyTree:
+        """The memory after this frame. `view` is of the estimated pose."""
+        return memory
+
+    def support(self, view: View, prepared: PyTree) -> Float[Array, ""] | None:
+        """The share of this cue's evidence that agrees with the pose: NaN if it has none in this frame."""
+        return None

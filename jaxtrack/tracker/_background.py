@@ -1,0 +1,78 @@
+"""The empty scene, from frames spread over the clip.
+
+A median would keep the ghost of a person who stands still. Here each frame votes for its colour at a pixel,
+less so the more that colour is the person's, and not at all for what covers the start pose in the first frame.
+A pixel with too few votes is marked unknown, and the cues fall back on colour histograms there.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float, UInt8
+from PIL import Image, ImageDraw
+from scipy import ndimage
+
+_PERSON = 200  # the background is kept at a resolution where the person is at least this many pixels tall
+_MOST_PIXELS = 600_000
+_SAME = 20  # grey levels within which two colours agree
+_LEVELS = 16
+
+
+def reduction(stature: float, shape: tuple[int, ...]) -> int:
+    """How many times smaller than the video the background is kept."""
+    return max(int(stature / _PERSON), int(np.ceil(np.sqrt(shape[0] * shape[1] / _MOST_PIXELS))))
+
+
+def _mask(polygons: np.ndarray, shape: tuple[int, ...]) -> Bool[np.ndarray, "h w"]:
+    canvas = Image.new("1", shape[1::-1])
+    for polygon in np.clip(polygons, -1e4, 1e4):
+        ImageDraw.Draw(canvas).polygon(polygon.ravel().tolist(), fill=1)
+    return np.asarray(canvas)
+
+
+def _personal(first: np.ndarray, inside: np.ndarray, outside: np.ndarray) -> Float[np.ndarray, "r g b"]:
+    """For each colour, the chance that it is the person's and not the surroundings'."""
+
+    def histogram(where: np.ndarray) -> np.ndarray:
+        counts, _ = np.histogramdd(first[where], _LEVELS, [(0, 256)] * 3)
+        return ndimage.gaussian_filter(counts, 0.6) / max(where.sum(), 1)
+
+    person, scene = histogram(inside), histogram(outside)
+    return (person / (person + scene + 1e-4)).astype(np.float32)
+
+
+def learn_background(
+    images: Sequence[UInt8[np.ndarray, "h w 3"]],
+    polygons: Float[np.ndarray, "parts points 2"],
+    stature: float,
+) -> UInt8[np.ndarray, "small_h small_w 4"]:
+    """The background's colours and how sure each is, `reduction` times smaller than the images.
+
+    Args:
+        images: the first frame, then the others.
+        polygons: the start pose's outlines in the first frame.
+        stature: the person's height in pixels.
+    """
+    factor = reduction(stature, images[0].shape)
+    stack = np.stack([np.asarray(Image.fromarray(image).reduce(factor)) for image in images])
+    body = _mask((polygons + 0.5) / factor - 0.5, stack.shape[1:])
+    away = ndimage.distance_transform_edt(~body) * factor / stature if body.any() else np.ones(body.shape)
+    near = away < 0.06
+    personal = _personal(stack[0], body, ~near & (away < 0.6))
+
+    mean = stack.sum(0, dtype=np.uint16) // len(stack)
+    result = np.dstack([mean, np.full(body.shape, 255)]).astype(np.uint8)
+    unsettled = near | ((stack.max(0) - stack.min(0)).max(-1) > _SAME)
+    colours = np.ascontiguousarray(stack[:, unsettled].transpose(2, 0, 1)).astype(np.int16)
+
+    def like(colour: np.ndarray) -> Bool[np.ndarray, "frames pixels"]:
+        return np.abs(colours - colour[:, None]).max(0) <= _SAME
+
+    votes = (1 - personal[tuple(colours * _LEVELS // 256)]) ** 2 * (16 / max(len(stack), 8))
+    votes *= ~(body[unsettled] & like(colours[:, 0]))
+    votes += ~near[unsettled] * np.float32([2, *[0.1] * (len(stack) - 1)])[:, None]
+    support = np.stack([np.einsum("fp,fp->p", votes, like(colours[:, frame])) for frame in range(len(stack))])
+    agreeing = like(np.take_along_axis(colours, support.argmax(0)[None, None], axis=1)[:, 0])
+    sure = np.clip(support.max(0) - 0.7, 0, 1)
+    result[unsettled] = np.vstack([(colours * agreeing).sum(1) / agreeing.sum(0), 255 * sure]).T.round()
+    return result

@@ -1,0 +1,68 @@
+"""The body's widths and lengths, refined against the silhouette in the first frame."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+from jaxtyping import Array, PyTree
+
+from jaxtrack.body import Body
+from jaxtrack.cues import Foreground
+from jaxtrack.tracker._program import Shot, scenes_of
+from jaxtrack.tracker._start import Hypothesis
+from jaxtrack.vision import Camera
+
+_WIDTH_SD = 0.1  # relative
+_BUILD_SD = 0.08  # shared by all the widths
+_LENGTH_SD = {"neck": 0.12, "hand": 0.1, "foot": 0.08}
+_LIMB_SD = 0.015  # of the lengths that the start has measured
+
+
+def _unpack(body: Body, pose: Array, root: Array, unknowns: Array) -> tuple[Body, Array]:
+    """Standard normal unknowns as a body and a pose."""
+    widths = np.array(["radius" in name or "depth" in name for name in body.dimension_names])
+    sd = np.where(widths, _WIDTH_SD, [_LENGTH_SD.get(name, _LIMB_SD) for name in body.dimension_names])
+    changes = np.float32(sd) * unknowns[len(pose) : -1] + np.float32(_BUILD_SD * widths) * unknowns[-1]
+    moved = pose + (root * unknowns[None, : len(pose)]).sum(1)
+    return Body(body.dimensions * jnp.exp(changes), body.skeleton), moved
+
+
+@jax.jit
+def _prepare(body: Body, pose: Array, cameras: Camera, shot: Shot) -> tuple[Camera, PyTree]:
+    cue = Foreground(pixels=1536)
+    cameras, scenes = scenes_of(cameras, shot)
+
+    def prepare(camera: Camera, scene: PyTree) -> PyTree:
+        view = body.view(pose, camera)
+        return cue.prepare(cue.init(scene, view), scene, view)
+
+    return cameras, jax.vmap(prepare)(cameras, scenes)
+
+
+@jax.jit
+@jax.value_and_grad
+def _energy(
+    unknowns: Array, body: Body, pose: Array, root: Array, cameras: Camera, prepared: PyTree
+) -> Array:
+    body, pose = _unpack(body, pose, root, unknowns)
+    view = body.view(pose)
+    fits = jax.vmap(lambda camera, own: Foreground().log_likelihood(view.through(camera), own))(
+        cameras, prepared
+    )
+    return 0.5 * jnp.sum(unknowns**2) - fits.sum()
+
+
+def refine_shape(body: Body, start: Hypothesis, cameras: Camera, shot: Shot) -> tuple[Body, Hypothesis]:
+    """The most probable dimensions and pose, given the start as a prior and the foreground as evidence."""
+    root = np.linalg.cholesky(start.spread.astype(float)).astype(np.float32)
+    cameras, prepared = _prepare(body, start.pose, cameras, shot)
+
+    def energy(unknowns: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = _energy(np.float32(unknowns), body, start.pose, root, cameras, prepared)
+        return float(value), np.asarray(gradient, float)
+
+    first = np.zeros(len(start.pose) + len(body.dimensions) + 1)
+    bounds = [(-3, 3)] * len(first)
+    best = scipy.optimize.minimize(energy, first, jac=True, bounds=bounds, options={"maxfun": 80})
+    body, pose = jax.jit(_unpack)(body, start.pose, root, np.float32(best.x))
+    return body, start._replace(pose=np.clip(np.asarray(pose), *(0.999 * body.skeleton.limits)))

@@ -1,0 +1,93 @@
+"""Where a track begins, and begins again: from 3D joints, from keypoints, or from a search of the image."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxtrack._errors import InputError
+from jaxtrack.body import JOINTS, Body, retarget
+from jaxtrack.motion import PosePrior
+from jaxtrack.tracker._data import Frame, Start2D, Start3D
+from jaxtrack.tracker._rig import Rig
+from jaxtrack.tracker._search import Search
+from jaxtrack.tracker._start import Hypothesis, Knowledge, enough_keypoints, fit_keypoints
+
+_USUAL_HEIGHT = 1.7
+# Standard deviations of a 3D start, in metres and radians. The limb joints leave the first few open.
+_START_SD = {"neck": 0.2, "ankle": 0.15, "rotation": 0.12, "root": 0.005, "heading": 0.03}
+
+
+class Starter:
+    """Turns whatever shows where the person is into a body and hypotheses of its pose."""
+
+    def __init__(self, rig: Rig, survey: Sequence[Frame], height: float | None) -> None:
+        if height is not None and not 0 < height < np.inf:
+            raise InputError(f"the height must be positive, not {height}")
+        self._rig, self._height = rig, height
+        self._search = Search(rig.cameras[0], survey, height)
+        self._prior = PosePrior.load()
+        self._floor_sd = 0.02 if rig.calibrated else 1e3
+        self.notes: list[str] = []
+
+    def _from_joints(self, joints: np.ndarray) -> tuple[Body, list[Hypothesis]]:
+        if np.shape(joints) != (len(JOINTS), 3):
+            raise InputError(f"a 3D start must have shape ({len(JOINTS)}, 3), not {np.shape(joints)}")
+        body, poses = retarget(np.asarray(joints)[None])
+        if self._height is not None:
+            self.notes.append("The 3D start gives the body's size, so the height is not used.")
+        sd = np.float32([next((sd for word, sd in _START_SD.items() if word in n), 0.02) for n in body.dofs])
+        return body, [Hypothesis(poses[0], np.diag(sd**2))]
+
+    def _from_keypoints(self, readings: list[np.ndarray], body: Body, stature_sd: float, count: int) -> tuple:
+        """The first reading's body, and hypotheses taken from each reading in turn."""
+        known, fits = Knowledge(stature_sd, self._floor_sd), []
+        for keypoints in readings[:count]:
+            body, found = fit_keypoints(body, self._prior, self._rig.stacked, keypoints, known, count)
+            known = known._replace(stature_sd=1e-3)
+            fits.append((body, found))
+        return fits[0][0], [found[rank] for rank in range(count) for _, found in fits if rank < len(found)][
+            :count
+        ]
+
+    def _readings(self, frame: Frame) -> list[np.ndarray]:
+        """The frame's keypoints if it has any; otherwise those of a search, in the first camera."""
+        if frame.keypoints is not None:
+            return [frame.keypoints] if enough_keypoints(frame.keypoints) else []
+        blank = np.zeros((len(self._rig.cameras) - 1, len(JOINTS), 3))
+        return [np.concatenate([found[None], blank]) for found in self._search(frame)]
+
+    def first(
+        self, frame: Frame, start: Start3D | Start2D | None, count: int
+    ) -> tuple[Body, list[Hypothesis]]:
+        """The body, and up to `count` poses for the first frame."""
+        if isinstance(start, Start3D):
+            return self._from_joints(start.joints)
+        if start is None:
+            if not (readings := self._readings(frame)):
+                raise InputError(
+                    f"nobody was found in frame {frame.index}. Without a start, the camera must be still and the "
+                    "person in full view and on the move; otherwise mark the joints with `jaxtrack mark` and "
+                    "give them with --start, or give --keypoints"
+                )
+        elif isinstance(start, Start2D) and np.shape(start.keypoints) == (
+            len(self._rig.cameras),
+            len(JOINTS),
+            3,
+        ):
+            readings = [start.keypoints]
+        else:
+            raise InputError("the start must be a Start3D, or a Start2D with keypoints for each camera")
+        if self._height is None:
+            source = "judged from the cameras and the floor" if self._rig.calibrated else "taken to be 1.7 m"
+            self.notes.append(f"No height was given, so it is {source}.")
+        stature_sd = 1e-3 if not self._rig.calibrated else 0.07 if self._height is None else 0.01
+        return self._from_keypoints(readings, Body.human(self._height or _USUAL_HEIGHT), stature_sd, count)
+
+    def again(self, frame: Frame, body: Body) -> Hypothesis | None:
+        """A pose from which to resume a lost track, if this frame offers one."""
+        if not (readings := self._readings(frame)):
+            return None
+        try:
+            return self._from_keypoints(readings, body, 1e-3, 1)[1][0]
+        except InputError:  # these keypoints are not a person's
+            return None

@@ -1,0 +1,242 @@
+"""The tracker: fits a start, then takes frames one at a time and gives estimates as they become final."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxtrack._errors import InputError
+from jaxtrack.body import Body
+from jaxtrack.cues import Cue, Floor
+from jaxtrack.motion import Motion
+from jaxtrack.tracker._catalogue import CUES, MOTIONS
+from jaxtrack.tracker._data import Estimate, Frame, Start2D, Start3D
+from jaxtrack.tracker._program import Belief, Program, Report
+from jaxtrack.tracker._rig import Rig
+from jaxtrack.tracker._settings import Settings
+from jaxtrack.tracker._shape import refine_shape
+from jaxtrack.tracker._smoother import Steps
+from jaxtrack.tracker._start import Hypothesis
+from jaxtrack.tracker._starter import Starter
+from jaxtrack.tracker._summary import summaries
+from jaxtrack.vision import Camera
+
+SURVEY_FRAMES = 16
+"""How many frames, spread over the clip, the tracker wants for its background."""
+
+_DIAGNOSTICS = (
+    "log_evidence",
+    "ess",
+    "acceptance",
+    "divergences",
+    "step_size",
+    "image_support",
+    "keypoint_support",
+)
+_CONTEST = 1.0  # seconds for which the hypotheses of a start compete
+_HOPELESS = 150.0  # log evidence behind the leader at which a hypothesis drops out early
+_LEAST_IMAGE_SUPPORT = 0.45
+_LEAST_KEYPOINT_SUPPORT = 0.6
+_BLIND = 0.5  # seconds without any observation after which the track counts as lost
+_RETRY = 0.25  # seconds for which a track stays lost before each attempt to recover it
+_FLOOR_DRIFT = 0.7  # seconds, for a camera whose tilt is unknown
+
+
+class _Track(NamedTuple):
+    """One hypothesis. `doubt` is the seconds for which it has been lost, and for which it has been blind."""
+
+    score: Float[np.ndarray, ""]
+    initial: Any
+    belief: Belief
+    ahead: Float[np.ndarray, "cameras joints 3"]
+    steps: Steps
+    doubt: Float[np.ndarray, "2"]
+
+
+class _State(NamedTuple):
+    frames: Int[np.ndarray, ""]
+    times: Float[np.ndarray, "2"]  # of the last frame, and of the last filtered frame
+    tracks: tuple[_Track, ...]
+
+
+class Tracker:
+    """Follows one person through frames given as arrays. `jaxtrack.track` wraps it for files.
+
+    Args:
+        first: the frame that `start` describes.
+        start: the first pose; if None, that of the first frame's keypoints, or else one found in its image.
+        cameras: one for each image. If None, `Camera.phone` is assumed.
+        settings: see `preset`.
+        height: the person's stature in metres, which gives a 2D start its scale.
+        seed: the same seed and frames give the same estimates.
+        survey: frames spread over the clip, from which the background is learned.
+        frame_rate: frames per second, roughly; each frame's own time is what the motion model uses.
+        motion: replaces the settings' motion model.
+        cues: replace the settings' cues.
+
+    Attributes:
+        body: the person's fitted dimensions.
+        cameras: those given or assumed.
+        notes: the assumptions made, as sentences for the user.
+    """
+
+    body: Body
+
+    def __init__(
+        self,
+        first: Frame,
+        start: Start3D | Start2D | None = None,
+        cameras: Sequence[Camera] | None = None,
+        *,
+        settings: Settings | None = None,
+        height: float | None = None,
+        seed: int = 0,
+        survey: Sequence[Frame] = (),
+        frame_rate: float = 30.0,
+        motion: Motion | None = None,
+        cues: Sequence[Cue] | None = None,
+    ) -> None:
+        if not 0 < frame_rate < np.inf:
+            raise InputError(f"the frame rate must be positive, not {frame_rate}")
+        self.settings = settings = settings or Settings()
+        self._rig = rig = Rig(first, cameras)
+        self._starter = Starter(rig, survey, height)
+        self._seed, self._first = seed, first
+        self._stride = max(1, int(np.ceil(frame_rate / settings.rate - 0.2)))
+        self._period = self._stride / frame_rate
+        self._lag = max(2, round(settings.lag / self._period)) if settings.smooth else 2 * (self._stride > 1)
+        chosen = self._usable_cues(cues)
+
+        self.body, self._starts = self._starter.first(first, start, settings.hypotheses)
+        self.cameras, self.notes = rig.cameras, rig.notes + self._starter.notes
+        rig.survey(self.body, self._starts[0].pose, [first, *survey])
+        if settings.refine and first.images:
+            shot = rig.shot(first, rig.sight(self.body, self._starts[0].pose), self._period)
+            self.body, self._starts[0] = refine_shape(self.body, self._starts[0], rig.stacked, shot)
+        tracked = np.isin(self.body.dofs, settings.tracked_dofs)
+        motion = MOTIONS[settings.motion]() if motion is None else motion
+        parts = jax.device_put((self.body, rig.stacked, chosen, motion, tracked, self._starts[0].pose))
+        self._program = Program(*parts, settings.filter, settings.effort)
+
+    def __repr__(self) -> str:
+        cues = ", ".join(type(cue).__name__ for cue in self._program.cues)
+        return f"Tracker({self.settings.filter}; {type(self._program.motion).__name__}; {cues})"
+
+    def _usable_cues(self, cues: Sequence[Cue] | None) -> tuple[Cue, ...]:
+        if cues is None:
+            cues = [CUES[name]() for name in self.settings.cues]
+            if not self._rig.calibrated:
+                cues = [
+                    dataclasses.replace(c, drift=_FLOOR_DRIFT) if isinstance(c, Floor) else c for c in cues
+                ]
+        for cue in cues:
+            if not isinstance(cue, Cue):
+                raise InputError(f"each cue must be a jaxtrack.cues.Cue, not a {type(cue).__name__}")
+        given = {
+            None: True,
+            "image": bool(self._first.images),
+            "keypoints": self._first.keypoints is not None,
+        }
+        usable = tuple(cue for cue in cues if given[cue.needs])
+        if not any(cue.needs for cue in usable) and (wanted := {cue.needs for cue in cues if cue.needs}):
+            raise InputError(f"these cues need {' or '.join(sorted(wanted))} data, and none was given")
+        return usable
+
+    def _begin(self, start: Hypothesis, frame: Frame, steps: Steps | None = None) -> _Track:
+        program, ahead = self._program, self._rig.sight(self.body, start.pose)
+        initial = _initial(program.motion, self.body, start.pose, start.spread)
+        belief = program.begin(initial, self._rig.shot(frame, ahead, self._period))
+        if steps is None:
+            capacity = max(2 * self._lag, 1)
+            steps = Steps.empty(capacity, self._stride, len(belief.covariance), 1 + len(_DIAGNOSTICS))
+        return _Track(np.array(start.score, float), initial, belief, ahead, steps, np.zeros(2))
+
+    def init(self) -> Any:
+        """The state before the first frame: a pytree of arrays whose shapes never change."""
+        tracks = tuple(self._begin(start, self._first) for start in self._starts)
+        return _State(np.array(0), np.full(2, -np.inf), tracks)
+
+    def _doubt(self, track: _Track, report: Report, seconds: float) -> tuple[bool, np.ndarray]:
+        """Whether the track is lost in this frame, and its new `doubt`."""
+        image, keypoints = report.support
+        watching = any(cue.needs == "keypoints" for cue in self._program.cues) and not self._first.images
+        blind = (track.doubt[1] + seconds) * (watching and np.isnan(keypoints))
+        unsupported = (
+            image < _LEAST_IMAGE_SUPPORT if np.isnan(keypoints) else keypoints < _LEAST_KEYPOINT_SUPPORT
+        )
+        lost = bool(unsupported or blind > _BLIND or report.diagnostics.get("failed", 0))
+        return lost, np.array([(track.doubt[0] + seconds) * lost, blind])
+
+    def _advance(self, track: _Track, frame: Frame, seconds: float, first: bool) -> _Track:
+        if track.doubt[0] > _RETRY and self.settings.tracked in ("all", "full-body"):
+            if found := self._starter.again(frame, self.body):
+                track, first = self._begin(found._replace(score=float(track.score)), frame, track.steps), True
+            else:
+                track = track._replace(doubt=np.array([0, track.doubt[1]]))
+        shot = self._rig.shot(frame, track.ahead, seconds)
+        seed = np.random.SeedSequence([self._seed, frame.index]).generate_state(2)
+        belief, report = self._program.advance(track.initial, track.belief, shot, seed, first)
+        report, covariance = jax.device_get((report, belief.covariance))
+        if not (np.isfinite(report.mean).all() and np.isfinite(covariance).all()):
+            raise InputError(f"frame {frame.index}: the filter's estimate is not finite; check the cues")
+        lost, doubt = self._doubt(track, report, seconds)
+        known = report.diagnostics | dict(zip(_DIAGNOSTICS[-2:], report.support, strict=True))
+        figures = [lost, *(known.get(name, np.nan) for name in _DIAGNOSTICS)]
+        link = (report.gain, report.residual, report.offset) if self.settings.smooth and not first else None
+        steps = track.steps.with_step((frame.index, frame.time), report.mean, covariance, figures, link)
+        score = np.array(track.score + max(known.get("log_evidence", 0.0), -1e6))
+        return _Track(score, track.initial, belief, report.ahead, steps, doubt)
+
+    def _estimates(self, track: _Track, count: int) -> list[Estimate]:
+        rows = summaries(self._program, track.belief.mean, track.steps, count, self.settings.model_error)
+        figures = track.steps.figures.tolist()
+        return [
+            Estimate(
+                index,
+                time,
+                *arrays,
+                bool(figures[step][0]),
+                dict(zip(_DIAGNOSTICS, figures[step][1:], strict=True)),
+            )  # type: ignore[call-arg, arg-type]
+            for step, index, time, arrays in rows
+        ]
+
+    def step(self, state: Any, frame: Frame) -> tuple[Any, list[Estimate]]:
+        """Take the next frame, beginning with the first. Returns the estimates that are now final."""
+        self._rig.check(frame)
+        if not frame.time > state.times[0]:
+            raise InputError(f"frame {frame.index} is at {frame.time} s, which is not after the frame before")
+        if state.frames % self._stride:
+            tracks = [
+                t._replace(steps=t.steps.with_skipped((frame.index, frame.time))) if t.score > -np.inf else t
+                for t in state.tracks
+            ]
+            return _State(
+                np.array(state.frames + 1), np.array([frame.time, state.times[1]]), tuple(tracks)
+            ), []
+        first = bool(state.frames == 0)
+        seconds = self._period if first else frame.time - state.times[1]
+        tracks = [self._advance(t, frame, seconds, first) if t.score > -np.inf else t for t in state.tracks]
+        best = max(tracks, key=lambda track: track.score)
+        ready = int(best.steps.count) - self._lag if best.steps.count == len(best.steps.frames) else 0
+        margin = 0 if frame.time - self._first.time > _CONTEST else _HOPELESS
+        estimates = self._estimates(best, ready) if ready else []
+        for i, track in enumerate(tracks):
+            if track is not best and track.score <= best.score - margin:
+                tracks[i] = track._replace(score=np.array(-np.inf))
+            elif ready:
+                tracks[i] = track._replace(steps=track.steps.without_oldest(ready))
+        return _State(np.array(state.frames + 1), np.full(2, frame.time), tuple(tracks)), estimates
+
+    def finish(self, state: Any) -> list[Estimate]:
+        """The estimates that `step` has not yet returned. The state can still go on."""
+        best = max(state.tracks, key=lambda track: track.score)
+        return self._estimates(best, int(best.steps.count))
+
+
+@jax.jit
+def _initial(motion: Motion, body: Body, pose: jax.Array, spread: jax.Array) -> Any:
+    return motion.initial(body, pose, spread)

@@ -1,0 +1,47 @@
+"""Blurring images, and reading them between pixels."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+
+def _gaussian_matrix(size: int, sd: float) -> np.ndarray:
+    weights = np.exp(-0.5 * (np.subtract.outer(np.arange(size), np.arange(size)) / sd) ** 2)
+    weights[weights < 1e-4] = 0  # denormal numbers are slow
+    return (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+
+
+def blur(planes: Float[Array, "*n h w"], sd: float) -> Float[Array, "*n h w"]:
+    """A Gaussian blur of `sd` pixels, as two matrix products: on a small image they beat a convolution."""
+    height, width = planes.shape[-2:]
+    rows = jnp.matmul(planes, _gaussian_matrix(width, sd).T, precision="highest")
+    return jnp.einsum("ih,...hw->...iw", _gaussian_matrix(height, sd), rows, precision="highest")
+
+
+class PackedImage(eqx.Module):
+    """An image for bilinear sampling at one read per channel: each word holds a cell's four 8-bit corners.
+
+    Args:
+        planes: the channels, with values in [0, 1].
+    """
+
+    cells: UInt32[Array, "channels h w"]
+
+    def __init__(self, planes: Float[Array, "channels h w"]) -> None:
+        levels = jnp.round(255 * jnp.clip(planes, 0, 1)).astype(jnp.uint32)
+        pairs = levels[..., :-1] | levels[..., 1:] << 8
+        self.cells = pairs[:, :-1] | pairs[:, 1:] << 16
+
+    def sample(self, points: Float[Array, "2 *n"]) -> Float[Array, "channels *n"]:
+        """The channels at pixels (u, v), differentiable in them. The border extends outwards."""
+        channels, height, width = self.cells.shape
+        u, v = jnp.clip(points[0].ravel(), 0, width - 1e-3), jnp.clip(points[1].ravel(), 0, height - 1e-3)
+        column, row = jnp.floor(jax.lax.stop_gradient(u)), jnp.floor(jax.lax.stop_gradient(v))
+        index = (row * width + column).astype(jnp.int32)
+        words = jnp.stack([plane.ravel().at[index].get(mode="clip") for plane in self.cells])
+        a, b, c, d = ((words >> shift & 255).astype(jnp.int32).astype(u.dtype) for shift in (0, 8, 16, 24))
+        across, down = (u - column)[None], (v - row)[None]
+        top, bottom = a + across * (b - a), c + across * (d - c)
+        return ((top + down * (bottom - top)) / 255).reshape(channels, *points.shape[1:])
