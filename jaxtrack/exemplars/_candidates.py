@@ -1,0 +1,167 @@
+"""The parts of an image that may show a person, each as an upright crop."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, UInt8
+from PIL import Image
+from scipy import ndimage
+
+from jaxtrack.exemplars._foreground import closed, noise_level, person_probability, surprise
+from jaxtrack.vision import Camera
+
+CROP = 128  # pixels on a side
+_WORKING_SIDE = 480  # pixels: images are reduced until their longer side is near this
+_SMALLEST = 0.08  # of the image's longer side: a change that is shorter is not a person worth tracking
+_GAP = 0.3  # of a region's extent: a piece further away belongs to something else
+_SPARE = 1.3  # a crop's side over its region's
+
+_to_pixels = jax.jit(Camera.to_pixels)
+
+
+class Candidate(NamedTuple):
+    """A changed region, seen by a camera that is turned to face it and rolled so that up is up.
+
+    Attributes:
+        image: RGB from 0 to 255.
+        person: the probability that a pixel shows the person.
+        seen: whether a pixel lies within the source image.
+        rotation: from the world to that camera.
+        focal: its focal length, in pixels of the crop.
+    """
+
+    image: Float[np.ndarray, "crop crop 3"]
+    person: Float[np.ndarray, "crop crop"]
+    seen: Bool[np.ndarray, "crop crop"]
+    rotation: Float[np.ndarray, "3 3"]
+    focal: float
+
+    @property
+    def elevation(self) -> float:
+        """The angle at which the camera looks down, in radians."""
+        return float(np.arcsin(np.clip(-self.rotation[2, 2], -1, 1)))
+
+
+def _rays(pixels: np.ndarray, focal: float, rotation: np.ndarray) -> np.ndarray:
+    """World directions of a crop's pixels."""
+    plane = (pixels - (CROP - 1) / 2) / focal
+    return np.concatenate([plane, np.ones_like(plane[..., :1])], axis=-1) @ rotation
+
+
+def to_source(pixels: np.ndarray, focal: float, rotation: np.ndarray, camera: Camera) -> np.ndarray:
+    """A crop's pixels as the source image's."""
+    return np.asarray(_to_pixels(camera, _rays(pixels, focal, rotation) @ np.asarray(camera.rotation).T))
+
+
+def _facing(pixels: np.ndarray, camera: Camera) -> tuple[np.ndarray, float]:
+    """The rotation and focal length of the crop that frames these source pixels, ignoring the lens."""
+    plane = (pixels - np.asarray(camera.centre)) / np.asarray(camera.focal)
+    rays = np.column_stack([plane, np.ones(len(plane))]) @ np.asarray(camera.rotation)
+    forward = rays.mean(axis=0)
+    for _ in range(2):
+        forward /= np.linalg.norm(forward)
+        right = np.cross(forward, [0, 1e-6, 1])
+        right /= np.linalg.norm(right)
+        rotation = np.array([right, np.cross(forward, right), forward])
+        local = rays @ rotation.T
+        plane = local[:, :2] / np.maximum(local[:, 2:], 0.1)
+        forward = np.append((plane.min(axis=0) + plane.max(axis=0)) / 2, 1) @ rotation
+    return rotation, CROP / (_SPARE * float(np.ptp(plane, axis=0).max()))
+
+
+def _reduced(image: UInt8[np.ndarray, "h w 3"], factor: int) -> np.ndarray:
+    return np.asarray(Image.fromarray(image).reduce(factor), np.float32)
+
+
+def _sampled(image: np.ndarray, factor: int, pixels: np.ndarray) -> np.ndarray:
+    """An image that was reduced by `factor`, at pixels of the source."""
+    places = np.moveaxis((pixels[..., ::-1] + 0.5) / factor - 0.5, -1, 0)
+    planes = np.moveaxis(np.atleast_3d(image), -1, 0)
+    return np.stack([ndimage.map_coordinates(p, places, order=1, mode="nearest") for p in planes], axis=-1)
+
+
+def _extent(mask: np.ndarray) -> float:
+    return float(np.ptp(np.argwhere(mask), axis=0).max() + 1)
+
+
+def _grouped(mask: np.ndarray, seed: np.ndarray) -> np.ndarray:
+    """The seed and the pieces of the mask that lie near it: clothes like the background cut a person up."""
+    labels, _ = ndimage.label(mask, np.ones((3, 3)))
+    areas, group = np.bincount(labels.ravel()), seed
+    while True:
+        gaps = ndimage.distance_transform_edt(~group)
+        # A speck must lie closer than a limb, or a chain of them would lead anywhere.
+        reach = np.minimum(_GAP * _extent(group), 1.5 * np.sqrt(areas))[labels]
+        joining = np.isin(labels, labels[mask & ~group & (gaps <= reach)])
+        if not joining.any():
+            return group
+        group = group | joining
+
+
+def _largest(mask: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    labels, _ = ndimage.label(mask, np.ones((3, 3)))
+    return mask & (labels == np.argmax(np.bincount(labels[mask], weights[mask])))
+
+
+def _regions(image: np.ndarray, background: np.ndarray, noise: float, count: int) -> list[np.ndarray]:
+    """Masks of the largest changes."""
+    plain, shaded, _ = surprise(image, background, noise)
+    side = max(plain.shape)
+
+    def solid(mask: np.ndarray) -> np.ndarray:
+        return ndimage.uniform_filter(mask.astype(np.float32), 3) > 0.5
+
+    strong = solid((shaded > 20) | (plain > 250))
+    changed = ndimage.binary_propagation(strong, mask=solid((shaded > 6) | (plain > 20)))
+    regions, least = [], 0.05 * (_SMALLEST * side) ** 2
+    while len(regions) < count and np.sum(strong & changed) > least:
+        region = _grouped(changed, _largest(changed, strong))
+        changed &= ~region
+        area = np.sum(strong & region)
+        if area < least or _extent(region) < _SMALLEST * side:
+            break
+        least = max(least, 0.2 * area)
+        regions.append(ndimage.binary_fill_holes(closed(region, _extent(region) / 12)))
+    return regions
+
+
+def find_candidates(
+    image: UInt8[np.ndarray, "h w 3"], background: UInt8[np.ndarray, "h w 3"], camera: Camera, count: int
+) -> list[Candidate]:
+    """Up to `count` candidates, the largest first."""
+    factor = max(1, round(max(image.shape) / _WORKING_SIDE))
+    small, empty = _reduced(image, factor), _reduced(background, factor)
+    exposure = np.median((small[::3, ::3] + 8) / (empty[::3, ::3] + 8), axis=(0, 1))
+
+    def exposed(scene: np.ndarray) -> np.ndarray:
+        return np.clip((scene + 8) * exposure - 8, 0, 255)
+
+    noise = noise_level(small, exposed(empty))
+    grid = np.stack(np.meshgrid(np.arange(CROP), np.arange(CROP)), axis=-1)
+
+    def crop(outline: np.ndarray, region: np.ndarray) -> tuple[Candidate, np.ndarray] | None:
+        """The crop that frames these source pixels, and the source pixels of the person in it."""
+        rotation, focal = _facing(outline, camera)
+        pixels = to_source(grid, focal, rotation, camera)
+        seen = np.all((pixels > -1) & (pixels < image.shape[1::-1]), axis=-1)
+        step = max(1, round(float(np.mean(np.asarray(camera.focal))) / focal))
+        now, before = (_sampled(_reduced(picture, step), step, pixels) for picture in (image, background))
+        inside = seen & (_sampled(region.astype(np.float32), factor, pixels)[..., 0] > 0.5)
+        if not inside.any():
+            return None
+        person = seen * person_probability(now, exposed(before), noise, inside)
+        mask = person > 0.5
+        if mask.sum() < CROP:
+            return None
+        mask = _grouped(mask, _largest(mask, person))
+        person = np.where((person > 0.5) & ~mask, 0, person)
+        return Candidate(now, person, seen, rotation, focal), pixels[mask]
+
+    candidates = []
+    for region in _regions(small, exposed(empty), noise, count):
+        # The second crop frames the person alone, without the shadows and ghosts that the first one found.
+        first = crop((np.argwhere(region)[:, ::-1] + 0.5) * factor - 0.5, region)
+        if second := first and crop(first[1], region):
+            candidates.append(second[0])
+    return candidates

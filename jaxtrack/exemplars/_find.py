@@ -1,0 +1,99 @@
+"""Finding a person and their pose in one image from a static camera."""
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxtrack._errors import InputError
+from jaxtrack.body import JOINTS
+from jaxtrack.exemplars._candidates import CROP, Candidate, find_candidates, to_source
+from jaxtrack.exemplars._crop import bounds, checked_image
+from jaxtrack.exemplars._poses import LIMB_JOINTS
+from jaxtrack.exemplars._refine import refine, silhouette
+from jaxtrack.exemplars._retrieve import first_guesses, shipped_prior
+from jaxtrack.vision import Camera
+
+_PEOPLE = 3  # changed regions that are examined
+_GUESSES = 8  # exemplars that are refined for each, together with their reflections
+_WORST_ENERGY = 150.0  # a region that no pose fits better than this is not a person
+_DISTINCT = 3.0  # mean distance between two hypotheses' limb joints, in pixels of the crop
+_FACING = 3.0  # energy in favour of facing the camera, as most people do when a recording starts
+_CONFIDENCE = np.float32([0.9 if i in range(len(JOINTS))[LIMB_JOINTS] else 0.5 for i in range(len(JOINTS))])
+
+
+def _hypotheses(candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:
+    """The energies of distinct fits, lowest first, and their joints in the crop."""
+    guesses = first_guesses(candidate, _GUESSES)
+    view = np.float32(candidate.focal), np.float32(candidate.elevation)
+    fits = jax.device_get(refine(guesses, silhouette(candidate), shipped_prior(), *view))
+    energies = np.nan_to_num(fits.energies + _FACING * np.sin(fits.poses[:, 3]), nan=np.inf)
+    limbs, kept = fits.joints[:, LIMB_JOINTS], []
+    for index in np.argsort(energies, kind="stable"):
+        if np.all(np.linalg.norm(limbs[kept] - limbs[index], axis=2).mean(axis=1) > _DISTINCT):
+            kept.append(index)
+    return energies[kept], fits.joints[kept]
+
+
+def _unlikeliness(candidate: Candidate, camera: Camera, height: float, near: np.ndarray | None) -> float:
+    """An energy against this candidate being the subject: small, off the floor, or far from `near`."""
+    (_, top), (_, bottom) = bounds(candidate.person > 0.5)
+    size = np.sqrt(candidate.person.sum()) / candidate.focal
+    feet, head = candidate.elevation + np.arctan((np.array([bottom, top]) - (CROP - 1) / 2) / candidate.focal)
+    stature = float(camera.position[2]) * (1 - np.tan(head) / np.tan(max(feet, 1e-3)))
+    energy = -60 * np.log(size) + 30 * min(abs(np.log(max(stature, 1e-3) / height)), 1.5)
+    if near is not None:
+        centre = to_source(np.full(2, (CROP - 1) / 2), candidate.focal, candidate.rotation, camera)
+        energy += 100 * np.linalg.norm(centre - near) / (CROP * float(camera.focal[0]) / candidate.focal)
+    return float(energy)
+
+
+def find_person(
+    image: ArrayLike,
+    background: ArrayLike,
+    camera: Camera,
+    height: float | None = None,
+    *,
+    count: int = 4,
+    near: ArrayLike | None = None,
+) -> list[Float[np.ndarray, "joints 3"]]:
+    """Hypotheses about the pose of the most prominent person, the best first; none if nobody is there.
+
+    A silhouette hardly tells front from back, or which leg is the nearer, so the list holds such
+    alternatives. The result depends on the arguments alone.
+
+    Args:
+        image: uint8 RGB.
+        background: the scene without the person, such as the median of frames spread over the video.
+        camera: the camera of both. Its rotation says which way is up.
+        height: the person's, in metres; it helps to choose among several people.
+        count: the most hypotheses to return.
+        near: a pixel (u, v). Among several people, prefer the one there.
+
+    Returns:
+        Arrays of (u, v, confidence) in the order of `body.JOINTS`. A joint outside the image has confidence 0.
+    """
+    image, background = checked_image("image", image), checked_image("background", background)
+    if image.shape != background.shape:
+        raise InputError(f"the image has shape {image.shape}, but the background has {background.shape}")
+    if not isinstance(camera, Camera):
+        raise InputError(f"camera must be a Camera, such as Camera.phone(width, height), not {camera!r}")
+    if height is not None and not 0 < height < np.inf:
+        raise InputError(f"height must be a positive number of metres, not {height}")
+    if count < 1:
+        raise InputError(f"count must be at least 1, not {count}")
+    place = None if near is None else np.asarray(near, float)
+    if place is not None and (place.shape != (2,) or not np.isfinite(place).all()):
+        raise InputError(f"near must be one pixel (u, v), not {near}")
+
+    people = []
+    for candidate in find_candidates(image, background, camera, _PEOPLE):
+        energies, joints = _hypotheses(candidate)
+        if energies[0] < _WORST_ENERGY:
+            pixels = to_source(joints[:count], candidate.focal, candidate.rotation, camera)
+            people.append((energies[0] + _unlikeliness(candidate, camera, height or 1.7, place), pixels))
+    if not people:
+        return []
+    _, pixels = min(people, key=lambda person: person[0])
+    inside = np.all((pixels >= -0.5) & (pixels <= np.array(image.shape[1::-1]) - 0.5), axis=-1)
+    return list(np.dstack([pixels, inside * _CONFIDENCE]).astype(np.float32))
