@@ -104,7 +104,8 @@ def demo(out: str | Path = "jaxtrack-demo", *, frames: int = 60, seed: int = 0, 
                 raise InputError(f"{folder}: holds a run that is not the demo's; choose another folder")
             if not quiet:
                 print(
-                    "Rendering a walk and tracking it. The first run also compiles the tracker.", flush=True
+                    "Rendering a walk and tracking it. The first run also compiles, for a minute or two.",
+                    flush=True,
                 )
             clip = demo_clip(folder / _CLIP_FOLDER, frames=frames, seed=seed, overwrite=True)
     except OSError as error:

@@ -237,6 +237,13 @@ def gather(
         )
     if start is not None:
         start = _checked_start(start, start_name, views, cameras_name)
+        known = (
+            np.isfinite(start.joints).all(1)
+            if isinstance(start, Start3D)
+            else start.keypoints.any(axis=(0, 2))
+        )
+        if absent := [JOINTS[joint] for joint in LIMB_JOINTS if not known[joint]]:
+            notes.append(f"{start_name} has no {', '.join(absent)}; that part of the first pose is a guess.")
     if isinstance(start, Start3D):
         if not placed:
             raise InputError(f"{start_name}: a 3D start needs --cameras with a rotation and a translation")

@@ -44,10 +44,22 @@ def _joints(table: Table, rows: list[Row], joint: int, columns: list[int]) -> np
     return points
 
 
+def _check_units(table: Table, row: Row, column: dict[str, int]) -> None:
+    """A row without numbers may state units, and then they must be ours."""
+    for name, units in (("x", "m metre meter"), ("u", "px pixel")):
+        unit = row[column[name]].strip("()[]").lower().removesuffix("s") if name in column else ""
+        if unit not in ("", "-", "unit", *units.split()):
+            raise table.error(
+                row, f"{name} must be a number in {units.split()[1]}s, not {row[column[name]]!r}"
+            )
+
+
 def _from_joint_rows(table: Table, frame: int | None) -> tuple[int | None, Start2D | Start3D]:
     header, *rows = table.rows
     names = [cell.lower() for cell in header.cells]
     column = {name: names.index(name) for name in names if name}
+    if rows and not any(character.isdigit() for cell in rows[0].cells for character in cell):
+        _check_units(table, rows.pop(0), column)
     if not rows:
         raise InputError(f"{table.path}: has a header but no joints")
     if len(column) < sum(map(bool, names)):

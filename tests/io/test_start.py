@@ -19,6 +19,7 @@ PIXELS = "joint;u;v\nleft_hip;{};20\nleft_knee;10;30\nleft_ankle;10;40\n"
         TABLE.encode("utf-16-be"),
         ("Séance, 1\n\n" + TABLE).encode("cp1252"),
         TABLE.upper().encode(),
+        TABLE.replace("z\n", "z\n,,m,m,m\n", 1).encode(),
         TABLE.replace("\n", "\r").encode(),
         TABLE.replace("\n", ",\r\n,,,\r\n").encode(),
         TABLE.replace(",", "\t").encode(),
@@ -27,7 +28,7 @@ PIXELS = "joint;u;v\nleft_hip;{};20\nleft_knee;10;30\nleft_ankle;10;40\n"
         ("sep=;\n" + TABLE.replace(",", ";").replace(".", ",")).encode(),
         "".join('"' + line.replace(",", '","').replace(".", ",") + '"\n' for line in TABLE.split()).encode(),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
     (tmp_path / "start.csv").write_bytes(content)
@@ -63,6 +64,7 @@ def test_2d_starts(tmp_path):
         ("joint,x,y\nleft_hip,1,2", "no column z"),
         ("joint,x,y,z\ntail,1,2,3", r"\(tail\) do not describe a person"),
         ("joint,x,y,z\n", "no joints"),
+        ("joint,x,y,z\n,mm,mm,mm\n", "in metres, not 'mm'"),
         ("hello", "no header"),
         ("", "is empty"),
     ],

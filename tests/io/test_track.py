@@ -77,6 +77,11 @@ def test_without_a_start_the_first_good_keypoints_serve(scene):
     assert np.flatnonzero(run.lost).tolist() == [0, 1, 2, 7, 8]
 
 
+def test_a_misspelt_joint_does_not_pass_in_silence(scene):
+    scene.start.write_text(start_table().replace("left_knee", "left_nee"))
+    assert any("has no left_knee" in note for note in scene.track().notes)
+
+
 def test_keypoints_alone(scene):
     run = jt.track(keypoints=scene.keypoints, frame_rate=50, image_size=(160, 120), quiet=True)
     assert run.times[-1] == 19 / 50 and StandIn.last.seen[0].images == ()
