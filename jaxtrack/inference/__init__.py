@@ -1,7 +1,9 @@
 """Bayesian filtering for any state-space model. Everything here is also available as `jaxtrack.NAME`."""
 
 from jaxtrack.inference._adaptation import refine_scale
+from jaxtrack.inference._annealed import annealed_filter
 from jaxtrack.inference._assumed_density import gaussian_hmc_filter, predict_moments
+from jaxtrack.inference._diagnostics import effective_sample_size, inefficiency_factor, rhat, to_arviz
 from jaxtrack.inference._distributions import (
     Beta,
     Categorical,
@@ -13,11 +15,32 @@ from jaxtrack.inference._distributions import (
     WrappedNormal,
     wrap_angle,
 )
+from jaxtrack.inference._emission import Emission, simulate
 from jaxtrack.inference._filter import Filter, Info
+from jaxtrack.inference._gaussian import (
+    extended_kalman_filter,
+    kalman_filter,
+    kalman_smoother,
+    unscented_kalman_filter,
+)
+from jaxtrack.inference._grid import Cells, grid_filter, grid_smooth, grid_viterbi
 from jaxtrack.inference._hmc import Chain, MoveInfo, hmc_move, leapfrog
 from jaxtrack.inference._hmc_filter import ChainSamples, hmc_filter
+from jaxtrack.inference._learning import ParameterFit, ParameterSamples, maximise_evidence, particle_mh
+from jaxtrack.inference._linear import linear_gaussian_model
+from jaxtrack.inference._map import gauss_newton_filter, map_filter, swarm_filter
 from jaxtrack.inference._model import Model
-from jaxtrack.inference._particle_filter import particle_filter
+from jaxtrack.inference._motion import Autoregressive, Brownian, ConstantVelocity, DampedSpring
+from jaxtrack.inference._moves import (
+    BlackJAXMove,
+    ComponentwiseMove,
+    HMCMove,
+    MALAMove,
+    Move,
+    RandomWalkMove,
+    move,
+)
+from jaxtrack.inference._particle_filter import auxiliary_filter, particle_filter
 from jaxtrack.inference._particles import (
     Particles,
     add_log_weights,
@@ -26,40 +49,90 @@ from jaxtrack.inference._particles import (
     resample,
     reweight,
 )
+from jaxtrack.inference._rao_blackwellised import rao_blackwellised_filter
 from jaxtrack.inference._resampling import resample_indices
 from jaxtrack.inference._run import Result, run, run_batch
+from jaxtrack.inference._smoothing import (
+    ancestral_paths,
+    backward_simulation,
+    fixed_lag_smoother,
+    most_probable_path,
+)
+from jaxtrack.inference._tempered import resample_move_filter, tempered_filter
 
 __all__ = [
+    "Autoregressive",
     "Beta",
+    "BlackJAXMove",
+    "Brownian",
     "Categorical",
+    "Cells",
     "Chain",
     "ChainSamples",
+    "ComponentwiseMove",
+    "ConstantVelocity",
+    "DampedSpring",
     "Delta",
     "Distribution",
+    "Emission",
     "Filter",
+    "HMCMove",
     "Info",
     "Joint",
+    "MALAMove",
     "Model",
+    "Move",
     "MoveInfo",
     "MultivariateNormal",
     "Normal",
+    "ParameterFit",
+    "ParameterSamples",
     "Particles",
+    "RandomWalkMove",
     "Result",
     "WrappedNormal",
     "add_log_weights",
+    "ancestral_paths",
+    "annealed_filter",
+    "auxiliary_filter",
+    "backward_simulation",
+    "effective_sample_size",
+    "extended_kalman_filter",
+    "fixed_lag_smoother",
+    "gauss_newton_filter",
     "gaussian_hmc_filter",
+    "grid_filter",
+    "grid_smooth",
+    "grid_viterbi",
     "hmc_filter",
     "hmc_move",
+    "inefficiency_factor",
     "initial_particles",
+    "kalman_filter",
+    "kalman_smoother",
     "leapfrog",
+    "linear_gaussian_model",
+    "map_filter",
+    "maximise_evidence",
+    "most_probable_path",
+    "move",
     "particle_filter",
+    "particle_mh",
     "predict",
     "predict_moments",
+    "rao_blackwellised_filter",
     "refine_scale",
     "resample",
     "resample_indices",
+    "resample_move_filter",
     "reweight",
+    "rhat",
     "run",
     "run_batch",
+    "simulate",
+    "swarm_filter",
+    "tempered_filter",
+    "to_arviz",
+    "unscented_kalman_filter",
     "wrap_angle",
 ]

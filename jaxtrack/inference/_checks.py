@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack.inference._tree import as_float, describe
@@ -90,3 +90,19 @@ def check_like(name: str, value: PyTree, like: PyTree) -> PyTree:
     if signature(value) != signature(like):
         raise InputError(f"{name} gives {describe(value)}, but the state is {describe(like)}")
     return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), value, like)
+
+
+def check_key(key: Any) -> PRNGKeyArray:
+    """A typed key, from a typed or a legacy one."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
+        return key
+    if dtype == jnp.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    raise InputError(f"key must be one random key, such as jax.random.key(0); got {describe(key)}")
+
+
+def check_optimiser(optimiser: Any) -> Any:
+    if not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
+        raise InputError(f"optimiser must be an Optax optimiser, such as optax.adam(0.01); got {optimiser!r}")
+    return optimiser

@@ -96,14 +96,15 @@ def integrate(
     return jax.lax.fori_loop(0, steps, one_step, (chain, momentum, apply_scale(scale.T, chain.gradient)))[:2]
 
 
-def metropolis(key: PRNGKeyArray, log_ratio: Array) -> tuple[Array, Array]:
+def metropolis(uniform: Array, log_ratio: Array) -> tuple[Array, Array]:
     """The probability of acceptance, and the decision. NaN is rejected."""
     probability = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-    return probability, jax.random.uniform(key, dtype=probability.dtype) < probability
+    return probability, uniform < probability
 
 
 def transition_chain(
-    key: PRNGKeyArray,
+    momentum: Array,
+    uniform: Array,
     evaluate: Callable[[Array], Chain],
     chain: Chain,
     step_size: ArrayLike,
@@ -111,11 +112,9 @@ def transition_chain(
     scale: ArrayLike,
     tempering: ArrayLike | None,
 ) -> tuple[Chain, MoveInfo]:
-    momentum_key, accept_key = jax.random.split(key)
-    momentum = _random.normal(momentum_key, chain.position)
     proposal, final = integrate(evaluate, chain, momentum, step_size, steps, scale, tempering)
     log_ratio = proposal.log_density - chain.log_density + 0.5 * jnp.sum(momentum**2 - final**2)
-    probability, accepted = metropolis(accept_key, log_ratio)
+    probability, accepted = metropolis(uniform, log_ratio)
     return select(accepted, proposal, chain), MoveInfo(probability, accepted, ~(log_ratio > -DIVERGENCE))
 
 
@@ -165,4 +164,6 @@ def hmc_move(
     def evaluate(position: Array) -> Chain:
         return Chain.at(log_density, position, has_aux=has_aux)
 
-    return transition_chain(key, evaluate, chain, step_size, steps, scale, tempering)
+    uniforms = _random.uniform(key, (len(chain.position) + 1,))
+    momentum = _random.to_normal(uniforms[1:]).astype(chain.position.dtype)
+    return transition_chain(momentum, uniforms[0], evaluate, chain, step_size, steps, scale, tempering)

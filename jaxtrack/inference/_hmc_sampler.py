@@ -11,10 +11,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
+from jaxtrack.inference import _random
 from jaxtrack.inference._adaptation import next_increment, refine_scale
 from jaxtrack.inference._filter import Info
 from jaxtrack.inference._hmc import Chain, MoveInfo, metropolis, transition_chain
@@ -96,10 +98,19 @@ class Sampler:
         return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), loop.kept), loop.scale, info
 
     def _begin(self, key: PRNGKeyArray, step_size: Array) -> _Loop:
-        key, ancestor_key, draw_key, scale_key = jax.random.split(key, 4)
-        count = self.settings.chains
-        ancestors = resample_indices(ancestor_key, jnp.zeros(self.prediction.components), count, "stratified")
-        positions, labels = jax.vmap(self.prediction.draw)(jax.random.split(draw_key, count), ancestors)
+        key, ancestor_key, draw_key = jax.random.split(key, 3)
+        count, components = self.settings.chains, self.prediction.components
+        ancestors = jnp.zeros(count, jnp.int32)
+        if components > 1:  # One from each stratum, which is from the chain's own samples.
+            strata = (jnp.arange(count, dtype=jnp.float32) + _random.uniform(ancestor_key, (count,))) / count
+            ancestors = jnp.minimum((strata * components).astype(jnp.int32), components - 1)
+        # Beyond the starts come pairs of draws that share an ancestor, from which the first metric is made.
+        size = jax.eval_shape(self.prediction.draw, key, ancestors[0])[0].size
+        ancestors = jnp.append(
+            ancestors, np.linspace(0, components - 1, 2 * size + 16, dtype=np.int32).repeat(2)
+        )
+        draws = jax.vmap(self.prediction.draw)(jax.random.split(draw_key, len(ancestors)), ancestors)
+        positions, labels = jax.tree.map(lambda leaf: leaf[:count], draws)
         if positions.shape[1] == self.prediction.offset_size:
             raise InputError(
                 "hmc_filter needs a state with random floating-point leaves; use particle_filter"
@@ -113,7 +124,7 @@ class Sampler:
             labels=labels,
             log_weights=jnp.full(count, -math.log(count), positions.dtype),
             temperature=zero,
-            scale=self._prediction_scale(scale_key, positions.shape[1]),
+            scale=self._prediction_scale(*jax.tree.map(lambda leaf: leaf[count:], draws)),
             step_size=step_size.astype(positions.dtype),
             evaluated=no,
             failed=no,
@@ -128,18 +139,9 @@ class Sampler:
             ),
         )
 
-    def _prediction_scale(self, key: PRNGKeyArray, size: int) -> Array:
-        """A metric for the prediction alone, from pairs of draws that share an ancestor."""
-        count = 2 * size + 16
-
-        def pair(key: PRNGKeyArray, ancestor: Array) -> tuple[Array, Array]:
-            positions, labels = jax.vmap(self.prediction.draw, (0, None))(jax.random.split(key), ancestor)
-            gradient = jax.grad(self.prediction.log_density, has_aux=True)
-            gradients, _ = jax.vmap(gradient)(positions, labels)
-            return positions[1] - positions[0], gradients[1] - gradients[0]
-
-        ancestors = jnp.linspace(0, self.prediction.components - 1, count).astype(jnp.int32)
-        moves, changes = jax.vmap(pair)(jax.random.split(key, count), ancestors)
+    def _prediction_scale(self, positions: Array, labels: Label) -> Array:
+        gradients, _ = jax.vmap(jax.grad(self.prediction.log_density, has_aux=True))(positions, labels)
+        moves, changes = positions[::2] - positions[1::2], gradients[::2] - gradients[1::2]
         sd = jnp.sqrt(0.5 * jnp.mean(moves**2, axis=0, where=jnp.isfinite(moves)))
         sd = jnp.where(sd > 0, sd, 1)
         if self.settings.metric == "curvature":
@@ -160,40 +162,39 @@ class Sampler:
             terms,
         )
 
-    def _move(self, key: PRNGKeyArray, loop: _Loop) -> tuple[Chain, MoveInfo]:
+    def _move(self, uniforms: Array, loop: _Loop) -> tuple[Chain, MoveInfo]:
         settings = self.settings
         steps = settings.leapfrog_steps
         if steps is None:
             steps = jnp.clip(jnp.round(_TRAJECTORY / loop.step_size), 1, _MAX_LEAPFROG_STEPS).astype(int)
         steps, step_size = jnp.where(loop.evaluated, steps, 1), jnp.where(loop.evaluated, loop.step_size, 0)
 
-        def move(key: PRNGKeyArray, jitter: Array, chain: Chain, label: Label) -> tuple[Chain, MoveInfo]:
+        def move(uniforms: Array, chain: Chain, label: Label) -> tuple[Chain, MoveInfo]:
             def evaluate(position: Array) -> Chain:
                 (value, state), gradient = jax.value_and_grad(self._likelihood, has_aux=True)(position, label)
                 value, gradient = jnp.where(loop.failed, 0, value), jnp.where(loop.failed, 0, gradient)
                 terms = _Terms(value.astype(position.dtype), gradient, state)
                 return self._combine(position, label, terms, loop.temperature)
 
-            size = step_size * jitter if settings.step_size is None else step_size
-            return transition_chain(key, evaluate, chain, size, steps, loop.scale, settings.tempering)
+            size = step_size * (0.65 + 0.5 * uniforms[0]) if settings.step_size is None else step_size
+            momentum = _random.to_normal(uniforms[2:])
+            return transition_chain(
+                momentum, uniforms[1], evaluate, chain, size, steps, loop.scale, settings.tempering
+            )
 
-        key, jitter_key = jax.random.split(key)
-        jitter = jax.random.uniform(jitter_key, (settings.chains,), step_size.dtype, 0.65, 1.15)
-        keys = jax.random.split(key, settings.chains)
-        return map_states(self.prediction.model, move, keys, jitter, loop.chains, loop.labels)
+        return map_states(self.prediction.model, move, uniforms, loop.chains, loop.labels)
 
-    def _move_ancestor(self, key: PRNGKeyArray, chain: Chain, label: Label) -> Label:
+    def _move_ancestor(self, uniforms: Array, chain: Chain, label: Label) -> Label:
         """Metropolis on the ancestor. It must leave the state, and so the likelihood, unchanged."""
-        index_key, accept_key = jax.random.split(key)
-        ancestor = jax.random.randint(index_key, (), 0, self.prediction.components, label.ancestor.dtype)
+        ancestor = (uniforms[0] * self.prediction.components).astype(label.ancestor.dtype)
         proposal = Label(ancestor, label.free)
         (old, before), (new, after) = (
             self.prediction.log_density(chain.position, candidate) for candidate in (label, proposal)
         )
         same = jnp.all(jnp.array(jax.tree.leaves(jax.tree.map(jnp.array_equal, before, after))))
-        return select(same & metropolis(accept_key, new - old)[1], proposal, label)
+        return select(same & metropolis(uniforms[1], new - old)[1], proposal, label)
 
-    def _heat(self, key: PRNGKeyArray, loop: _Loop) -> _Loop:
+    def _heat(self, key: PRNGKeyArray, before: _Loop, loop: _Loop) -> _Loop:
         """Raise the temperature, reweight, and resample if the weights are uneven or the rise is the last."""
         count, size = loop.chains.position.shape
         log_likelihoods, remaining = loop.chains.aux.log_likelihood, 1 - loop.temperature
@@ -201,7 +202,9 @@ class Sampler:
         if self.settings.start == "tempered":
             # Stages are few and cheap in low dimension, and small ones hold the modes' proportions better.
             keep = 1 - min(0.02 * math.sqrt(size), 0.2)
-            increment = next_increment(loop.log_weights, log_likelihoods, remaining, keep)
+            # A rise chosen from the very values that it weights would bias the evidence downwards.
+            earlier = jnp.where(before.evaluated, before.chains.aux.log_likelihood, log_likelihoods)
+            increment = next_increment(loop.log_weights, earlier, remaining, keep)
             increment = jnp.where(loop.stages + 1 < _MAX_STAGES, increment, remaining)
         temperature = jnp.where(increment < remaining, loop.temperature + increment, 1)
         weighted, info = add_log_weights(Particles((), loop.log_weights), increment * log_likelihoods)
@@ -253,8 +256,13 @@ class Sampler:
 
     def _iterate(self, before: _Loop) -> _Loop:
         settings = self.settings
-        key, move_key, heat_key, ancestor_key = jax.random.split(before.key, 4)
-        moved, info = self._move(move_key, before)
+        key, move_key, heat_key = jax.random.split(before.key, 3)
+        # One draw serves the whole iteration: every separate one costs compilation time.
+        positions = before.chains.position
+        uniforms = _random.uniform(move_key, (settings.chains, positions.shape[1] + 4)).astype(
+            positions.dtype
+        )
+        moved, info = self._move(uniforms[:, 2:], before)
         acceptance = jnp.mean(info.acceptance, where=before.log_weights > -jnp.inf)
 
         # If every start is impossible, begin again without the likelihood.
@@ -275,7 +283,7 @@ class Sampler:
             # Until sampling begins, row 0 is overwritten.
             kept=jax.tree.map(lambda rows, x: rows.at[jnp.maximum(row, 0)].set(x), before.kept, latest),
         )
-        loop = jax.lax.cond(hot | retry, lambda: loop, lambda: self._heat(heat_key, loop))
+        loop = jax.lax.cond(hot | retry, lambda: loop, lambda: self._heat(heat_key, before, loop))
 
         # The step size and the metric stay fixed over the samples that are kept.
         step_size = loop.step_size
@@ -292,8 +300,7 @@ class Sampler:
 
         labels = loop.labels
         if self.prediction.components > 1 and not self.prediction.summed:
-            keys = jax.random.split(ancestor_key, settings.chains)
-            labels = jax.vmap(self._move_ancestor)(keys, loop.chains, labels)
+            labels = jax.vmap(self._move_ancestor)(uniforms[:, :2], loop.chains, labels)
         combine = jax.vmap(self._combine, (0, 0, 0, None))
         chains = shard(
             combine(loop.chains.position, labels, loop.chains.aux, loop.temperature), settings.mesh

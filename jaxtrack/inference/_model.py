@@ -64,13 +64,17 @@ def is_missing(observation: PyTree) -> Bool[Array, ""]:
     return jnp.all(jnp.stack([jnp.all(jnp.isnan(leaf)) for leaf in leaves]))
 
 
+def fill_missing(observation: PyTree) -> tuple[PyTree, Bool[Array, ""]]:
+    """A stand-in for a missing observation, which keeps NaN out of the gradients of what is thrown away."""
+    missing = is_missing(observation)
+    return jax.tree.map(lambda y: jnp.where(missing, 1, y) if is_float(y) else y, observation), missing
+
+
 def bind_observation(
     name: str, function: Callable, observation: PyTree
 ) -> Callable[[PyTree], Float[Array, ""]]:
     """`state -> function(state, observation)`: zero if the observation is missing, and never NaN."""
-    missing = is_missing(observation)
-    # A stand-in keeps NaN out of the gradients of the branch that is thrown away.
-    filled = jax.tree.map(lambda y: jnp.where(missing, 1, y) if is_float(y) else y, observation)
+    filled, missing = fill_missing(observation)
 
     def bound(state: PyTree) -> Float[Array, ""]:
         value = call_for_scalar(name, function, state, filled)

@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
@@ -165,16 +164,9 @@ def resample(
 
 
 def resample_if_needed(
-    key: PRNGKeyArray, particles: Particles, threshold: Array | None, method: str
+    key: PRNGKeyArray, particles: Particles, threshold: Array, method: str
 ) -> tuple[Particles, Array]:
-    """Resample when the effective sample size is below `threshold` times the count; always, for None."""
-    if threshold is None:
-        return resample(key, particles, method=method), jnp.array(True)
+    """Resample when the effective sample size is below `threshold` times the count."""
     needed = (particles.ess < threshold * particles.log_weights.shape[0]) | (threshold >= 1)
     kept = Particles(particles.values, particles.log_weights)
     return jax.lax.cond(needed, lambda: resample(key, particles, method=method), lambda: kept), needed
-
-
-def log_normalise(log_weights: Array) -> Array:
-    shifted = log_weights - jax.lax.stop_gradient(jnp.max(log_weights))
-    return shifted - logsumexp(shifted)

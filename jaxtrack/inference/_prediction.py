@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxtrack.inference import _random
 from jaxtrack.inference._checks import check_like
 from jaxtrack.inference._distributions import constrain, log_prob, unconstrain
 from jaxtrack.inference._model import Model, transition
@@ -52,9 +53,23 @@ class Prediction(eqx.Module):
             previous = unflatten(flatten(previous) + matmul(self.spread, offset), previous)
         return transition(self.model, previous, self.input)
 
+    def locate(self, state: PyTree, ancestor: Array) -> tuple[Float[Array, " k"], Label]:
+        """The position of a given state, when the components are points."""
+        free = unconstrain(self._given(ancestor, jnp.zeros(0)), state)
+        return flatten(free), Label(ancestor, free)
+
+    def noise_variance(self, key: PRNGKeyArray) -> Float[Array, " k"]:
+        """The variance of a position given its ancestor, from pairs of draws."""
+        ancestors = jnp.linspace(0, self.components - 1, 64).astype(jnp.int32).repeat(2)
+        positions, _ = jax.vmap(self.draw)(jax.random.split(key, 128), ancestors)
+        gaps = positions[::2] - positions[1::2]
+        return 0.5 * jnp.mean(gaps**2, axis=0, where=jnp.isfinite(gaps))
+
     def draw(self, key: PRNGKeyArray, ancestor: Array) -> tuple[Float[Array, " k"], Label]:
         offset_key, state_key = jax.random.split(key)
-        offset = jax.random.normal(offset_key, (self.offset_size,), jnp.float32)
+        offset = (
+            jnp.zeros(0, jnp.float32) if self.spread is None else _random.normal(offset_key, self.spread[0])
+        )
         distribution = self._given(ancestor, offset)
         state = jax.tree.map(jnp.asarray, distribution.sample(state_key))
         if self.centres is not None:

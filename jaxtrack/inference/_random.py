@@ -1,8 +1,54 @@
-"""Random numbers in bulk."""
+"""Random numbers in bulk.
+
+On a CPU, JAX runs the rounds of its Threefry generator as a loop over whole arrays, which XLA cannot fuse.
+Written out, the same generator (Salmon et al., 2011) fuses with its consumer into one vectorised pass.
+"""
+
+import math
 
 import jax
-from jaxtyping import Array, PRNGKeyArray
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, UInt32
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def _threefry(words: UInt32[Array, "2"], counter: UInt32[Array, "..."]) -> tuple[Array, Array]:
+    schedule = (words[0], words[1], words[0] ^ words[1] ^ jnp.uint32(0x1BD11BDA))
+    left, right = schedule[0], counter + schedule[1]
+    for block in range(1, 6):
+        for turn in _ROTATIONS[(block - 1) % 2]:
+            left = left + right
+            right = ((right << turn) | (right >> (32 - turn))) ^ left
+        left, right = left + schedule[block % 3], right + schedule[(block + 1) % 3] + block
+    return left, right
+
+
+def _is_threefry(key: PRNGKeyArray) -> bool:
+    return str(jax.random.key_impl(key)) == "threefry2x32"
+
+
+@jax.jit(static_argnums=1)
+def bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
+    """The values of `jax.random.bits`."""
+    if not _is_threefry(key):
+        return jax.random.bits(key, shape, jnp.uint32)
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    left, right = _threefry(jax.random.key_data(key), counter)
+    return left ^ right
+
+
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+    """Strictly between zero and one."""
+    return ((bits(key, shape) >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+
+
+def to_normal(uniforms: Array) -> Array:
+    return math.sqrt(2) * jax.lax.erf_inv(2 * uniforms - 1)
 
 
 def normal(key: PRNGKeyArray, like: Array) -> Array:
-    return jax.random.normal(key, like.shape, like.dtype)
+    """Standard normals in the shape and dtype of `like`."""
+    if like.dtype != jnp.float32:
+        return jax.random.normal(key, like.shape, like.dtype)
+    return to_normal(uniform(key, like.shape))

@@ -1,8 +1,8 @@
 """Ancestor indices from log weights.
 
-Every scheme counts the offspring of each particle and expands the counts with one cumulative sum. The running
-total of the weights is kept in integers, because a float32 sum over a million particles is neither accurate
-to one particle nor, when computed in parallel, monotone.
+The fast schemes count each particle's offspring and expand the counts with a cumulative sum. The running
+total of the weights is kept in integers, because a float32 sum over a million particles is not accurate to
+one particle.
 """
 
 import math
@@ -10,10 +10,15 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxtrack._errors import InputError
+from jaxtrack.inference import _random
 from jaxtrack.inference._checks import check_choice, check_count
+from jaxtrack.inference._tree import as_float, matmul
+
+_BLOCK = 32
 
 
 def _relative_weights(log_weights: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -23,27 +28,37 @@ def _relative_weights(log_weights: Float[Array, " n"]) -> Float[Array, " n"]:
     return jnp.where(top > -jnp.inf, jnp.exp(log_weights - top), 1.0)
 
 
+def _running_total(values: Float[Array, " n"]) -> Int[Array, " n"]:
+    """A cumulative sum, rounded to integers.
+
+    Within blocks it is a product with a triangular matrix, which XLA runs several times faster than `cumsum`.
+    """
+    blocks = jnp.pad(values, (0, -len(values) % _BLOCK)).reshape(-1, _BLOCK)
+    within = (matmul(blocks, jnp.asarray(np.tri(_BLOCK).T, values.dtype)) + 0.5).astype(jnp.int32)
+    before = jnp.cumsum(within[:, -1]) - within[:, -1]
+    return (within + before[:, None]).ravel()[: len(values)]
+
+
 def _cumulative(weights: Float[Array, " n"], count: int) -> tuple[Int[Array, " n"], int]:
     """Running totals in fixed point, where a total of `2**bits` earns one offspring."""
     bits = 30 - math.ceil(math.log2(count))
-    scaled = weights * ((count << bits) / jnp.sum(weights))
-    whole = jnp.floor(scaled)
-    # The fractions are summed apart, so that many tiny weights keep their share.
-    fraction_bits = 30 - math.ceil(math.log2(weights.shape[0]))
-    fractions = jnp.round((scaled - whole) * (1 << fraction_bits)).astype(jnp.int32)
-    return jnp.cumsum(whole.astype(jnp.int32)) + (jnp.cumsum(fractions) >> fraction_bits), bits
+    return _running_total(weights * ((count << bits) / jnp.sum(weights))), bits
 
 
 def _expand(ends: Int[Array, " n"], weights: Float[Array, " n"], count: int) -> Int[Array, " count"]:
     """Ancestors, given how many offspring the particles up to and including each one have."""
-    marks = jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True)
+    if len(weights) <= 2**24:  # Float32 counts exactly this far.
+        ancestors = _running_total(jnp.zeros(count, jnp.float32).at[ends].add(1, mode="drop"))
+    else:
+        ancestors = jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop"))
     # Rounding can leave the last places unclaimed. They go to the last particle that has weight.
-    last = jnp.max(jnp.where(weights > 0, jnp.arange(weights.shape[0], dtype=jnp.int32), 0))
-    return jnp.minimum(jnp.cumsum(marks), last)
+    return jnp.minimum(
+        ancestors, jnp.max(jnp.where(weights > 0, jnp.arange(len(weights), dtype=jnp.int32), 0))
+    )
 
 
 def _offsets(key: PRNGKeyArray, shape: tuple[int, ...], bits: int) -> Int[Array, "..."]:
-    return (jax.random.bits(key, shape, jnp.uint32) >> (32 - bits)).astype(jnp.int32)
+    return (_random.bits(key, shape) >> (32 - bits)).astype(jnp.int32)
 
 
 def _systematic(key: PRNGKeyArray, weights: Array, count: int) -> Array:
@@ -90,7 +105,8 @@ def resample_indices(
     indices; "multinomial" and "residual" search, and take n log n.
     """
     scheme = METHODS[check_choice("resampling", method, METHODS)]
-    log_weights = jax.lax.stop_gradient(jnp.asarray(log_weights))
+    log_weights = jax.lax.stop_gradient(as_float(log_weights))
+    log_weights = log_weights.astype(jnp.promote_types(log_weights.dtype, jnp.float32))
     if log_weights.ndim != 1 or log_weights.size == 0:
         raise InputError(f"log_weights must be a vector with at least one entry, got {log_weights.shape}")
     count = log_weights.shape[0] if count is None else check_count("count", count)

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
-from jaxtrack.inference._checks import call, check_callable, check_count, is_traced
+from jaxtrack.inference._checks import call, check_callable, check_count, check_key, is_traced
 from jaxtrack.inference._filter import Filter
 from jaxtrack.inference._sharding import check_mesh, shard
 from jaxtrack.inference._tree import as_arrays, compiled, concatenate, describe, length, one_row
@@ -139,16 +139,6 @@ def check_sequences(observations: PyTree, inputs: PyTree, axes: int = 1) -> tupl
             f"{describe(observations)}, inputs are {describe(inputs)}"
         )
     return observations, inputs
-
-
-def check_key(key: Any) -> PRNGKeyArray:
-    """A typed key, from a typed or a legacy one."""
-    dtype = getattr(key, "dtype", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
-        return key
-    if dtype == jnp.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
-    raise InputError(f"key must be one random key, such as jax.random.key(0); got {describe(key)}")
 
 
 def _check_options(filter: Any, save: Callable | bool | None) -> Callable | None:

@@ -1,0 +1,130 @@
+"""Likelihoods given as a distribution of the observation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxtrack._errors import InputError
+from jaxtrack.inference._checks import (
+    call,
+    check_callable,
+    check_count,
+    check_distribution,
+    check_key,
+    check_like,
+)
+from jaxtrack.inference._distributions import (
+    HALF_LOG_2PI,
+    Beta,
+    Joint,
+    MultivariateNormal,
+    Normal,
+    WrappedNormal,
+)
+from jaxtrack.inference._model import Model, check_model, fill_missing, transition
+from jaxtrack.inference._tree import (
+    as_arrays,
+    as_pytree_function,
+    compiled,
+    concatenate,
+    describe,
+    flatten,
+    is_float,
+    one_row,
+)
+
+
+def match_observation(observation: PyTree, mean: PyTree) -> PyTree:
+    """The observation as floats, in the shapes that the emission gives."""
+    leaves, structure = jax.tree.flatten(observation)
+    means = jax.tree.leaves(mean)
+    if structure != jax.tree.structure(mean) or any(
+        jnp.squeeze(a).shape != jnp.squeeze(b).shape for a, b in zip(leaves, means, strict=True)
+    ):
+        raise InputError(
+            f"the Emission gives {describe(mean)}, but an observation is {describe(observation)}"
+        )
+    return jax.tree.map(
+        lambda y, m: jnp.reshape(y, jnp.shape(m)).astype(jnp.result_type(m)), observation, mean
+    )
+
+
+def _observed_log_prob(distribution: Any, observation: PyTree) -> Float[Array, ""]:
+    """The marginal log density of the entries that are not NaN."""
+    if isinstance(distribution, Joint):
+        parts, structure = jax.tree.flatten(distribution.parts, is_leaf=lambda node: hasattr(node, "sample"))
+        return sum(map(_observed_log_prob, parts, structure.flatten_up_to(observation)), start=jnp.zeros(()))
+    if isinstance(distribution, Normal | MultivariateNormal | Beta | WrappedNormal):
+        values, mean = flatten(match_observation(observation, distribution.mean)), flatten(distribution.mean)
+        gaps = jnp.isnan(values)
+        if isinstance(distribution, MultivariateNormal):
+            covariance = jnp.where(gaps[:, None] | gaps[None], jnp.eye(len(gaps)), distribution.covariance)
+            residual = jnp.where(gaps, 0, jnp.where(gaps, 0, values) - mean)
+            marginal = MultivariateNormal(jnp.zeros_like(mean), cholesky=jnp.linalg.cholesky(covariance))
+            return marginal.log_prob(residual) + HALF_LOG_2PI * jnp.sum(gaps, dtype=mean.dtype)
+        if isinstance(distribution, Normal):
+            entries = Normal(mean, flatten(distribution.sd))
+        else:
+            entries = jax.tree.map(jnp.ravel, distribution)
+        terms = jax.vmap(lambda entry, y: entry.log_prob(y))(entries, jnp.where(gaps, mean, values))
+        return jnp.sum(jnp.where(gaps, 0, terms))
+    if getattr(distribution, "event_shape", None) == () and is_float(observation):  # NumPyro, entry by entry.
+        gaps = jnp.isnan(observation)
+        stand_in = distribution.support.feasible_like(observation)
+        return jnp.sum(jnp.where(gaps, 0, distribution.log_prob(jnp.where(gaps, stand_in, observation))))
+    filled, missing = fill_missing(observation)
+    return jnp.where(missing, 0, jnp.sum(distribution.log_prob(filled)))
+
+
+class Emission(eqx.Module):
+    """A `log_likelihood` made from `state -> distribution` of the observation.
+
+    NaN entries of an observation are marginalised out. The Gaussian filters and `simulate` need this form.
+    """
+
+    distribution: Callable[[PyTree], Any] = eqx.field(converter=as_pytree_function)
+
+    def __check_init__(self) -> None:
+        check_callable("the argument of Emission", self.distribution, "state -> distribution")
+
+    def __call__(self, state: PyTree, observation: PyTree) -> Float[Array, ""]:
+        return _observed_log_prob(emit(self, state), observation)
+
+
+def emit(emission: Any, state: PyTree) -> Any:
+    return check_distribution(
+        "the result of the Emission", call("the Emission", emission.distribution, state)
+    )
+
+
+def check_emission(model: Model, user: str) -> Model:
+    if not isinstance(check_model(model).log_likelihood, Emission):
+        raise InputError(
+            f"{user} needs the observation's distribution: give the model "
+            "log_likelihood=jaxtrack.Emission(lambda x: jaxtrack.Normal(...))"
+        )
+    return model
+
+
+@compiled
+def _simulate(model: Model, keys: PRNGKeyArray, inputs: PyTree) -> tuple[PyTree, PyTree]:
+    def step(state: PyTree, item: tuple) -> tuple[PyTree, PyTree]:
+        state = check_like("a sample of transition", transition(model, state, item[1]).sample(item[0]), state)
+        return state, state
+
+    first = model.initial.sample(keys[0, 0])
+    _, rest = jax.lax.scan(step, first, jax.tree.map(lambda leaf: leaf[1:], (keys[0], inputs)))
+    states = concatenate([one_row(first), rest])
+    return states, jax.vmap(lambda key, state: emit(model.log_likelihood, state).sample(key))(keys[1], states)
+
+
+def simulate(model: Model, key: PRNGKeyArray, steps: int, inputs: PyTree = None) -> tuple[PyTree, PyTree]:
+    """Draw `(states, observations)` from a model whose likelihood is an `Emission`."""
+    steps, inputs = check_count("steps", steps), as_arrays(inputs)
+    if any(leaf.shape[:1] != (steps,) for leaf in jax.tree.leaves(inputs)):
+        raise InputError(f"inputs need one row for each of the {steps} steps, got {describe(inputs)}")
+    return _simulate(check_emission(model, "simulate"), jax.random.split(check_key(key), (2, steps)), inputs)

@@ -1,0 +1,94 @@
+"""Gaussian approximations of a conditional distribution, in square-root form."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float, PyTree
+
+from jaxtrack._errors import InputError
+from jaxtrack.inference._distributions import Joint
+from jaxtrack.inference._tree import as_float, flatten, unflatten
+
+
+def triangularise(factor: Float[Array, "d k"]) -> Float[Array, "d d"]:
+    """The lower-triangular L with L Lᵀ = factor factorᵀ, found without forming that product."""
+    lower = jnp.linalg.qr(factor.T, mode="r").T
+    return lower * jnp.where(jnp.diag(lower) < 0, -1, 1).astype(lower.dtype)[None]
+
+
+def mean_of(distribution: Any) -> PyTree:
+    if not hasattr(distribution, "mean"):
+        raise InputError(f"this filter needs a mean and variance, which {type(distribution).__name__} lacks")
+    return jax.tree.map(as_float, distribution.mean)
+
+
+def root_of(distribution: Any) -> Float[Array, "d d"]:
+    """A lower-triangular square root of the covariance; diagonal, if only variances are known."""
+    if isinstance(distribution, Joint):
+        parts = jax.tree.leaves(distribution.parts, is_leaf=lambda node: hasattr(node, "sample"))
+        return block_diag(*map(root_of, parts))
+    for name in ("cholesky", "scale_tril"):  # Ours, and NumPyro's.
+        if hasattr(distribution, name):
+            return getattr(distribution, name)
+    if hasattr(distribution, "sd"):
+        return jnp.diag(flatten(distribution.sd))
+    if not hasattr(distribution, "variance"):
+        raise InputError(f"this filter needs a mean and variance, which {type(distribution).__name__} lacks")
+    return jnp.diag(jnp.sqrt(flatten(distribution.variance)))
+
+
+class Linearised(NamedTuple):
+    """If the input is m + L w, the output is `mean + image w + noise v`, for standard normal w and v."""
+
+    mean: PyTree
+    image: Float[Array, "m k"]
+    noise: Float[Array, "m j"]
+
+
+class Taylor(eqx.Module):
+    """First-order expansion about the mean, which is exact for a linear model."""
+
+    def prepare(self, factor: Float[Array, "d k"]) -> Float[Array, "d k"]:
+        return factor
+
+    def __call__(self, conditional: Callable, mean: PyTree, factor: Float[Array, "d k"]) -> Linearised:
+        def centre(vector: Array) -> Array:
+            return flatten(mean_of(conditional(unflatten(vector, mean))))
+
+        image = jax.vmap(lambda column: jax.jvp(centre, (flatten(mean),), (column,))[1], 1, 1)(factor)
+        distribution = conditional(mean)
+        return Linearised(mean_of(distribution), image, root_of(distribution))
+
+
+class Unscented(eqx.Module):
+    """The scaled unscented transform, arranged as a sum of squares so that no negative weight appears."""
+
+    alpha: Array
+    beta: Array
+    kappa: Array
+
+    def prepare(self, factor: Float[Array, "d k"]) -> Float[Array, "d d"]:
+        return triangularise(factor)
+
+    def __call__(self, conditional: Callable, mean: PyTree, factor: Float[Array, "d d"]) -> Linearised:
+        def centre(offset: Array) -> Array:
+            return flatten(mean_of(conditional(unflatten(flatten(mean) + offset, mean))))
+
+        size = factor.shape[0]
+        reach = self.alpha * jnp.sqrt(size + self.kappa)
+        distribution = conditional(mean)
+        middle = flatten(mean_of(distribution))
+        ahead, behind = jnp.split(jax.vmap(centre, 1, 1)(reach * jnp.hstack([factor, -factor])), 2, axis=1)
+        bends = 0.5 * (ahead + behind) - middle[:, None]
+        shift = jnp.sum(bends, axis=1) / reach**2
+        # The covariance that the slope leaves over is Σ bend bendᵀ / reach² + (β − α²) shift shiftᵀ.
+        ratio = size / reach**2
+        pull = (1 - jnp.sqrt(jnp.maximum(1 + ratio * (self.beta - self.alpha**2), 0))) / ratio
+        noise = jnp.hstack([root_of(distribution), (bends - pull * shift[:, None]) / reach])
+        return Linearised(
+            unflatten(middle + shift, mean_of(distribution)), (ahead - behind) / (2 * reach), noise
+        )

@@ -1,0 +1,106 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxtrack as jt
+from tests.inference._exact import (
+    FILTERED,
+    INPUTS,
+    KEY,
+    OBSERVATIONS,
+    A,
+    Q,
+    R,
+    kalman,
+    linear_model,
+    smoothed,
+)
+
+
+@pytest.mark.parametrize("make", [jt.kalman_filter, jt.unscented_kalman_filter])
+def test_exact_on_a_linear_model_with_gaps_and_inputs(make):
+    filter = make(linear_model())
+    result = jt.run(filter, KEY, OBSERVATIONS, INPUTS, save=True)
+    for ours, exact in (result, FILTERED), (jt.kalman_smoother(filter, result, INPUTS), smoothed()):
+        np.testing.assert_allclose(ours.mean, exact.mean, atol=1e-5)
+        np.testing.assert_allclose(ours.sd**2, exact.variance, rtol=1e-5)
+        np.testing.assert_allclose(result.log_evidence, exact.log_evidence, rtol=1e-5)
+
+
+def swing(x):
+    return jnp.array([x[0] + 0.3 * x[1], 0.9 * x[1] - 0.5 * jnp.sin(x[0])])
+
+
+def sense(x):
+    return jnp.array([jnp.sin(x[0]), x[1] + 0.2 * x[0] ** 2])
+
+
+@pytest.mark.parametrize("name", ["extended", "unscented"])
+def test_matches_dynamax(name):
+    from dynamax import nonlinear_gaussian_ssm as peer
+
+    q, r, start = jnp.array(0.2 * Q), jnp.array(0.2 * R), jnp.array([0.5, 0.0])
+    model = jt.Model(
+        jt.Normal(start, 0.5),
+        lambda x, u: jt.MultivariateNormal(swing(x), q),
+        jt.Emission(lambda x: jt.MultivariateNormal(sense(x), r)),
+    )
+    y = jnp.array(np.random.default_rng(0).normal(0.3, 0.4, (12, 2)))
+    parameters = peer.ParamsNLGSSM(start, 0.25 * jnp.eye(2), swing, q, sense, r)
+    if name == "extended":
+        filter, theirs = jt.extended_kalman_filter(model), peer.extended_kalman_smoother(parameters, y)
+    else:
+        filter = jt.unscented_kalman_filter(model, alpha=1.2, beta=2.0, kappa=1.0)
+        theirs = peer.unscented_kalman_smoother(parameters, y, peer.UKFHyperParams(1.2, 2.0, 1.0))
+    result = jt.run(filter, KEY, y, save=True)
+    smooth = jt.kalman_smoother(filter, result)
+    np.testing.assert_allclose(result.mean, theirs.filtered_means, atol=1e-4)
+    np.testing.assert_allclose(result.saved.covariance, theirs.filtered_covariances, atol=1e-4)
+    np.testing.assert_allclose(smooth.mean, theirs.smoothed_means, atol=1e-4)
+    np.testing.assert_allclose(smooth.covariance, theirs.smoothed_covariances, atol=1e-4)
+    np.testing.assert_allclose(result.log_evidence, np.ravel(theirs.marginal_loglik)[-1], rtol=1e-4)
+
+
+def test_float32_survives_variances_ten_orders_apart():
+    matrices = np.array([[1.0, 1.0], [0.0, 1.0]]), np.diag([0.0, 1e-10]), np.eye(1, 2), np.array([[1e-6]])
+    y = 1e-3 * np.random.default_rng(0).normal(size=(300, 1))
+    exact = kalman(*matrices, y, np.zeros(2), 1e4 * np.eye(2))
+    result = jt.run(
+        jt.kalman_filter(jt.linear_gaussian_model(jt.Normal(jnp.zeros(2), 100.0), *matrices)), KEY, y
+    )
+    np.testing.assert_allclose(result.sd, np.sqrt(exact.variance), rtol=0.02)
+    assert np.max(np.abs(result.mean - exact.mean) / np.sqrt(exact.variance)) < 0.05
+
+
+def test_pytree_state_uneven_steps_and_an_infinite_observation():
+    """Observing nothing at extra times must not change the answer."""
+    model = jt.Model(
+        jt.Normal((0.0, 1.0), 1.0),
+        jt.DampedSpring(4.0, 0.5, 0.7),
+        jt.Emission(lambda x: jt.Normal(x[0], 0.2)),
+    )
+    filter = jt.kalman_filter(model)
+    plain = jt.run(filter, KEY, jnp.array([0.1, 0.5, jnp.nan, -0.3]), jnp.array([0.0, 0.4, 0.1, 1.4]))
+    with pytest.warns(RuntimeWarning, match="step 1"):
+        split = jt.run(filter, KEY, jnp.array([0.1, jnp.inf, 0.5, -0.3]), jnp.array([0.0, 0.3, 0.1, 1.5]))
+    for a, b in zip((*plain.mean, *plain.sd), (*split.mean, *split.sd), strict=True):
+        np.testing.assert_allclose(a[-1], b[-1], rtol=1e-4)
+
+
+def test_smoothing_a_component_that_is_known_exactly():
+    model = jt.linear_gaussian_model(
+        jt.Normal([0.0, 2.0], [1.0, 0.0]), np.eye(2), np.diag([0.0, 0.0]), np.ones((1, 2)), np.eye(1)
+    )
+    filter = jt.kalman_filter(model)
+    smooth = jt.kalman_smoother(filter, jt.run(filter, KEY, jnp.array([3.0, 4.0, 5.0]), save=True))
+    np.testing.assert_allclose(smooth.mean, [[1.5, 2.0]] * 3, atol=1e-5)
+    np.testing.assert_allclose(smooth.sd, [[0.5, 0.0]] * 3, atol=1e-5)
+
+
+def test_bad_models():
+    with pytest.raises(jt.InputError, match="Emission"):
+        jt.kalman_filter(jt.Model(jt.Normal(0.0, 1.0), jt.Brownian(1.0), lambda x, y: x))
+    with pytest.raises(jt.InputError, match=r"observation_matrix must have shape \(any, 2\)"):
+        jt.linear_gaussian_model(jt.Normal(jnp.zeros(2), 1.0), A, Q, np.eye(3), R)
+    with pytest.raises(jt.InputError, match=r"an observation is f32\[3\]"):
+        jt.run(jt.kalman_filter(linear_model()), KEY, jnp.zeros((4, 3)))
