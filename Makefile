@@ -1,13 +1,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
+NEWEST := .venv/newest
 
-.PHONY: demo test lint
+# Test processes, notebooks and installed copies all share what any of them compiles.
+test test-newest: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.venv/compiled
+test test-newest: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.1
+
+.PHONY: demo test test-newest lint
 
 demo: .venv/.base
 	$(BIN)/jaxtrack demo
 
 test: .venv/.test
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# The quick tests, on the newest Python installed here and the newest JAX that it can have.
+test-newest:
+	"$$($(PYTHON) .ci/newest_python.py)" -m venv $(NEWEST)
+	$(NEWEST)/bin/pip install --quiet --no-compile --upgrade jax --editable ".[test]"
+	$(NEWEST)/bin/python -c "import sys, jax; print('Python', sys.version.split()[0], 'with JAX', jax.__version__)"
+	$(NEWEST)/bin/pytest -n 2 --dist loadfile -m "not slow"
 
 lint: .venv/.test
 	$(BIN)/ruff check .

@@ -53,11 +53,8 @@ class Overlay:
             for camera, painter in enumerate(self._painters):
                 image = frame.images[camera] if frame.images else None
                 keypoints = None if frame.keypoints is None else frame.keypoints[camera]
-                spread = float(np.linalg.norm(record["joints_sd"], axis=1).mean())
-                caption = f"frame {frame.index}   ±{1000 * spread:.0f} mm"
-                views.append(
-                    painter(image, record["pose"], record["samples"], record["lost"], caption, keypoints)
-                )
+                estimate = record["pose"], record["samples"], record["joints_sd"], record["lost"]
+                views.append(painter(image, frame.index, *estimate, keypoints=keypoints))
             yield frame.time, mosaic(views)
 
     def check(self) -> None:

@@ -115,6 +115,7 @@ def plot_diagnostics(result: Any) -> np.ndarray:
         info = result.info._asdict() if hasattr(result.info, "_asdict") else result.info
         figures, label = info if isinstance(info, dict) else getattr(info, "__dict__", {}), "step"
     series = {name: np.asarray(values, float) for name, values in figures.items() if np.ndim(values) == 1}
+    series = {name: values for name, values in series.items() if np.isfinite(values).any()}
     if not series:
         raise InputError("the result has no diagnostics with one value for each step")
     _, axes = plt.subplots(

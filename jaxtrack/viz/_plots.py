@@ -44,7 +44,8 @@ def plot_overlay(
     image = None if video is None else open_video(video)[int(run.frames[row])]
     paint = Painter(run.body, run.cameras[camera])
     ax = ax or plt.figure(layout="constrained").add_subplot()
-    ax.imshow(paint(image, run.poses[row], run.samples[row], run.lost[row], f"frame {run.frames[row]}"))
+    estimate = run.poses[row], run.samples[row], run.joints_sd[row], run.lost[row]
+    ax.imshow(paint(image, int(run.frames[row]), *estimate))
     ax.set_axis_off()
     return ax
 
@@ -99,5 +100,5 @@ def plot_angles(
         )
     shade_lost(ax, run.times, run.lost)
     ax.set(xlabel="time (s)", ylabel="degrees, with 90% band")
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
     return ax

@@ -12,6 +12,14 @@ from tests.io.scene import START, StandIn, run_command, start_table
 RESULTS = ("joints.csv", "joints_2d.csv", "angles.csv", "frames.csv", "estimates.bin", "overlay.mp4")
 
 
+@pytest.fixture(autouse=True)
+def usual_interrupt():
+    """A test run started in the background ignores Ctrl-C."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, handler)
+
+
 def contents(folder):
     return {name: (folder / name).read_bytes() for name in RESULTS if (folder / name).exists()}
 
@@ -71,10 +79,8 @@ def test_resuming_after_a_signal(scene, tmp_path, name, status, kept):
 
 def test_resuming_refuses_changed_inputs(scene, monkeypatch):
     monkeypatch.setenv("STOP_AT", "12:SIGINT")
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         scene.track()
-    signal.signal(signal.SIGINT, handler)
     scene.start.write_text(start_table(START + 0.01))
     with pytest.raises(jt.InputError, match="differs in its start"):
         scene.track(resume=True)
@@ -140,3 +146,23 @@ def test_a_newer_or_damaged_run_is_refused(scene):
     description.write_text(description.read_text().replace('"format_version": 1', '"format_version": 2'))
     with pytest.raises(jt.InputError, match="format version 2"):
         jt.load(scene.out)
+
+
+@pytest.mark.slow
+def test_the_real_tracker_resumes_to_the_same_bytes(tmp_path, monkeypatch):
+    clip = jt.io.demo_clip(tmp_path / "clip", frames=8)
+    options = {"start": clip.start, "cameras": clip.cameras, "quiet": True, "lag": 0.07}
+    unbroken = jt.track(clip.video, out=tmp_path / "unbroken", **options)
+    step = jt.tracker.Tracker.step
+
+    def interrupted_step(tracker, state, frame):
+        if frame.index == 4:
+            signal.raise_signal(signal.SIGINT)
+        return step(tracker, state, frame)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(jt.tracker.Tracker, "step", interrupted_step)
+        jt.track(clip.video, out=tmp_path / "out", **options)
+    assert len(jt.load(tmp_path / "out")) == 5
+    resumed = jt.track(clip.video, out=tmp_path / "out", resume=True, **options)
+    assert contents(resumed.folder) == contents(unbroken.folder)

@@ -19,13 +19,15 @@ def no_windows():
 
 
 def test_the_painter_draws_on_the_body_and_shows_spread():
-    def painted(samples):
-        return Painter(BODY, CAMERA)(np.zeros((120, 160, 3), np.uint8), POSE, samples)[:, :120].any(axis=2)
+    def painted(samples, sd=0.0):
+        black, joints_sd = np.zeros((120, 160, 3), np.uint8), np.full((len(JOINTS), 3), sd)
+        return Painter(BODY, CAMERA)(black, 0, POSE, samples, joints_sd, False)[:, :120].any(axis=2)
 
     sure, unsure = painted(np.tile(POSE, (4, 1))), painted(POSE + np.float32([[-0.2], [-0.1], [0.1], [0.2]]))
     u, v = KEYPOINTS[:, :2].round().astype(int).T
-    assert sure[v, u].all() and not sure[:, : u.min() - 8].any()
+    assert sure[v, u].all() and not sure[30:, : u.min() - 8].any()
     assert unsure.sum() > 1.2 * sure.sum()
+    assert painted(np.tile(POSE, (4, 1)), sd=0.1).sum() > 1.2 * sure.sum()
 
 
 def test_plots_of_a_run(scene):
