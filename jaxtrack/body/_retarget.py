@@ -1,12 +1,12 @@
 """Dimensions and poses of the human skeleton from the positions of its joints."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxtrack._compile import tuned_jit
 from jaxtrack._errors import InputError
 from jaxtrack._least_squares import least_squares
 from jaxtrack.body._body import Body
@@ -97,7 +97,7 @@ def _first_guesses(joints: np.ndarray) -> np.ndarray:
     return np.clip(np.nan_to_num(guesses), *HUMAN.limits).astype(np.float32)
 
 
-@eqx.filter_jit
+@tuned_jit
 def _fit(body: Body, joints: Float[Array, "frames joints 3"], guesses: Float[Array, "frames dofs"]) -> Array:
     spread = np.float32([next((sd for word, sd in _ANGLE_SD.items() if word in n), 1.0) for n in HUMAN.dofs])
 

@@ -6,6 +6,7 @@ from jaxtrack.cues._edges import Edges
 from jaxtrack.cues._floor import Floor
 from jaxtrack.cues._foreground import Foreground
 from jaxtrack.cues._keypoints import Keypoints
+from jaxtrack.cues._patches import Patches
 from jaxtrack.cues._posture import Collisions, JointLimits, Posture
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "Foreground",
     "JointLimits",
     "Keypoints",
+    "Patches",
     "Posture",
     "Scene",
     "Template",

@@ -45,7 +45,7 @@ class _Appearance(Cue):
         self, image: PackedImage, scene: Scene, surface: Surface, outline: Outline
     ) -> tuple[Array, Array]:
         """The colours at the points, and how well each was seen."""
-        return image.sample(surface.pixels(outline)), self._seen(scene, surface, outline)
+        return jnp.stack(image.sample(surface.pixels(outline))), self._seen(scene, surface, outline)
 
     def _seen(self, scene: Scene, surface: Surface, outline: Outline) -> Array:
         return surface.visibility(outline) * self._within(scene, surface, outline)
@@ -68,7 +68,8 @@ class _Appearance(Cue):
         return _Prepared(self._image(scene), surface, colours, precision, trust)
 
     def _match(self, view: View, prepared: _Prepared) -> Float[Array, "k parts"]:
-        errors = prepared.image.sample(prepared.surface.pixels(view.outline)) - prepared.colours
+        seen = prepared.image.sample(prepared.surface.pixels(view.outline))
+        errors = [now - before for now, before in zip(seen, prepared.colours, strict=True)]
         return jnp.exp(-0.5 * prepared.precision * sum(error**2 for error in errors) / len(errors))
 
     def log_likelihood(self, view: View, prepared: _Prepared) -> Float[Array, ""]:

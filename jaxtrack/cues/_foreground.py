@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxtrack._errors import InputError
 from jaxtrack.body import Outline, Skeleton, View
 from jaxtrack.cues._base import Cue, Scene
 from jaxtrack.cues._colour import background_density, bin_of, histograms, opponent, smoothed
+from jaxtrack.cues._coverage import TILE, Tiles, log_coverage, tiled
 from jaxtrack.vision import blur
 
 _FIRST_FRAME = 1.0  # seconds of video that the first frame counts for in the histograms
@@ -34,7 +36,7 @@ class _Prepared(NamedTuple):
     bins: Int[Array, "n"]
     background: Float[Array, "n"]
     parts: Float[Array, "parts n"]
-    in_front: Float[Array, "parts n"]
+    tiles: Tiles
 
 
 @cache
@@ -95,6 +97,10 @@ class Foreground(Cue):
     background: bool = eqx.field(static=True, default=True)
     colours: bool = eqx.field(static=True, default=True)
 
+    def __check_init__(self) -> None:
+        if self.pixels < TILE or self.pixels % TILE:
+            raise InputError(f"pixels must be a positive multiple of {TILE}, not {self.pixels}")
+
     def _surroundings(self, scene: Scene, colours: Array, clear: Array) -> tuple[Array, Array]:
         """Each pixel's probability under the background, per colour bin, and how surely it is foreground."""
         index, _ = _grid(scene)
@@ -151,19 +157,13 @@ class Foreground(Cue):
         areas = 2 * valid[chosen] * (ends[-1] / self.pixels) / jnp.maximum(need[chosen], 0.3)
         pixels, best = jnp.asarray(_grid(scene)[1])[:, chosen], jnp.maximum(anywhere, probability)[chosen]
         own = (parts[:, bins[chosen]] + unseen[None, chosen]) / best[None]
-        return _Prepared(
-            pixels,
-            areas,
-            bins[chosen],
-            probability[chosen] / best + self.doubt,
-            own + self.doubt + 0.1 * likely[None, chosen],
-            0.1 + 0.9 * _in_front(view.outline, pixels),
-        )
+        own += self.doubt + 0.1 * likely[None, chosen]
+        empty = probability[chosen] / best + self.doubt
+        tiles = tiled(view.outline, pixels, areas, empty, own, 0.1 + 0.9 * _in_front(view.outline, pixels))
+        return _Prepared(pixels, areas, bins[chosen], empty, own, tiles)
 
     def log_likelihood(self, view: View, prepared: _Prepared) -> Float[Array, ""]:
-        odds = prepared.in_front / (0.02 + view.outline.locate(prepared.pixels)[0] ** 4)
-        density = (prepared.background + jnp.sum(odds * prepared.parts, axis=0)) / (1 + jnp.sum(odds, axis=0))
-        return self.weight * jnp.sum(prepared.areas * jnp.log(density / prepared.background))
+        return self.weight * log_coverage(view.outline, prepared.tiles)
 
     def _owned(self, view: View, prepared: _Prepared) -> tuple[Array, Array]:
         """The area of each pixel within each part, and the chance that it shows that part."""

@@ -125,7 +125,7 @@ def _seen(scene: Scene, view: View) -> Float[Array, "patches"]:
 
 
 def _windows(image: PackedImage, pixels: Array, radius: int) -> Float[Array, "patches channels side side"]:
-    return jax.vmap(lambda pixel: image.sample(pixel[:, None, None] + _grid(radius)))(pixels)
+    return jax.vmap(lambda pixel: jnp.stack(image.sample(pixel[:, None, None] + _grid(radius))))(pixels)
 
 
 class Patches(Cue):

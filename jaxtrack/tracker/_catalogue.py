@@ -21,6 +21,7 @@ CUES: dict[str, Callable[[], cues.Cue]] = {
     "coarse-foreground": partial(cues.Foreground, pixels=384),
     "background": partial(cues.Foreground, colours=False),
     "histograms": partial(cues.Foreground, background=False),
+    "patches": cues.Patches,
     "poon-edges": partial(cues.Edges, weight=1.0, ratio=False, per_part=True, hold_occlusion=False),
     "grey-brightness": partial(cues.BrightnessConstancy, grey=True, hold_occlusion=False),
 }
@@ -29,6 +30,9 @@ CUES: dict[str, Callable[[], cues.Cue]] = {
 MOTIONS: dict[str, Callable[[], motion.Motion]] = {
     "autoregressive": motion.Autoregressive.load,
     "second-order": motion.SecondOrder,
+    "gait": motion.Gait.load,
+    "latent": motion.Latent.load,
+    "walker": motion.Walker,
 }
 """How to make each motion model."""
 
@@ -62,6 +66,7 @@ FILTERS: dict[str, Callable[[Model, float, PyTree], Filter]] = {
     "gaussian-hmc": _gaussian_hmc,
     "hmc": lambda model, effort, _: inference.hmc_filter(model, _count(64, effort), samples=4),
     "poon-hmc": _poon_hmc,
+    "map": lambda model, effort, _: inference.map_filter(model, iterations=_count(30, effort)),
     "particle": lambda model, effort, _: inference.particle_filter(model, _count(1000, effort)),
 }
 """How to make each filter from a model, the effort, and the leaves of the state that the cues read."""

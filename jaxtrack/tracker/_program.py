@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, UInt8
 
+from jaxtrack._compile import tuned_jit
 from jaxtrack.body import Body, View
 from jaxtrack.cues import Cue, Scene
 from jaxtrack.inference import Filter, Model, predict_moments
@@ -139,7 +140,7 @@ class Program(eqx.Module):
         world = Scene(seconds=jnp.asarray(scenes.seconds)[0])
         return tuple(next(results) if cue.needs else call(cue, view, world, *row) for cue, *row in rows)
 
-    @jax.jit
+    @tuned_jit
     def begin(self, initial: Any, shot: Shot) -> Belief:
         """The belief before the first frame, with the cues' memories of it."""
         memories = self._each_cue(
@@ -228,11 +229,9 @@ class Program(eqx.Module):
         self, initial: Any, belief: Belief, shot: Shot, seed: Array, first: bool
     ) -> tuple[Belief, Report]:
         """Filter one frame. `first` marks the frame that `begin` saw."""
-        with jax.default_matmul_precision("highest"):
-            return (_advance if self.predicts_apart else _advance_apart)(
-                self, initial, belief, shot, seed, first
-            )
+        step = _advance if self.predicts_apart else _advance_apart
+        return step(self, initial, belief, shot, seed, first)
 
 
-_advance = jax.jit(Program._advance)
-_advance_apart = jax.jit(Program._advance, static_argnums=5)
+_advance = tuned_jit(Program._advance)
+_advance_apart = tuned_jit(Program._advance, (5,))

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtrack._compile import tuned_jit
 from jaxtrack._errors import InputError
 from jaxtrack.body import JOINTS, Body
 from jaxtrack.tracker._background import learn_background, reduction
@@ -16,7 +17,7 @@ from jaxtrack.tracker._program import Shot, sight_lines
 from jaxtrack.vision import Camera
 
 
-@jax.jit
+@tuned_jit
 def _look(body: Body, pose: Array, cameras: Camera) -> tuple[Array, Array, Array]:
     view = body.view(pose)
     polygons = jax.vmap(lambda camera: view.through(camera).outline.boundary())(cameras)

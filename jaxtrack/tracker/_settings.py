@@ -96,6 +96,26 @@ PRESETS = {
         refine=False,
         model_error=False,
     ),
+    "sidenbladh2000": Settings(
+        cues=("grey-brightness",),
+        motion="gait",
+        filter="particle",
+        effort=5.0,
+        smooth=False,
+        hypotheses=1,
+        refine=False,
+        model_error=False,
+    ),
+    "urtasun2005": Settings(
+        cues=("keypoints", "patches"), motion="latent", filter="map", smooth=False, hypotheses=1, refine=False
+    ),
+    "walker": Settings(
+        cues=("foreground", "brightness", "keypoints"),
+        motion="walker",
+        filter="particle",
+        effort=2.0,
+        smooth=False,
+    ),
 }
 """Settings by name."""
 

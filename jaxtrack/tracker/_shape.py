@@ -6,6 +6,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Array, PyTree
 
+from jaxtrack._compile import tuned_jit
 from jaxtrack.body import Body
 from jaxtrack.cues import Foreground
 from jaxtrack.tracker._program import Shot, scenes_of
@@ -27,7 +28,7 @@ def _unpack(body: Body, pose: Array, root: Array, unknowns: Array) -> tuple[Body
     return Body(body.dimensions * jnp.exp(changes), body.skeleton), moved
 
 
-@jax.jit
+@tuned_jit
 def _prepare(body: Body, pose: Array, cameras: Camera, shot: Shot) -> tuple[Camera, PyTree]:
     cue = Foreground(pixels=1536)
     cameras, scenes = scenes_of(cameras, shot)
@@ -39,7 +40,7 @@ def _prepare(body: Body, pose: Array, cameras: Camera, shot: Shot) -> tuple[Came
     return cameras, jax.vmap(prepare)(cameras, scenes)
 
 
-@jax.jit
+@tuned_jit
 @jax.value_and_grad
 def _energy(
     unknowns: Array, body: Body, pose: Array, root: Array, cameras: Camera, prepared: PyTree

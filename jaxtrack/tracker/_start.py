@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtrack._compile import tuned_jit
 from jaxtrack._errors import InputError
 from jaxtrack._least_squares import least_squares
 from jaxtrack.body import JOINTS, Body
@@ -53,7 +54,7 @@ def _softened(errors: Array, scale: float) -> Array:
     return errors * (1 + jnp.sum(errors**2, axis=-1, keepdims=True) / scale**2) ** -0.35
 
 
-@jax.jit
+@tuned_jit
 def _fit(
     body: Body, prior: PosePrior, cameras: Camera, keypoints: Array, guesses: Array, known: Knowledge
 ) -> tuple[Array, ...]:

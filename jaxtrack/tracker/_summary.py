@@ -6,6 +6,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from jaxtrack._compile import tuned_jit
 from jaxtrack.tracker._program import Program
 from jaxtrack.tracker._smoother import Steps
 
@@ -30,20 +31,19 @@ def _model_variance(program: Program, joints: Array) -> Float[Array, "joints 3"]
     return jnp.broadcast_to(jnp.maximum(open_, (_SHAPE_ERROR * stature) ** 2), joints.shape)
 
 
-@jax.jit
+@tuned_jit
 def _summarise(program: Program, like: PyTree, mean: Array, covariance: Array, model_error: Array) -> tuple:
-    with jax.default_matmul_precision("highest"):
-        unravel, limits = ravel_pytree(like)[1], program.body.skeleton.limits
-        slope, pose = jax.jacfwd(lambda state: (program.pose(unravel(state)),) * 2, has_aux=True)(mean)
-        pose, spread = jnp.clip(pose, *limits), slope @ covariance @ slope.T
-        lever, joints = jax.jacfwd(lambda pose: (program.body.joints(pose),) * 2, has_aux=True)(pose)
-        variance = jnp.maximum(jnp.sum(lever @ spread * lever, axis=-1), 0)
-        variance += model_error * _model_variance(program, joints)
-        # The same noise in every frame, so that the drawn samples move smoothly.
-        noise = np.random.default_rng(0).normal(size=(_SAMPLES // 2, len(pose))).astype(np.float32)
-        root = jnp.nan_to_num(jnp.linalg.cholesky(spread + 1e-7 * jnp.eye(len(pose))))
-        samples = jnp.clip(pose[None] + np.vstack([noise, -noise]) @ root.T, *limits)
-        return pose, jnp.sqrt(jnp.maximum(jnp.diag(spread), 0)), joints, jnp.sqrt(variance), samples
+    unravel, limits = ravel_pytree(like)[1], program.body.skeleton.limits
+    slope, pose = jax.jacfwd(lambda state: (program.pose(unravel(state)),) * 2, has_aux=True)(mean)
+    pose, spread = jnp.clip(pose, *limits), slope @ covariance @ slope.T
+    lever, joints = jax.jacfwd(lambda pose: (program.body.joints(pose),) * 2, has_aux=True)(pose)
+    variance = jnp.maximum(jnp.sum(lever @ spread * lever, axis=-1), 0)
+    variance += model_error * _model_variance(program, joints)
+    # The same noise in every frame, so that the drawn samples move smoothly.
+    noise = np.random.default_rng(0).normal(size=(_SAMPLES // 2, len(pose))).astype(np.float32)
+    root = jnp.nan_to_num(jnp.linalg.cholesky(spread + 1e-7 * jnp.eye(len(pose))))
+    samples = jnp.clip(pose[None] + np.vstack([noise, -noise]) @ root.T, *limits)
+    return pose, jnp.sqrt(jnp.maximum(jnp.diag(spread), 0)), joints, jnp.sqrt(variance), samples
 
 
 def summaries(

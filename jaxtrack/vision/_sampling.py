@@ -34,14 +34,20 @@ class PackedImage(eqx.Module):
         pairs = levels[..., :-1] | levels[..., 1:] << 8
         self.cells = pairs[:, :-1] | pairs[:, 1:] << 16
 
-    def sample(self, points: Float[Array, "2 *n"]) -> Float[Array, "channels *n"]:
-        """The channels at pixels (u, v), differentiable in them. The border extends outwards."""
-        channels, height, width = self.cells.shape
-        u, v = jnp.clip(points[0].ravel(), 0, width - 1e-3), jnp.clip(points[1].ravel(), 0, height - 1e-3)
+    def sample(self, points: Float[Array, "2 *n"]) -> list[Float[Array, "*n"]]:
+        """Each channel at pixels (u, v), differentiable in them. The border extends outwards."""
+        height, width = self.cells.shape[1:]
+        u, v = jnp.clip(points[0], 0, width - 1e-3), jnp.clip(points[1], 0, height - 1e-3)
         column, row = jnp.floor(jax.lax.stop_gradient(u)), jnp.floor(jax.lax.stop_gradient(v))
         index = (row * width + column).astype(jnp.int32)
-        words = jnp.stack([plane.ravel().at[index].get(mode="clip") for plane in self.cells])
-        a, b, c, d = ((words >> shift & 255).astype(jnp.int32).astype(u.dtype) for shift in (0, 8, 16, 24))
-        across, down = (u - column)[None], (v - row)[None]
-        top, bottom = a + across * (b - a), c + across * (d - c)
-        return ((top + down * (bottom - top)) / 255).reshape(channels, *points.shape[1:])
+        across, down = u - column, v - row
+
+        def channel(cells: Array) -> Array:
+            words = cells.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            a, b, c, d = (
+                (words >> shift & 255).astype(jnp.int32).astype(u.dtype) for shift in (0, 8, 16, 24)
+            )
+            top, bottom = a + across * (b - a), c + across * (d - c)
+            return (top + down * (bottom - top)) / 255
+
+        return [channel(cells) for cells in self.cells]

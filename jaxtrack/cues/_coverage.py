@@ -1,0 +1,119 @@
+"""The foreground cue's inner loop, with its gradient written out.
+
+Pixels come in tiles of neighbours, and each tile meets only the few parts nearest to it in the predicted pose.
+Arrays have axes (pixel in tile, rank of part, tile), so that loops run along the long last axis.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from jaxtrack.body import Outline
+
+TILE = 8  # pixels
+NEAREST = 6  # parts
+_LEAST_ODDS = 0.02  # of the background, against a part that surely covers the pixel
+
+
+class Tiles(NamedTuple):
+    """What is known of each pixel.
+
+    Attributes:
+        near: which part has each rank in each tile, one-hot.
+        background: the pixel's density under the background.
+        parts: its density under each nearby part.
+        in_front: how surely that part would be seen there.
+    """
+
+    pixels: Float[Array, "2 tile tiles"]
+    areas: Float[Array, "tile tiles"]
+    near: Float[Array, "parts nearest*tiles"]
+    background: Float[Array, "tile tiles"]
+    parts: Float[Array, "tile nearest tiles"]
+    in_front: Float[Array, "tile nearest tiles"]
+
+
+def tiled(
+    outline: Outline, pixels: Array, areas: Array, background: Array, parts: Array, in_front: Array
+) -> Tiles:
+    """Group consecutive pixels. `parts` and `in_front` have shape (parts, pixels)."""
+
+    def tiles(values: Array) -> Array:
+        return values.reshape(*values.shape[:-1], -1, TILE).swapaxes(-1, -2)
+
+    count = len(parts)
+    distance = tiles((1 + outline.locate(pixels)[0]) * in_front**-0.25).min(1)
+    near = jax.nn.one_hot(jnp.argsort(distance, axis=0)[:NEAREST], count, axis=0, dtype=areas.dtype)
+    parts, in_front = (jnp.sum(tiles(each)[:, :, None] * near[:, None], axis=0) for each in (parts, in_front))
+    return Tiles(tiles(pixels), tiles(areas), near.reshape(count, -1), tiles(background), parts, in_front)
+
+
+def _shapes(outline: Outline, tiles: Tiles) -> Float[Array, "8 nearest tiles"]:
+    near, far = outline.half_widths
+    rows = (outline.start, outline.direction, outline.length[None], 1 / outline.bulge[None], near[None])
+    each = jnp.concatenate([*rows, ((far - near) / outline.length)[None]])
+    return jnp.matmul(each, tiles.near, precision="highest").reshape(8, *tiles.parts.shape[1:])
+
+
+def _total(values: Array, axis: int) -> Array:
+    """A sum written as additions of slices, which XLA vectorises along the last axis; a reduction it does not."""
+    first, *rest = jnp.unstack(values, axis=axis)
+    return sum(rest, start=first)
+
+
+def _value_and_gradient(shapes: Float[Array, "8 nearest tiles"], tiles: Tiles) -> tuple[Array, Array]:
+    start_u, start_v, along_u, along_v, length, flatness, width, taper = shapes[:, None]
+    u, v = tiles.pixels[0, :, None] - start_u, tiles.pixels[1, :, None] - start_v
+    along, across = u * along_u + v * along_v, v * along_u - u * along_v
+    within = jnp.minimum(jnp.maximum(along, 0), length)
+    beyond, narrowness = along - within, 1 / (width + taper * within)
+    distance = (across**2 + (flatness * beyond) ** 2) * narrowness**2
+    odds = 1 / (_LEAST_ODDS + distance**4)
+    explained = tiles.background + _total(odds * tiles.in_front * tiles.parts, 1)
+    covered = 1 + _total(odds * tiles.in_front, 1)
+    value = jnp.sum(_total(tiles.areas * jnp.log(explained / (covered * tiles.background)), 0))
+
+    gain = tiles.parts * (tiles.areas / explained)[:, None] - (tiles.areas / covered)[:, None]
+    # XLA stores the result of a division, but would repeat a product, and all before it, in each sum below.
+    pull = -8 * gain * tiles.in_front * narrowness * distance**3 * odds / (_LEAST_ODDS + distance**4)
+    by_across, by_beyond, by_width = pull * narrowness * across, pull * narrowness * beyond, -pull * distance
+    by_within = by_width * taper - by_beyond * flatness**2
+    by_along = by_beyond * flatness**2 + by_width * taper * jnp.maximum(1 - 1e6 * jnp.abs(beyond), 0)
+    terms = (
+        by_across * along_v - by_along * along_u,
+        -by_across * along_u - by_along * along_v,
+        by_along * u + by_across * v,
+        by_along * v - by_across * u,
+        by_within * jnp.clip(1e6 * beyond, 0, 1),
+        by_beyond * beyond * flatness,
+        by_width,
+        by_width * within,
+    )
+    return value, jnp.stack([_total(term, 0) for term in terms])
+
+
+@jax.custom_jvp
+def _coverage(shapes: Array, tiles: Tiles) -> Array:
+    return _value_and_gradient(shapes, tiles)[0]
+
+
+def _coverage_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (shapes, tiles), (value, gradient) = primals, _value_and_gradient(*primals)
+    change = 0 * value if isinstance(tangents[0], SymbolicZero) else jnp.sum(gradient * tangents[0])
+    if not all(isinstance(tangent, SymbolicZero) for tangent in tangents[1]):
+        filled = Tiles(
+            *(jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t for t in tangents[1])
+        )
+        change += jax.jvp(lambda tiles: _value_and_gradient(shapes, tiles)[0], (tiles,), (filled,))[1]
+    return value, change
+
+
+_coverage.defjvp(_coverage_jvp, symbolic_zeros=True)
+
+
+def log_coverage(outline: Outline, tiles: Tiles) -> Float[Array, ""]:
+    """Σ area × log(density with the body there ÷ density without it)."""
+    return _coverage(_shapes(outline, tiles), tiles)
