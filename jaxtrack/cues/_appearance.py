@@ -91,7 +91,7 @@ class BrightnessConstancy(_Appearance):
         hold_occlusion: find what is hidden once per frame, at the predicted pose, and not for every pose.
     """
 
-    weight: Float[Array, ""] | float = 0.5
+    weight: Float[Array, ""] | float = 0.2
     sd: Float[Array, ""] | float = 0.03
 
     def init(self, scene: Scene, view: View) -> tuple[Surface, Array, Array]:
@@ -128,7 +128,7 @@ class Template(_Appearance):
         learning: how much later frames count; 0 keeps the first frame's texture.
     """
 
-    weight: Float[Array, ""] | float = 0.3
+    weight: Float[Array, ""] | float = 0.12
     sd: Float[Array, ""] | float = 0.06
     learning: Float[Array, ""] | float = 0.3
 

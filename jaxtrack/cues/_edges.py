@@ -35,7 +35,7 @@ class Edges(Cue):
 
     needs = "image"
     model: EdgeModel = eqx.field(default_factory=lambda: EdgeModel.load().select((4, 8)))
-    weight: Float[Array, ""] | float = 0.15
+    weight: Float[Array, ""] | float = 0.06
     occluded: Float[Array, ""] | float = 0.0
     samples: int = eqx.field(static=True, default=4)
     ratio: bool = eqx.field(static=True, default=True)

@@ -91,7 +91,7 @@ class Foreground(Cue):
     """
 
     needs = "image"
-    weight: Float[Array, ""] | float = 0.15
+    weight: Float[Array, ""] | float = 0.06
     doubt: Float[Array, ""] | float = 0.04
     pixels: int = eqx.field(static=True, default=768)
     background: bool = eqx.field(static=True, default=True)

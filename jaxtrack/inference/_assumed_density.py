@@ -25,7 +25,11 @@ from jaxtrack.inference._tree import compiled, flatten, is_float, select, take, 
 
 _FIRST_ROUNDS = 8  # runs of the chains on the first observation, when the curvature is unknown
 _TARGET_ACCEPTANCE = 0.7
-_CURVATURE_DRIFT = 0.15  # expected change of a whitened curvature entry from one step to the next
+_MEMORY = 2.0  # samples per dimension that the last curvature counts for, if a quadratic explains nothing
+_HOT = 1.0
+_GREED = 1.0
+_FLOOR = 0.05
+_CAUTION = 1.0
 _LEAST_PRECISION = 0.8  # as a share of the prediction's
 
 
@@ -80,23 +84,22 @@ class GaussianHMCState(eqx.Module):
 
 
 def _fit_precision(points: Float[Array, "n d"], gradients: Float[Array, "n d"]) -> tuple[Array, Array]:
-    """The symmetric matrix that best maps points to negative gradients, and the misfit per entry.
+    """The precision A with A Cov(points) A = Cov(gradients), and the share of the gradients that it misses.
 
     It is shrunk towards the identity, the more so the worse a quadratic describes the density.
     """
     count, size = points.shape
-    points, gradients = points - points.mean(0), gradients - gradients.mean(0)
-    spread, axes = jnp.linalg.eigh(points.T @ points)
-    points, excess = points @ axes, (gradients + points) @ axes
-    products, pairs = points.T @ excess, jnp.maximum(spread[:, None] + spread[None], 0)
-    least = 1e-5 * spread[-1] + 1e-20
-
-    def change(ridge: Array) -> Array:
-        return -(products + products.T) / (pairs + 2 * ridge)
-
-    misfit = jnp.sum((excess + points @ change(least)) ** 2) / (size * max(count - size, count / 4))
-    relative = misfit / jnp.maximum(1, jnp.mean(gradients**2))
-    return jnp.eye(size) + axes @ change(least + relative / _CURVATURE_DRIFT**2) @ axes.T, relative
+    points, gradients = points - points.mean(0)[None], gradients - gradients.mean(0)[None]
+    spread, slopes, cross = points.T @ points, gradients.T @ gradients, points.T @ gradients
+    least = 1e-5 * jnp.trace(spread) / size + 1e-20
+    linear = jax.scipy.linalg.solve(spread + least * jnp.eye(size), cross, assume_a="pos")
+    unexplained = jnp.sum((gradients - points @ linear) ** 2) / (jnp.trace(slopes) + 1e-20)
+    misfit = jnp.minimum(unexplained * count / max(count - size, count / 4), 1)
+    ridge = (least + misfit * _MEMORY * size) * jnp.eye(size)
+    factor = jnp.linalg.cholesky(spread + ridge)
+    values, vectors = jnp.linalg.eigh(factor.T @ (slopes + ridge) @ factor)
+    vectors = jax.scipy.linalg.solve_triangular(factor.T, vectors)
+    return (vectors * jnp.sqrt(jnp.maximum(values, 0))[None]) @ vectors.T, misfit
 
 
 def _effective_size(points: Float[Array, "moves chains d"]) -> Float[Array, ""]:
@@ -147,12 +150,12 @@ class GaussianHMCFilter(Filter):
         def move(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
             (chains, size, before), (key, index) = carry, inputs
             select_key, jitter_key, move_key = jax.random.split(key, 3)
-            power = self.first_temperature ** jnp.clip((index - 1) / max(self.burn_in - 1, 1) - 1, -1, 0)
+            power = (self.first_temperature*_HOT) ** jnp.clip((index - 1) / max(self.burn_in - 1, 1) - 1, -1, 0)
             position, ratio = chains.position, power / before
             prior = -0.5 * jnp.sum(position**2, axis=1)
             value = chains.log_density - prior
             chains = Chain(position, prior + ratio * value, ratio * (chains.gradient + position) - position)
-            weights = jnp.where(jnp.isfinite(value), (ratio - 1) * value, -jnp.inf)
+            weights = jnp.where(jnp.isfinite(value), _GREED*(ratio - 1) * value, -jnp.inf)
             reweigh = ((ratio > 1) | (index == 1)) & jnp.any(jnp.isfinite(value))
             chosen = resample_indices(select_key, jnp.where(reweigh, weights, 0))
             sizes = (
@@ -173,7 +176,7 @@ class GaussianHMCFilter(Filter):
             return (chains, jnp.minimum(size, 1.0), power), (chains, info)
 
         start_key, key = jax.random.split(key)
-        coldest = 1 / self.first_temperature
+        coldest = 1 / (self.first_temperature*_HOT)
         starts = centre[None] + jax.random.normal(start_key, (self.chains, len(centre))) @ metric(coldest).T
         moves = 1 + self.burn_in + self.samples
         (_, size, _), (path, info) = jax.lax.scan(
@@ -194,7 +197,7 @@ class GaussianHMCFilter(Filter):
         values = jnp.maximum(values, _LEAST_PRECISION)
         precision = (vectors * values[None]) @ vectors.T
         # The mean gradient has expectation zero, so it is a control variate; trust it as far as the fit.
-        cautious = precision + jnp.minimum(misfit, 1) * whiten @ whiten.T
+        cautious = precision + _CAUTION * misfit * whiten @ whiten.T
         centre = points.mean(0) + jax.scipy.linalg.solve(cautious, gradients.mean(0), assume_a="pos")
         energy = 0.5 * jnp.sum(((points - centre[None]) @ vectors) ** 2 * values[None], axis=1)
         evidence = jnp.mean(kept.log_density.ravel() + energy) - 0.5 * jnp.sum(jnp.log(values))
@@ -237,7 +240,7 @@ class GaussianHMCFilter(Filter):
             unflatten(mean + factor[:, :count] @ centre, state.mean),
             spread @ spread.T,
             inverse.T @ curvature @ inverse,
-            jnp.maximum(size, 0.05),
+            jnp.maximum(size, _FLOOR),
             jnp.int32(1),
         )
         return select(info.failed, state, updated), info
