@@ -78,7 +78,7 @@ class Posture(Cue):
     """
 
     prior: PosePrior = eqx.field(default_factory=PosePrior.load)
-    seconds: Float[Array, ""] | float = 0.15
+    seconds: Float[Array, ""] | float = 0.07
 
     def prepare(self, memory: None, scene: Scene, view: View) -> Float[Array, ""]:
         return jnp.minimum(scene.seconds / self.seconds, 1.0)

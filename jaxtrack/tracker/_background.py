@@ -41,6 +41,18 @@ def _personal(first: np.ndarray, inside: np.ndarray, outside: np.ndarray) -> Flo
     return (person / (person + scene + 1e-4)).astype(np.float32)
 
 
+def _vacated(body: np.ndarray, chosen: np.ndarray, changed: np.ndarray, width: int) -> Float[np.ndarray, "frames n"]:
+    """For each frame and chosen pixel, how surely the body's pixels within `width` have changed."""
+    places = np.nonzero(chosen)
+    cell = max(width // 4, 1)
+    rows, columns = (axis // cell for axis in places)
+    shape, inside = tuple(np.array(body.shape) // cell + 1), body[chosen]
+    flat = np.ravel_multi_index((rows[inside], columns[inside]), shape)
+    counts = np.array([np.bincount(flat, row, np.prod(shape)) for row in (None, *changed[:, inside])], np.float32)
+    counts = ndimage.uniform_filter(counts.reshape(-1, *shape), (1, 5, 5))
+    return np.clip(4 * counts[1:] / (counts[0] + 1e-6) - 1.6, 0, 1)[:, rows, columns]
+
+
 def learn_background(
     images: Sequence[UInt8[np.ndarray, "h w 3"]],
     polygons: Float[np.ndarray, "parts points 2"],
@@ -69,7 +81,10 @@ def learn_background(
         return np.abs(colours - colour[:, None]).max(0) <= _SAME
 
     votes = (1 - personal[tuple(colours * _LEVELS // 256)]) ** 2 * (16 / max(len(stack), 8))
-    votes *= ~(body[unsettled] & like(colours[:, 0]))
+    # The start is not exact, so what stays put beside it is background only once the body there has gone.
+    stayed = like(colours[:, 0])
+    gone = _vacated(body, unsettled, ~stayed, round(0.16 * stature / factor))
+    votes *= np.where(stayed & near[unsettled], gone * ~body[unsettled], 1)
     votes += ~near[unsettled] * np.float32([2, *[0.1] * (len(stack) - 1)])[:, None]
     support = np.stack([np.einsum("fp,fp->p", votes, like(colours[:, frame])) for frame in range(len(stack))])
     agreeing = like(np.take_along_axis(colours, support.argmax(0)[None, None], axis=1)[:, 0])

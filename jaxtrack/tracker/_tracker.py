@@ -42,7 +42,7 @@ _LEAST_IMAGE_SUPPORT = 0.45
 _LEAST_KEYPOINT_SUPPORT = 0.6
 _BLIND = 0.5  # seconds without any observation after which the track counts as lost
 _RETRY = 0.25  # seconds for which a track stays lost before each attempt to recover it
-_FLOOR_DRIFT = 0.7  # seconds, for a camera whose tilt is unknown
+_FLOOR_DRIFT = 5.0  # seconds, for a camera whose tilt is unknown
 
 
 class _Track(NamedTuple):
