@@ -15,12 +15,13 @@ from tqdm.auto import trange
 from jaxtrack.body import Body
 from jaxtrack.exemplars._batches import in_batches
 from jaxtrack.exemplars._histograms import edge_histograms
-from jaxtrack.exemplars._poses import ELEVATIONS, HEADING, checked_poses, random_builds
+from jaxtrack.exemplars._poses import ELEVATIONS, HEADING, random_builds, thinned
 from jaxtrack.exemplars._render import random_greys, render
 
 _LEVELS = 64  # candidate thresholds for a bin, evenly spaced in the square root of its value
 _FULLEST = 0.64  # the highest of them
 _SIMILAR = 0.1  # radians by which each angle, and the viewpoint, differs within a similar pair
+_SPACING = 0.04  # metres between the postures that pairs are drawn around
 _STEP = 0.04
 _TRIED = 24  # bins that a round draws and compares
 
@@ -36,7 +37,7 @@ def similar_pairs(
     poses: Float[np.ndarray, "n dofs"], count: int, random: np.random.Generator, progress: bool
 ) -> UInt8[np.ndarray, "bins 2 count"]:
     """The quantised histograms of pairs of pictures that show nearly the same pose."""
-    poses = random.choice(checked_poses(poses), count)
+    poses = random.choice(thinned(poses, _SPACING), count)
     poses[:, HEADING] = random.uniform(-np.pi, np.pi, count)
     noise = _SIMILAR / np.sqrt(2)
     poses = np.tile(poses, (2, 1)) + random.normal(0, noise, (2 * count, poses.shape[1]))

@@ -14,7 +14,11 @@ from jaxtrack.vision import Camera
 CROP = 128  # pixels on a side
 _WORKING_SIDE = 480  # pixels: images are reduced until their longer side is near this
 _SMALLEST = 0.08  # of the image's longer side: a change that is shorter is not a person worth tracking
-_GAP = 0.3  # of a region's extent: a piece further away belongs to something else
+# Pieces are joined across gaps of these shares of their extent. The wide gap mends a person who is cut up, and
+# the narrow one keeps two people apart.
+_WIDE_GAP, _NARROW_GAP = 0.3, 0.05
+_SOFTEST = 0.22  # a change's slope per pixel over its size: one that is softer is a shadow or a reflection
+_GHOST = 0.6  # an outline that is this much weaker in the image than in the background has been left behind
 _SPARE = 1.3  # a crop's side over its region's
 
 _to_pixels = jax.jit(Camera.to_pixels)
@@ -85,14 +89,14 @@ def _extent(mask: np.ndarray) -> float:
     return float(np.ptp(np.argwhere(mask), axis=0).max() + 1)
 
 
-def _grouped(mask: np.ndarray, seed: np.ndarray) -> np.ndarray:
+def _grouped(mask: np.ndarray, seed: np.ndarray, gap: float) -> np.ndarray:
     """The seed and the pieces of the mask that lie near it: clothes like the background cut a person up."""
     labels, _ = ndimage.label(mask, np.ones((3, 3)))
     areas, group = np.bincount(labels.ravel()), seed
     while True:
         gaps = ndimage.distance_transform_edt(~group)
         # A speck must lie closer than a limb, or a chain of them would lead anywhere.
-        reach = np.minimum(_GAP * _extent(group), 1.5 * np.sqrt(areas))[labels]
+        reach = np.minimum(gap * _extent(group), 1.5 * np.sqrt(areas))[labels]
         joining = np.isin(labels, labels[mask & ~group & (gaps <= reach)])
         if not joining.any():
             return group
@@ -104,32 +108,56 @@ def _largest(mask: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return mask & (labels == np.argmax(np.bincount(labels[mask], weights[mask])))
 
 
-def _regions(image: np.ndarray, background: np.ndarray, noise: float, count: int) -> list[np.ndarray]:
-    """Masks of the largest changes."""
+def _slopes(image: np.ndarray) -> np.ndarray:
+    return np.sqrt(sum(np.sum(np.gradient(image, axis=axis) ** 2, axis=2) for axis in (0, 1)))
+
+
+def _changes(image: np.ndarray, background: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """The pixels that changed, other than in soft patches, and those among them that surely did."""
     plain, shaded, _ = surprise(image, background, noise)
-    side = max(plain.shape)
 
     def solid(mask: np.ndarray) -> np.ndarray:
         return ndimage.uniform_filter(mask.astype(np.float32), 3) > 0.5
 
     strong = solid((shaded > 20) | (plain > 250))
     changed = ndimage.binary_propagation(strong, mask=solid((shaded > 6) | (plain > 20)))
-    regions, least = [], 0.05 * (_SMALLEST * side) ** 2
-    while len(regions) < count and np.sum(strong & changed) > least:
-        region = _grouped(changed, _largest(changed, strong))
-        changed &= ~region
-        area = np.sum(strong & region)
-        if area < least or _extent(region) < _SMALLEST * side:
+    labels, _ = ndimage.label(changed)
+    slopes, sizes = _slopes(image - background), np.linalg.norm(image - background, axis=2)
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        piece = labels[box] == label
+        rim = piece & ~ndimage.binary_erosion(piece, iterations=4)
+        if np.quantile(slopes[box][rim], 0.9) < _SOFTEST * np.quantile(sizes[box][rim], 0.9):
+            changed[box] &= ~piece
+    return changed, strong & changed
+
+
+def _groups(changed: np.ndarray, strong: np.ndarray, gap: float, count: int) -> list[np.ndarray]:
+    """The largest groups of changed pixels, the largest first."""
+    shortest = _SMALLEST * max(changed.shape)
+    groups: list[np.ndarray] = []
+    least = 0.05 * shortest**2
+    while len(groups) < count and np.sum(strong & changed) > least:
+        group = _grouped(changed, _largest(changed, strong), gap)
+        changed, area = changed & ~group, np.sum(strong & group)
+        if area < least or _extent(group) < shortest:
             break
-        least = max(least, 0.2 * area)
-        regions.append(ndimage.binary_fill_holes(closed(region, _extent(region) / 12)))
-    return regions
+        least = max(least, 0.25 * area)
+        groups.append(group)
+    return groups
+
+
+def _regions(image: np.ndarray, background: np.ndarray, noise: float, count: int) -> list[np.ndarray]:
+    """Masks that may each hold one person."""
+    changed, strong = _changes(image, background, noise)
+    wide, narrow = (_groups(changed, strong, gap, count) for gap in (_WIDE_GAP, _NARROW_GAP))
+    parts = [part for part in narrow if all(np.sum(part & whole) < 0.75 * whole.sum() for whole in wide)]
+    return [ndimage.binary_fill_holes(closed(mask, _extent(mask) / 12)) for mask in (wide + parts)[:count]]
 
 
 def find_candidates(
     image: UInt8[np.ndarray, "h w 3"], background: UInt8[np.ndarray, "h w 3"], camera: Camera, count: int
 ) -> list[Candidate]:
-    """Up to `count` candidates, the largest first."""
+    """Up to `count` candidates."""
     factor = max(1, round(max(image.shape) / _WORKING_SIDE))
     small, empty = _reduced(image, factor), _reduced(background, factor)
     exposure = np.median((small[::3, ::3] + 8) / (empty[::3, ::3] + 8), axis=(0, 1))
@@ -154,7 +182,10 @@ def find_candidates(
         mask = person > 0.5
         if mask.sum() < CROP:
             return None
-        mask = _grouped(mask, _largest(mask, person))
+        mask = _grouped(mask, _largest(mask, person), _WIDE_GAP)
+        rim = mask & ~ndimage.binary_erosion(mask)
+        if np.median(_slopes(now)[rim]) < _GHOST * np.median(_slopes(before)[rim]):
+            return None
         person = np.where((person > 0.5) & ~mask, 0, person)
         return Candidate(now, person, seen, rotation, focal), pixels[mask]
 

@@ -47,7 +47,7 @@ def _turned_joints(postures: np.ndarray, views: int) -> Float[np.ndarray, "n joi
 
 
 def _nearest(postures: np.ndarray, views: int, count: int, progress: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The neighbours and cell radius of each posture's first view. Turning both poses keeps their distance."""
+    """The neighbours and cell radius of each posture's first view, which turn with it."""
     points = pose_points(_turned_joints(postures, views))
     points = points @ np.linalg.eigh(points.T @ points)[1]  # a tree splits best along principal axes
     tree, found = KDTree(points), []
@@ -136,13 +136,13 @@ class Database(eqx.Module):
             raise InputError(f"give one code and a positive count, not shape {jnp.shape(code)} and {count}")
         return jax.lax.top_k(-hamming(self.codes, code).astype(jnp.float32), min(count, len(self)))[1]
 
-    def save(self, path: str | Path) -> None:
-        """Write the database as a versioned NumPy archive."""
+    def save(self, path: str | Path, *, source: str = "") -> None:
+        """Write the database as a versioned NumPy archive, with a note of what it was made from."""
         first = slice(None, None, self.views)
         arrays = {"postures": self.poses[first], "nearby": self.neighbours[first], "radii": self.radii[first]}
         arrays |= {"elevation": self.elevation, "codes": self.codes} | dataclasses.asdict(self.embedding)
         with open(path, "wb") as file:
-            write_arrays(file, "exemplars", arrays)
+            write_arrays(file, "exemplars", arrays | {"source": source})
 
     @classmethod
     def load(cls, path: str | Path) -> "Database":
@@ -167,6 +167,14 @@ class Database(eqx.Module):
             raise InputError(f"{path}: its neighbours or radii are out of range")
         _check_size(len(codes), nearby.shape[1])
         return _assemble(embedding, float(elevation), postures, codes, nearby, radii)
+
+
+def stored_source(path: Path) -> str | None:
+    """The note that was saved with a database; None if the file is absent or is anything else."""
+    try:
+        return str(read_arrays(path, "exemplars", ("source",))["source"])
+    except InputError:
+        return None
 
 
 def check_settings(views: int, elevation: float, spacing: float, neighbours: int) -> None:

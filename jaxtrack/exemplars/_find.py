@@ -9,26 +9,26 @@ from jaxtrack._errors import InputError
 from jaxtrack.body import JOINTS
 from jaxtrack.exemplars._candidates import CROP, Candidate, find_candidates, to_source
 from jaxtrack.exemplars._crop import bounds, checked_image
-from jaxtrack.exemplars._poses import LIMB_JOINTS
-from jaxtrack.exemplars._refine import refine, silhouette
+from jaxtrack.exemplars._poses import HEADING, LIMB_JOINTS
+from jaxtrack.exemplars._refine import Silhouette, refine, silhouette
 from jaxtrack.exemplars._retrieve import first_guesses, shipped_prior
 from jaxtrack.vision import Camera
 
-_PEOPLE = 3  # changed regions that are examined
+_PEOPLE = 4  # changed regions that are examined
 _GUESSES = 8  # exemplars that are refined for each, together with their reflections
 _WORST_ENERGY = 150.0  # a region that no pose fits better than this is not a person
+_GOOD_ENERGY = 30.0  # of a close fit to a clean silhouette
 _DISTINCT = 3.0  # mean distance between two hypotheses' limb joints, in pixels of the crop
 _FACING = 3.0  # energy in favour of facing the camera, as most people do when a recording starts
-_CONFIDENCE = np.float32([0.9 if i in range(len(JOINTS))[LIMB_JOINTS] else 0.5 for i in range(len(JOINTS))])
 
 
-def _hypotheses(candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:
+def _hypotheses(candidate: Candidate, target: Silhouette) -> tuple[np.ndarray, np.ndarray]:
     """The energies of distinct fits, lowest first, and their joints in the crop."""
     guesses = first_guesses(candidate, _GUESSES)
     view = np.float32(candidate.focal), np.float32(candidate.elevation)
-    fits = jax.device_get(refine(guesses, silhouette(candidate), shipped_prior(), *view))
-    energies = np.nan_to_num(fits.energies + _FACING * np.sin(fits.poses[:, 3]), nan=np.inf)
-    limbs, kept = fits.joints[:, LIMB_JOINTS], []
+    fits = jax.device_get(refine(guesses, target, shipped_prior(), *view))
+    energies = np.nan_to_num(fits.energies + _FACING * np.sin(fits.poses[:, HEADING]), nan=np.inf)
+    limbs, kept = fits.joints[:, LIMB_JOINTS], list[int]()
     for index in np.argsort(energies, kind="stable"):
         if np.all(np.linalg.norm(limbs[kept] - limbs[index], axis=2).mean(axis=1) > _DISTINCT):
             kept.append(index)
@@ -71,7 +71,8 @@ def find_person(
         near: a pixel (u, v). Among several people, prefer the one there.
 
     Returns:
-        Arrays of (u, v, confidence) in the order of `body.JOINTS`. A joint outside the image has confidence 0.
+        Arrays of (u, v, confidence) in the order of `body.JOINTS`. The confidence runs from 1 for a close
+        fit to the silhouette down to 0.5 for a poor one, and is 0 for a joint outside the image.
     """
     image, background = checked_image("image", image), checked_image("background", background)
     if image.shape != background.shape:
@@ -88,12 +89,16 @@ def find_person(
 
     people = []
     for candidate in find_candidates(image, background, camera, _PEOPLE):
-        energies, joints = _hypotheses(candidate)
+        if (target := silhouette(candidate)) is None:
+            continue
+        energies, joints = (column[:count] for column in _hypotheses(candidate, target))
         if energies[0] < _WORST_ENERGY:
-            pixels = to_source(joints[:count], candidate.focal, candidate.rotation, camera)
-            people.append((energies[0] + _unlikeliness(candidate, camera, height or 1.7, place), pixels))
+            pixels = to_source(joints, candidate.focal, candidate.rotation, camera)
+            rank = energies[0] + _unlikeliness(candidate, camera, height or 1.7, place)
+            people.append((rank, energies, pixels))
     if not people:
         return []
-    _, pixels = min(people, key=lambda person: person[0])
+    _, energies, pixels = min(people, key=lambda person: person[0])
     inside = np.all((pixels >= -0.5) & (pixels <= np.array(image.shape[1::-1]) - 0.5), axis=-1)
-    return list(np.dstack([pixels, inside * _CONFIDENCE]).astype(np.float32))
+    confidence = inside * np.interp(energies, [_GOOD_ENERGY, _WORST_ENERGY], [1, 0.5])[:, None]
+    return list(np.dstack([pixels, confidence]).astype(np.float32))

@@ -38,11 +38,10 @@ class Silhouette(NamedTuple):
     contour: Float[np.ndarray, "2 points"]
 
 
-def silhouette(candidate: Candidate) -> Silhouette:
-    """Smooth a candidate's mask and measure it. What lies beyond the source image is left open."""
+def silhouette(candidate: Candidate) -> Silhouette | None:
+    """Smooth a candidate's mask and measure it, if it has a contour. Beyond the source image, all is open."""
     mask = ndimage.gaussian_filter(candidate.person, 0.7) > 0.5
-    holes = ndimage.binary_fill_holes(mask) & closed(mask, 2)
-    mask |= holes | (candidate.person > 0.5) & ~mask.any()
+    mask |= ndimage.binary_fill_holes(mask) & closed(mask, 2)
     allowed = mask | ~candidate.seen
     outside = ndimage.distance_transform_edt(~allowed) - ndimage.distance_transform_edt(allowed)
     outside -= 0.5 * np.sign(outside)
@@ -51,6 +50,8 @@ def silhouette(candidate: Candidate) -> Silhouette:
     )
     down = np.argwhere((mask[1:] != mask[:-1]) & (allowed[1:] != allowed[:-1])) + np.array([0.5, 0])
     contour = np.concatenate([across, down])[:, ::-1]
+    if len(contour) < _CONTOUR_POINTS / 2:
+        return None
     contour = contour[np.linspace(0, len(contour) - 1, _CONTOUR_POINTS).astype(int)]
     return Silhouette(outside.astype(np.float32), contour.T.astype(np.float32))
 
@@ -98,12 +99,11 @@ def _robust(distance: Array) -> Array:
 
 
 class Fits(NamedTuple):
-    """Refined poses, with the energy of each, its joints in the crop and its outlines there."""
+    """Refined poses, with the energy of each and its joints in the crop."""
 
     poses: Float[Array, "n dofs"]
     energies: Float[Array, " n"]
     joints: Float[Array, "n joints 2"]
-    outlines: Outline
 
 
 @jax.jit
@@ -129,8 +129,6 @@ def refine(
 
     def fit(guess: Array) -> Fits:
         values, energy, _ = least_squares(residuals, jnp.pad(guess, (0, len(_BUILDS))), _ITERATIONS)
-        view = _view(values, camera)
-        assert view.outline is not None
-        return Fits(values[: len(DOFS)], energy, camera.project(view.joints), view.outline)
+        return Fits(values[: len(DOFS)], energy, camera.project(_view(values, camera).joints))
 
     return jax.vmap(fit)(guesses)

@@ -46,10 +46,10 @@ def _observation_potential(sd: Array, state: Exemplar, code: Array) -> Float[Arr
 def exemplar_filter(
     database: Database,
     *,
-    motion_sd: float = 0.06,
+    motion_sd: float = 0.25,
     code_sd: float = 0.03,
     dimension: float = 0.0,
-    active: int = 500,
+    active: int = 150,
 ) -> Filter:
     """The tracker of Taycher et al. (2005), for `run`, `grid_smooth` and `grid_viterbi`.
 
