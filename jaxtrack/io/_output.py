@@ -85,8 +85,14 @@ class Output:
         for name in _OWN:
             partial_path(self.folder / name).unlink(missing_ok=True)
         self.describe(status="running")
-        for name in _GROWING:
-            (self.folder / name).touch()
+        self._write_headers()
+
+    def _write_headers(self) -> None:
+        lines = [*headers(self.description), ""]
+        self._sizes = [
+            (self.folder / name).write_bytes(line.encode())
+            for name, line in zip(_GROWING, lines, strict=True)
+        ]
 
     def resume(self, earlier: dict[str, Any], template: Any) -> Checkpoint:
         """Go back to the checkpoint, dropping what was written after it."""
@@ -111,10 +117,9 @@ class Output:
             return
         if not self.count:
             self.describe(samples=len(estimates[0].samples), diagnostics=list(estimates[0].diagnostics))
+            self._write_headers()  # only now are the diagnostics' names known
         records = to_records(estimates, self.description)
         lines = [rows(record, self.description, self._cameras) for record in records]
-        if not self.count:
-            lines.insert(0, headers(self.description))
         blocks = ["".join(table).encode(errors="replace") for table in zip(*lines, strict=True)]
         blocks.append(records.tobytes())
         try:

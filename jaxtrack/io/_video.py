@@ -44,7 +44,7 @@ class Video(abc.ABC):
 
     @abc.abstractmethod
     def read(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
-        """Stream the frames from `start` up to but not including `stop`."""
+        """Stream the frames from `start` up to but not including `stop`. They may be strided views."""
 
     def _pick(self, indices: Sequence[int]) -> dict[int, np.ndarray]:
         """The frames with these increasing numbers, up to any that cannot be read."""
@@ -69,7 +69,7 @@ class Video(abc.ABC):
             raise InputError(f"{self.name}: has frames 0 to {len(self) - 1}, and no frame {index}")
         index %= len(self)
         (image,) = self.read(index, index + 1)
-        return image
+        return np.ascontiguousarray(image)
 
     def __repr__(self) -> str:
         width, height = self.size

@@ -155,7 +155,7 @@ class VideoFile(Video):
         method = _EXACT if frame.format.components[0].bits > 8 else None
         rgb = converter.reformat(frame, *self._stored_size, format="rgb24", interpolation=method, threads=1)
         image = np.rot90(rgb.to_ndarray(), self.quarter_turns)
-        return np.ascontiguousarray(image[:, ::-1] if self._mirrored else image)
+        return image[:, ::-1] if self._mirrored else image  # a view: the tracker copies only its crop
 
     def read(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
         stop = len(self) if stop is None else min(stop, len(self))

@@ -77,6 +77,16 @@ def test_resuming_after_a_signal(scene, tmp_path, name, status, kept):
     assert {path.name for path in scene.out.iterdir()} == {path.name for path in unbroken.iterdir()}
 
 
+def test_resuming_from_before_the_first_final_estimate(scene, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setenv("STOP_AT", "1:SIGINT")
+        scene.track()
+    assert_readable(scene.out, 2)
+    assert contents(scene.track(resume=True).folder) == contents(
+        scene.track(out=tmp_path / "unbroken").folder
+    )
+
+
 def test_resuming_refuses_changed_inputs(scene, monkeypatch):
     monkeypatch.setenv("STOP_AT", "12:SIGINT")
     with pytest.raises(KeyboardInterrupt):
