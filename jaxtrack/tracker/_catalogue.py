@@ -23,7 +23,7 @@ CUES: dict[str, Callable[[], cues.Cue]] = {
     "histograms": partial(cues.Foreground, background=False),
     "patches": cues.Patches,
     "poon-edges": partial(cues.Edges, weight=1.0, ratio=False, per_part=True, hold_occlusion=False),
-    "grey-brightness": partial(cues.BrightnessConstancy, grey=True, hold_occlusion=False),
+    "grey-brightness": partial(cues.BrightnessConstancy, weight=1.0, grey=True, hold_occlusion=False),
 }
 """How to make each cue."""
 
