@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxtrack._errors import InputError
 from jaxtrack.body._human import HUMAN, PROPORTIONS
-from jaxtrack.body._kinematics import forward
+from jaxtrack.body._kinematics import at_rest, forward
 from jaxtrack.body._outline import Outline, Solids, project
 from jaxtrack.body._skeleton import Skeleton
 from jaxtrack.vision import Camera
@@ -81,6 +81,14 @@ class Body(eqx.Module):
         names = ("torso", "thigh", "shank")
         lengths = self.dimensions[np.array([self.dimension_names.index(name) for name in names])]
         return lengths.sum() / sum(PROPORTIONS[name] for name in names)
+
+    @property
+    def rest_joints(self) -> Float[np.ndarray, "joints 3"]:
+        """The joints in the pose that is all zeros, as a NumPy array."""
+        first = len(self.skeleton.segments)
+        return at_rest(self.skeleton, np.asarray(self.dimensions)).T[
+            first : first + len(self.skeleton.points)
+        ]
 
     def pose(self, **values: float) -> Float[Array, "dofs"]:
         """A pose that is zero but for the entries named."""

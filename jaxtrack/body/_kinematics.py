@@ -112,3 +112,10 @@ def forward(
     vectors = offsets.shape[1]
     positions, axes = world[:, :vectors] + pose[:3, None], world[:, vectors:].reshape(3, 3, -1)
     return rotations.reshape(3, 3, count), positions, axes
+
+
+def at_rest(skeleton: Skeleton, dimensions: np.ndarray) -> Float[np.ndarray, "3 vectors"]:
+    """The positions that `forward` gives for a pose of zeros, without compiling anything."""
+    tables = _tables(skeleton)
+    offsets = tables.offsets @ dimensions
+    return offsets + offsets[:, : len(skeleton.segments)] @ tables.paths

@@ -55,9 +55,7 @@ def _measure(joints: np.ndarray) -> Body:
 
 def _with_own_feet(body: Body, joints: np.ndarray) -> np.ndarray:
     """Keep only the direction from ankle to toe, since sources put the toe at the ball or at the tip."""
-    if np.isnan(_pair(joints, "big_toe")).all():
-        return joints
-    joints, rest = joints.copy(), np.asarray(jax.jit(Body.joints)(body, np.zeros(len(body.dofs), np.float32)))
+    joints, rest = joints.copy(), body.rest_joints
     for side in ("left", "right"):
         ankle, toe = JOINTS.index(f"{side}_ankle"), JOINTS.index(f"{side}_big_toe")
         foot = joints[:, toe] - joints[:, ankle]

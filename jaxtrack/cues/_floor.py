@@ -38,7 +38,7 @@ class Floor(Cue):
     The reward is bounded, so a jump costs little. World z is up.
 
     Attributes:
-        level: the floor's height in metres. If None, it starts under the start pose's lower foot.
+        level: the floor's height in metres. If NaN, it starts under the start pose's lower foot.
         weight: a factor on the log likelihood.
         sd: how far a foot in contact may be from the floor, in metres.
         slip: how fast it may move, in metres per second.
@@ -46,15 +46,15 @@ class Floor(Cue):
             tilt is unknown, where the floor seems to slope.
     """
 
-    level: Float[Array, ""] | float | None = None
-    weight: Float[Array, ""] | float = 1.0
+    level: Float[Array, ""] | float = np.nan
+    weight: Float[Array, ""] | float = 2.0
     sd: Float[Array, ""] | float = 0.015
     slip: Float[Array, ""] | float = 0.2
     drift: Float[Array, ""] | float = np.inf
 
     def init(self, scene: Scene, view: View) -> _Memory:
         lowest = view.joints[_ANKLES, 2].min() - view.body.dimension("ankle_height")
-        return _Memory(lowest if self.level is None else jnp.asarray(self.level, lowest.dtype), _soles(view))
+        return _Memory(jnp.where(jnp.isnan(self.level), lowest, self.level), _soles(view))
 
     def prepare(self, memory: _Memory, scene: Scene, view: View) -> _Prepared:
         return _Prepared(*memory, jnp.asarray(scene.seconds))

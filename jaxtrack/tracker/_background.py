@@ -1,8 +1,8 @@
 """The empty scene, from frames spread over the clip.
 
 A median would keep the ghost of a person who stands still. Here each frame votes for its colour at a pixel,
-less so the more that colour is the person's, and not at all for what covers the start pose in the first frame.
-A pixel with too few votes is marked unknown, and the cues fall back on colour histograms there.
+less so the more that colour is the person's. Around the start pose, which is never exact, a frame votes only
+once the person has gone; elsewhere the first frame must agree. Any other pixel is marked unknown, and the cues fall back on colour histograms there.
 """
 
 from collections.abc import Sequence
@@ -41,16 +41,18 @@ def _personal(first: np.ndarray, inside: np.ndarray, outside: np.ndarray) -> Flo
     return (person / (person + scene + 1e-4)).astype(np.float32)
 
 
-def _vacated(body: np.ndarray, chosen: np.ndarray, changed: np.ndarray, width: int) -> Float[np.ndarray, "frames n"]:
-    """For each frame and chosen pixel, how surely the body's pixels within `width` have changed."""
-    places = np.nonzero(chosen)
-    cell = max(width // 4, 1)
-    rows, columns = (axis // cell for axis in places)
-    shape, inside = tuple(np.array(body.shape) // cell + 1), body[chosen]
-    flat = np.ravel_multi_index((rows[inside], columns[inside]), shape)
-    counts = np.array([np.bincount(flat, row, np.prod(shape)) for row in (None, *changed[:, inside])], np.float32)
-    counts = ndimage.uniform_filter(counts.reshape(-1, *shape), (1, 5, 5))
-    return np.clip(4 * counts[1:] / (counts[0] + 1e-6) - 1.6, 0, 1)[:, rows, columns]
+def _vacated(
+    body: np.ndarray, chosen: np.ndarray, personal: np.ndarray, cell: int
+) -> Float[np.ndarray, "frames n"]:
+    """For each frame and chosen pixel, how surely the person has left the five by five cells around it."""
+    rows, columns = (axis // cell for axis in np.nonzero(chosen))
+    shape = tuple(np.array(body.shape) // cell + 1)
+    flat = np.ravel_multi_index((rows, columns), shape)
+    amounts = np.array(
+        [np.bincount(flat, row, np.prod(shape)) for row in (personal[0] * body[chosen], *personal)]
+    )
+    amounts = ndimage.uniform_filter(amounts.reshape(-1, *shape), (1, 5, 5)).clip(0)
+    return np.clip(2.2 - 3 * amounts[1:] / (amounts[0] + 1e-6), 0, 1).astype(np.float32)[:, rows, columns]
 
 
 def learn_background(
@@ -80,14 +82,13 @@ def learn_background(
     def like(colour: np.ndarray) -> Bool[np.ndarray, "frames pixels"]:
         return np.abs(colours - colour[:, None]).max(0) <= _SAME
 
-    votes = (1 - personal[tuple(colours * _LEVELS // 256)]) ** 2 * (16 / max(len(stack), 8))
-    # The start is not exact, so what stays put beside it is background only once the body there has gone.
-    stayed = like(colours[:, 0])
-    gone = _vacated(body, unsettled, ~stayed, round(0.16 * stature / factor))
-    votes *= np.where(stayed & near[unsettled], gone * ~body[unsettled], 1)
-    votes += ~near[unsettled] * np.float32([2, *[0.1] * (len(stack) - 1)])[:, None]
+    mine, beside, stayed = personal[tuple(colours * _LEVELS // 256)], near[unsettled], like(colours[:, 0])
+    gone = _vacated(body, unsettled, mine**2, max(1, round(0.05 * stature / factor)))
+    votes = (1 - mine) ** 2 * (16 / max(len(stack), 8))
+    votes *= np.where(beside, gone * ~(stayed & body[unsettled]), 1)
+    votes += ~beside * np.float32([2, *[0.1] * (len(stack) - 1)])[:, None]
     support = np.stack([np.einsum("fp,fp->p", votes, like(colours[:, frame])) for frame in range(len(stack))])
     agreeing = like(np.take_along_axis(colours, support.argmax(0)[None, None], axis=1)[:, 0])
-    sure = np.clip(support.max(0) - 0.7, 0, 1)
+    sure = np.clip(support.max(0) - 0.7, 0, 1) * (beside | agreeing[0])
     result[unsettled] = np.vstack([(colours * agreeing).sum(1) / agreeing.sum(0), 255 * sure]).T.round()
     return result

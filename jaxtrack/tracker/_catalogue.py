@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from jaxtyping import PyTree
 
@@ -48,25 +49,28 @@ def _gaussian_hmc(model: Model, effort: float, observed: PyTree) -> Filter:
     )
 
 
-def _poon_hmc(model: Model, effort: float, observed: PyTree) -> Filter:
-    return inference.hmc_filter(
-        model,
-        _count(10, effort),
-        samples=10,
-        burn_in=10,
-        start="resample",
-        prior="means",
-        ancestors="summed",
-        metric="curvature",
-        leapfrog_steps=10,
-    )
+_POON: dict[str, Any] = {"start": "resample", "prior": "means", "ancestors": "summed", "metric": "curvature"}
+_POON |= {"samples": 10, "burn_in": 10, "leapfrog_steps": 10}
+
+
+def _sized(
+    make: Callable[..., Filter], usual: int, **options: Any
+) -> Callable[[Model, float, PyTree], Filter]:
+    return lambda model, effort, _: make(model, _count(usual, effort), **options)
 
 
 FILTERS: dict[str, Callable[[Model, float, PyTree], Filter]] = {
     "gaussian-hmc": _gaussian_hmc,
-    "hmc": lambda model, effort, _: inference.hmc_filter(model, _count(64, effort), samples=4),
-    "poon-hmc": _poon_hmc,
+    "hmc": _sized(inference.hmc_filter, 64, samples=4),
+    "poon-hmc": _sized(inference.hmc_filter, 10, **_POON),
+    "particle": _sized(inference.particle_filter, 1000),
+    "auxiliary": _sized(inference.auxiliary_filter, 500),
+    "resample-move": _sized(inference.resample_move_filter, 128, kernel=inference.HMCMove(), moves=2),
+    "tempered": _sized(inference.tempered_filter, 128, kernel=inference.MALAMove(), moves=2, max_stages=12),
+    "annealed": _sized(inference.annealed_filter, 200),
+    "annealed-motion": _sized(inference.annealed_filter, 200, variant="motion"),
+    "annealed-weighted": _sized(inference.annealed_filter, 200, variant="weighted"),
     "map": lambda model, effort, _: inference.map_filter(model, iterations=_count(30, effort)),
-    "particle": lambda model, effort, _: inference.particle_filter(model, _count(1000, effort)),
+    "swarm": _sized(inference.swarm_filter, 64),
 }
 """How to make each filter from a model, the effort, and the leaves of the state that the cues read."""

@@ -18,9 +18,10 @@ _LENGTHS = ("hip_width", "torso", "shoulder_width", "neck", "upper_arm", "forear
 _LENGTH_SD = np.float32([0.05, 0.03, 0.05, 0.08, 0.03, 0.03, 0.015, 0.015])  # relative, given the stature
 _KEYPOINT_SD = np.float32([0.025 if "hip" in n or "shoulder" in n or "toe" in n else 0.017 for n in JOINTS])
 _LIMBS = slice(JOINTS.index("left_shoulder"), JOINTS.index("left_heel"))
-_HIPS, _SOLES = (
-    slice(JOINTS.index("left_hip"), JOINTS.index("left_knee")),
-    slice(JOINTS.index("left_heel"), None),
+_HIPS = slice(JOINTS.index("left_hip"), JOINTS.index("left_knee"))
+_ANKLES = slice(JOINTS.index("left_ankle"), JOINTS.index("left_heel"))
+_TRUNK = np.array(
+    [JOINTS.index(f"{side}_{joint}") for side in ("left", "right") for joint in ("hip", "shoulder")]
 )
 _HEADINGS = 6
 _DISTINCT = 0.06  # metres between the joints of two hypotheses, on average
@@ -37,10 +38,17 @@ class Hypothesis(NamedTuple):
 
 
 class Knowledge(NamedTuple):
-    """How well the world is known: the stature's relative sd, and the sd in metres of the floor at z = 0."""
+    """How well the world is known.
 
-    stature_sd: float
+    Attributes:
+        floor_sd: of the floor's height about z = 0, in metres.
+        stature_sd: relative.
+        proportions: 1 if limb lengths vary as they do between people, near 0 if they are known.
+    """
+
     floor_sd: float
+    stature_sd: float = 1e-3
+    proportions: float = 0.02
 
 
 def _resized(body: Body, changes: Array) -> Body:
@@ -56,7 +64,7 @@ def _softened(errors: Array, scale: float) -> Array:
 
 @tuned_jit
 def _fit(
-    body: Body, prior: PosePrior, cameras: Camera, keypoints: Array, guesses: Array, known: Knowledge
+    body: Body, prior: PosePrior, cameras: Camera, keypoints: Array, guess: Array, known: Knowledge
 ) -> tuple[Array, ...]:
     dofs = len(body.dofs)
 
@@ -74,33 +82,28 @@ def _fit(
         sized = _resized(body, changes)
         joints = sized.joints(pose)
         image = _softened(misses(joints) / _KEYPOINT_SD[None, :, None], 3.0) * keypoints[..., 2:]
-        heights = joints[_SOLES, 2] - 0.3 * sized.dimension("ankle_height")
+        heights = joints[_ANKLES, 2] - sized.dimension("ankle_height")
         lowest = heights.min()
         return jnp.concatenate(
             [
                 image.ravel(),
                 0.8 * prior.residuals(pose),
                 (pose - jnp.clip(pose, *body.skeleton.limits)) / 0.03,
-                changes / jnp.append(known.stature_sd, _LENGTH_SD),
+                changes / jnp.append(known.stature_sd, known.proportions * _LENGTH_SD),
                 _softened(lowest[None] / known.floor_sd, 2.0),
                 # Both feet are usually near the floor, and under the trunk.
-                _softened((heights.reshape(2, 2).min(0) - lowest)[:, None] / 0.025, 1.0).ravel(),
+                _softened((heights - lowest)[:, None] / 0.04, 1.0).ravel(),
                 _softened(
-                    (joints[_SOLES, :2].mean(0) - joints[_LIMBS][np.array([0, 1, 6, 7]), :2].mean(0)) / 0.08,
+                    (joints[_ANKLES, :2].mean(0) - joints[_TRUNK, :2].mean(0)) / 0.08,
                     1.5,
                 ),
             ]
         )
 
-    def fit(guess: Array) -> tuple[Array, ...]:
-        unknowns, cost, curvature = least_squares(
-            residuals, jnp.append(guess, jnp.zeros(1 + len(_LENGTHS))), 25
-        )
-        sized = _resized(body, unknowns[dofs:])
-        joints = sized.joints(unknowns[:dofs])
-        return cost, unknowns[:dofs], sized.dimensions, curvature[:dofs, :dofs], joints, misses(joints)
-
-    return jax.lax.map(fit, guesses)
+    unknowns, cost, curvature = least_squares(residuals, jnp.append(guess, jnp.zeros(1 + len(_LENGTHS))), 20)
+    sized = _resized(body, unknowns[dofs:])
+    joints = sized.joints(unknowns[:dofs])
+    return cost, unknowns[:dofs], sized.dimensions, curvature[:dofs, :dofs], joints, misses(joints)
 
 
 def _place(body: Body, cameras: Camera, keypoints: np.ndarray) -> Float[np.ndarray, "3"]:
@@ -108,16 +111,10 @@ def _place(body: Body, cameras: Camera, keypoints: np.ndarray) -> Float[np.ndarr
     best = int(np.argmax(keypoints[:, _LIMBS, 2].sum(1)))
     camera, found = jax.tree.map(lambda leaf: np.asarray(leaf)[best], cameras), keypoints[best]
     sure = found[:, 2] > 0.3
-    rays, rest = (
-        (found[:, :2] - camera.centre) / camera.focal,
-        np.asarray(_joints(body, np.zeros(len(body.dofs), np.float32))),
-    )
+    rays, rest = (found[:, :2] - camera.centre) / camera.focal, body.rest_joints
     depth = np.sqrt(rest[sure, 1:].var(0).sum() / max(rays[sure].var(0).sum(), 1e-8))
     centre = rays[_HIPS].mean(0) if sure[_HIPS].all() else rays[sure].mean(0)
     return (np.append(centre, 1) * depth - camera.translation) @ camera.rotation
-
-
-_joints = jax.jit(Body.joints)
 
 
 def enough_keypoints(keypoints: Float[np.ndarray, "cameras joints 3"]) -> bool:
@@ -126,7 +123,13 @@ def enough_keypoints(keypoints: Float[np.ndarray, "cameras joints 3"]) -> bool:
 
 
 def fit_keypoints(
-    body: Body, prior: PosePrior, cameras: Camera, keypoints: np.ndarray, known: Knowledge, count: int
+    body: Body,
+    prior: PosePrior,
+    cameras: Camera,
+    keypoints: np.ndarray,
+    known: Knowledge,
+    count: int,
+    postures: int | None = None,
 ) -> tuple[Body, list[Hypothesis]]:
     """Fit from every heading and usual posture; return the best fit's body and up to `count` distinct poses.
 
@@ -137,6 +140,7 @@ def fit_keypoints(
         keypoints: (u, v, confidence) for each camera and joint.
         known: how far to trust the stature and the floor.
         count: the most hypotheses to return.
+        postures: start from only this many of the prior's commonest postures.
     """
     keypoints = np.where(np.isfinite(keypoints).all(-1, keepdims=True), keypoints, 0).astype(np.float32)
     keypoints[..., 2] = keypoints[..., 2].clip(0, 1)
@@ -144,17 +148,12 @@ def fit_keypoints(
         raise InputError(
             "a start needs at least 6 of the 12 shoulders, elbows, wrists, hips, knees and ankles"
         )
-    place, postures = _place(body, cameras, keypoints), np.asarray(prior.means)[:-1]
-    headings = (
-        np.arange(len(postures) * _HEADINGS).reshape(_HEADINGS, -1).T * 2 * np.pi / len(postures) / _HEADINGS
-    )
-    guesses = [
-        [*place, heading, *posture]
-        for posture, row in zip(postures, headings, strict=True)
-        for heading in row
-    ]
-    fits = _fit(body, prior, cameras, keypoints, np.float32(guesses), known)
-    costs, poses, dimensions, curvatures, joints, misses = (np.asarray(array) for array in fits)
+    place, weights = _place(body, cameras, keypoints), np.asarray(prior.log_weights)[:-1]
+    usual = np.asarray(prior.means)[np.argsort(-weights)[:postures]]
+    headings = np.linspace(0, 2 * np.pi, len(usual) * _HEADINGS, endpoint=False)
+    guesses = np.float32([[*place, heading, *usual[i % len(usual)]] for i, heading in enumerate(headings)])
+    fits = jax.device_get([_fit(body, prior, cameras, keypoints, guess, known) for guess in guesses])
+    costs, poses, dimensions, curvatures, joints, misses = map(np.array, zip(*fits, strict=True))
     order = np.argsort(np.nan_to_num(costs, nan=np.inf))
     typical = np.median(np.linalg.norm(misses[order[0]], axis=-1)[keypoints[..., 2] > 0.3])
     if not typical < _UNEXPLAINED:

@@ -1,7 +1,10 @@
 """Where a track begins, and begins again: from 3D joints, from keypoints, or from a search of the image."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxtrack._errors import InputError
@@ -20,13 +23,13 @@ _START_SD = {"neck": 0.2, "ankle": 0.15, "rotation": 0.12, "root": 0.005, "headi
 class Starter:
     """Turns whatever shows where the person is into a body and hypotheses of its pose."""
 
-    def __init__(self, rig: Rig, survey: Sequence[Frame], height: float | None) -> None:
+    def __init__(self, rig: Rig, survey: Sequence[Frame], height: float | None, refine: bool) -> None:
         if height is not None and not 0 < height < np.inf:
             raise InputError(f"the height must be positive, not {height}")
-        self._rig, self._height = rig, height
+        self._rig, self._survey, self._height, self._refine = rig, survey, height, refine
         self._search = Search(rig.cameras[0], survey, height)
         self._prior = PosePrior.load()
-        self._floor_sd = 0.02 if rig.calibrated else 1e3
+        self._floor_sd = 0.012 if rig.calibrated else 1e3
         self.notes: list[str] = []
 
     def _from_joints(self, joints: np.ndarray) -> tuple[Body, list[Hypothesis]]:
@@ -38,16 +41,31 @@ class Starter:
         sd = np.float32([next((sd for word, sd in _START_SD.items() if word in n), 0.02) for n in body.dofs])
         return body, [Hypothesis(poses[0], np.diag(sd**2))]
 
-    def _from_keypoints(self, readings: list[np.ndarray], body: Body, stature_sd: float, count: int) -> tuple:
-        """The first reading's body, and hypotheses taken from each reading in turn."""
-        known, fits = Knowledge(stature_sd, self._floor_sd), []
-        for keypoints in readings[:count]:
-            body, found = fit_keypoints(body, self._prior, self._rig.stacked, keypoints, known, count)
-            known = known._replace(stature_sd=1e-3)
-            fits.append((body, found))
-        return fits[0][0], [found[rank] for rank in range(count) for _, found in fits if rank < len(found)][
-            :count
+    def _from_keypoints(self, readings: list[np.ndarray], body: Body, count: int) -> list[Hypothesis]:
+        """Hypotheses taken from each reading in turn."""
+        fits = [
+            fit_keypoints(body, self._prior, self._rig.stacked, keypoints, Knowledge(self._floor_sd), count)[
+                1
+            ]
+            for keypoints in readings[:count]
         ]
+        return [found[rank] for rank in range(count) for found in fits if rank < len(found)][:count]
+
+    def _measured(self, keypoints: np.ndarray) -> Body:
+        """The median of the bodies that fit the start and, where it has keypoints, some of the survey."""
+        if self._height is None:
+            source = "judged from the cameras and the floor" if self._rig.calibrated else "taken to be 1.7 m"
+            self.notes.append(f"No height was given, so it is {source}.")
+        # Shoes and proportions differ, so even a known height leaves the floor a say in the scale.
+        stature_sd = 1e-3 if not self._rig.calibrated else 0.07 if self._height is None else 0.025
+        average, known = Body.human(self._height or _USUAL_HEIGHT), Knowledge(self._floor_sd, stature_sd, 1.0)
+        fit = partial(fit_keypoints, average, self._prior, self._rig.stacked, known=known, count=1)
+        bodies = [fit(keypoints=keypoints, postures=4)[0]]
+        for frame in self._survey[1::2] if self._refine else ():
+            if frame.keypoints is not None:
+                with suppress(InputError):  # this frame shows too little, or no person
+                    bodies.append(fit(keypoints=frame.keypoints, postures=2)[0])
+        return Body(jnp.asarray(np.median([body.dimensions for body in bodies], axis=0)))
 
     def _readings(self, frame: Frame) -> list[np.ndarray]:
         """The frame's keypoints if it has any; otherwise those of a search, in the first camera."""
@@ -77,17 +95,14 @@ class Starter:
             readings = [start.keypoints]
         else:
             raise InputError("the start must be a Start3D, or a Start2D with keypoints for each camera")
-        if self._height is None:
-            source = "judged from the cameras and the floor" if self._rig.calibrated else "taken to be 1.7 m"
-            self.notes.append(f"No height was given, so it is {source}.")
-        stature_sd = 1e-3 if not self._rig.calibrated else 0.07 if self._height is None else 0.01
-        return self._from_keypoints(readings, Body.human(self._height or _USUAL_HEIGHT), stature_sd, count)
+        body = self._measured(readings[0])
+        return body, self._from_keypoints(readings, body, count)
 
     def again(self, frame: Frame, body: Body) -> Hypothesis | None:
         """A pose from which to resume a lost track, if this frame offers one."""
         if not (readings := self._readings(frame)):
             return None
         try:
-            return self._from_keypoints(readings, body, 1e-3, 1)[1][0]
+            return self._from_keypoints(readings, body, 1)[0]
         except InputError:  # these keypoints are not a person's
             return None

@@ -14,15 +14,14 @@ _SAMPLES = 8
 # Errors that last from frame to frame, which no number of frames averages away, as shares of the stature.
 _SHAPE_ERROR = 0.011  # of each joint, in every direction: the body is not a set of cones
 _LIMB_DEPTH_ERROR = 0.015  # of each joint along a single camera's line of sight
-_DISTANCE_ERROR = 0.01  # of the whole body along that line, as a share of its distance
 
 
-def _model_variance(program: Program, joints: Array) -> Float[Array, "joints 3"]:
+def _model_variance(program: Program, joints: Array, distance_error: Array) -> Float[Array, "joints 3"]:
     stature = program.body.stature
     offsets = joints.mean(0, keepdims=True) - jax.vmap(lambda camera: camera.position)(program.cameras)
     distances = jnp.linalg.norm(offsets, axis=1)
     rays = offsets / distances[:, None]
-    depth = (_LIMB_DEPTH_ERROR * stature) ** 2 + (_DISTANCE_ERROR * distances.min()) ** 2
+    depth = (_LIMB_DEPTH_ERROR * stature) ** 2 + (distance_error * distances.min()) ** 2
     # Each camera fixes the two directions across its line of sight.
     across = (
         jnp.sum(jnp.eye(3)[None] - rays[:, :, None] * rays[:, None], axis=0) / (_SHAPE_ERROR * stature) ** 2
@@ -32,13 +31,16 @@ def _model_variance(program: Program, joints: Array) -> Float[Array, "joints 3"]
 
 
 @tuned_jit
-def _summarise(program: Program, like: PyTree, mean: Array, covariance: Array, model_error: Array) -> tuple:
+def _summarise(
+    program: Program, like: PyTree, mean: Array, covariance: Array, distance_error: Array | None
+) -> tuple:
     unravel, limits = ravel_pytree(like)[1], program.body.skeleton.limits
     slope, pose = jax.jacfwd(lambda state: (program.pose(unravel(state)),) * 2, has_aux=True)(mean)
     pose, spread = jnp.clip(pose, *limits), slope @ covariance @ slope.T
     lever, joints = jax.jacfwd(lambda pose: (program.body.joints(pose),) * 2, has_aux=True)(pose)
     variance = jnp.maximum(jnp.sum(lever @ spread * lever, axis=-1), 0)
-    variance += model_error * _model_variance(program, joints)
+    if distance_error is not None:
+        variance += _model_variance(program, joints, distance_error)
     # The same noise in every frame, so that the drawn samples move smoothly.
     noise = np.random.default_rng(0).normal(size=(_SAMPLES // 2, len(pose))).astype(np.float32)
     root = jnp.nan_to_num(jnp.linalg.cholesky(spread + 1e-7 * jnp.eye(len(pose))))
@@ -47,16 +49,17 @@ def _summarise(program: Program, like: PyTree, mean: Array, covariance: Array, m
 
 
 def summaries(
-    program: Program, like: PyTree, steps: Steps, count: int, model_error: bool
+    program: Program, like: PyTree, steps: Steps, count: int, distance_error: float | None
 ) -> list[tuple[int, int, float, list[np.ndarray]]]:
     """For each frame of the oldest `count` steps: its step, index and time, and an `Estimate`'s arrays.
 
     Skipped frames lie on the line between the steps around them; after the last step, on the line before it.
+    With no `distance_error`, the spreads are the filter's own.
     """
     skips = np.isfinite(steps.frames[:, 1:, 0]).any()
     moments = steps.smoothed()[: count + int(skips)]
     rows = jax.device_get(
-        [_summarise(program, like, *map(np.float32, pair), model_error) for pair in moments]
+        [_summarise(program, like, *map(np.float32, pair), distance_error) for pair in moments]
     )
     found = []
     for step in range(count):

@@ -42,6 +42,8 @@ _LEAST_IMAGE_SUPPORT = 0.45
 _LEAST_KEYPOINT_SUPPORT = 0.6
 _BLIND = 0.5  # seconds without any observation after which the track counts as lost
 _RETRY = 0.25  # seconds for which a track stays lost before each attempt to recover it
+# The lasting error in a single camera's distance to the person, as a share of it, by what gave the scale.
+_DISTANCE_ERROR = {"joints": 0.013, "floor": 0.025, "guessed": 0.1}
 _FLOOR_DRIFT = 5.0  # seconds, for a camera whose tilt is unknown
 
 
@@ -103,12 +105,16 @@ class Tracker:
             raise InputError(f"the frame rate must be positive, not {frame_rate}")
         self.settings = settings = settings or Settings()
         self._rig = rig = Rig(first, cameras)
-        self._starter = Starter(rig, survey, height)
+        self._starter = Starter(rig, survey, height, settings.refine)
         self._seed, self._first = seed, first
         self._stride = max(1, int(np.ceil(frame_rate / settings.rate - 0.2)))
         self._period = self._stride / frame_rate
         self._lag = max(2, round(settings.lag / self._period)) if settings.smooth else 2 * (self._stride > 1)
-        chosen = self._usable_cues(cues)
+        scale = "guessed" if not rig.calibrated else "joints" if isinstance(start, Start3D) else "floor"
+        self._distance_error = _DISTANCE_ERROR[scale] if settings.model_error else None
+        chosen = self._usable_cues(
+            [self._cue(name, scale) for name in settings.cues] if cues is None else cues
+        )
 
         self.body, self._starts = self._starter.first(first, start, settings.hypotheses)
         self.cameras, self.notes = rig.cameras, rig.notes + self._starter.notes
@@ -125,13 +131,15 @@ class Tracker:
         cues = ", ".join(type(cue).__name__ for cue in self._program.cues)
         return f"Tracker({self.settings.filter}; {type(self._program.motion).__name__}; {cues})"
 
-    def _usable_cues(self, cues: Sequence[Cue] | None) -> tuple[Cue, ...]:
-        if cues is None:
-            cues = [CUES[name]() for name in self.settings.cues]
-            if not self._rig.calibrated:
-                cues = [
-                    dataclasses.replace(c, drift=_FLOOR_DRIFT) if isinstance(c, Floor) else c for c in cues
-                ]
+    def _cue(self, name: str, scale: str) -> Cue:
+        cue = CUES[name]()
+        if isinstance(cue, Floor) and scale != "joints" and len(self._rig.cameras) == 1:
+            return dataclasses.replace(
+                cue, **({"level": 0.0} if scale == "floor" else {"drift": _FLOOR_DRIFT})
+            )
+        return cue
+
+    def _usable_cues(self, cues: Sequence[Cue]) -> tuple[Cue, ...]:
         for cue in cues:
             if not isinstance(cue, Cue):
                 raise InputError(f"each cue must be a jaxtrack.cues.Cue, not a {type(cue).__name__}")
@@ -191,7 +199,7 @@ class Tracker:
         return _Track(score, track.initial, belief, report.ahead, steps, doubt)
 
     def _estimates(self, track: _Track, count: int) -> list[Estimate]:
-        rows = summaries(self._program, track.belief.mean, track.steps, count, self.settings.model_error)
+        rows = summaries(self._program, track.belief.mean, track.steps, count, self._distance_error)
         figures = track.steps.figures.tolist()
         return [
             Estimate(
