@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, UInt8
 from PIL import Image
 from scipy import ndimage
+from scipy.spatial import ConvexHull
 
 from jaxtrack.exemplars._foreground import closed, noise_level, person_probability, surprise
 from jaxtrack.vision import Camera
@@ -19,6 +20,7 @@ _SMALLEST = 0.08  # of the image's longer side: a change that is shorter is not 
 _WIDE_GAP, _NARROW_GAP = 0.3, 0.05
 _SOFTEST = 0.22  # a change's slope per pixel over its size: one that is softer is a shadow or a reflection
 _GHOST = 0.6  # an outline that is this much weaker in the image than in the background has been left behind
+_FULLEST = 0.93  # of its convex hull: a shape that fills more has no neck and no limbs
 _SPARE = 1.3  # a crop's side over its region's
 
 _to_pixels = jax.jit(Camera.to_pixels)
@@ -154,6 +156,14 @@ def _regions(image: np.ndarray, background: np.ndarray, noise: float, count: int
     return [ndimage.binary_fill_holes(closed(mask, _extent(mask) / 12)) for mask in (wide + parts)[:count]]
 
 
+def _may_be_a_person(mask: np.ndarray, image: np.ndarray, background: np.ndarray) -> bool:
+    """Whether a mask is neither a ghost nor a plain lump."""
+    rim = mask & ~ndimage.binary_erosion(mask)
+    corners = np.argwhere(rim)[:, None] + np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+    present = np.median(_slopes(image)[rim]) >= _GHOST * np.median(_slopes(background)[rim])
+    return bool(present and mask.sum() < _FULLEST * ConvexHull(corners.reshape(-1, 2)).volume)
+
+
 def find_candidates(
     image: UInt8[np.ndarray, "h w 3"], background: UInt8[np.ndarray, "h w 3"], camera: Camera, count: int
 ) -> list[Candidate]:
@@ -183,8 +193,7 @@ def find_candidates(
         if mask.sum() < CROP:
             return None
         mask = _grouped(mask, _largest(mask, person), _WIDE_GAP)
-        rim = mask & ~ndimage.binary_erosion(mask)
-        if np.median(_slopes(now)[rim]) < _GHOST * np.median(_slopes(before)[rim]):
+        if not _may_be_a_person(mask, now, before):
             return None
         person = np.where((person > 0.5) & ~mask, 0, person)
         return Candidate(now, person, seen, rotation, focal), pixels[mask]

@@ -16,10 +16,10 @@ from jaxtrack.vision import Camera
 
 _PEOPLE = 4  # changed regions that are examined
 _GUESSES = 8  # exemplars that are refined for each, together with their reflections
-_WORST_ENERGY = 150.0  # a region that no pose fits better than this is not a person
+_WORST_ENERGY = 130.0  # a region that no pose fits better than this is not a person
 _GOOD_ENERGY = 30.0  # of a close fit to a clean silhouette
 _DISTINCT = 3.0  # mean distance between two hypotheses' limb joints, in pixels of the crop
-_FACING = 3.0  # energy in favour of facing the camera, as most people do when a recording starts
+_FACING = 1.5  # energy in favour of facing the camera, as most people do when a recording starts
 
 
 def _hypotheses(candidate: Candidate, target: Silhouette) -> tuple[np.ndarray, np.ndarray]:
@@ -79,6 +79,9 @@ def find_person(
         raise InputError(f"the image has shape {image.shape}, but the background has {background.shape}")
     if not isinstance(camera, Camera):
         raise InputError(f"camera must be a Camera, such as Camera.phone(width, height), not {camera!r}")
+    size = np.asarray(camera.size)
+    if np.abs(size / image.shape[1::-1] - 1).max() > 0.02:  # calibrations may state a codec's padded size
+        raise InputError(f"the camera is for {size[0]:g}x{size[1]:g} pixels, but the image is {image.shape}")
     if height is not None and not 0 < height < np.inf:
         raise InputError(f"height must be a positive number of metres, not {height}")
     if count < 1:
