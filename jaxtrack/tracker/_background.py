@@ -41,18 +41,16 @@ def _personal(first: np.ndarray, inside: np.ndarray, outside: np.ndarray) -> Flo
     return (person / (person + scene + 1e-4)).astype(np.float32)
 
 
-def _vacated(
-    body: np.ndarray, chosen: np.ndarray, personal: np.ndarray, cell: int
+def _nearby(
+    chosen: np.ndarray, amounts: np.ndarray, total: np.ndarray, cell: int
 ) -> Float[np.ndarray, "frames n"]:
-    """For each frame and chosen pixel, how surely the person has left the five by five cells around it."""
+    """Each frame's amount as a share of the total, over the five by five cells around each chosen pixel."""
     rows, columns = (axis // cell for axis in np.nonzero(chosen))
-    shape = tuple(np.array(body.shape) // cell + 1)
+    shape = tuple(np.array(chosen.shape) // cell + 1)
     flat = np.ravel_multi_index((rows, columns), shape)
-    amounts = np.array(
-        [np.bincount(flat, row, np.prod(shape)) for row in (personal[0] * body[chosen], *personal)]
-    )
-    amounts = ndimage.uniform_filter(amounts.reshape(-1, *shape), (1, 5, 5)).clip(0)
-    return np.clip(2.2 - 3 * amounts[1:] / (amounts[0] + 1e-6), 0, 1).astype(np.float32)[:, rows, columns]
+    sums = np.array([np.bincount(flat, row, np.prod(shape)) for row in (total, *amounts)], np.float32)
+    sums = ndimage.uniform_filter(sums.reshape(-1, *shape), (1, 5, 5)).clip(0)
+    return (sums[1:] / (sums[0] + 1e-6))[:, rows, columns]
 
 
 def learn_background(
@@ -83,9 +81,13 @@ def learn_background(
         return np.abs(colours - colour[:, None]).max(0) <= _SAME
 
     mine, beside, stayed = personal[tuple(colours * _LEVELS // 256)], near[unsettled], like(colours[:, 0])
-    gone = _vacated(body, unsettled, mine**2, max(1, round(0.05 * stature / factor)))
+    covered, cell = body[unsettled], max(1, round(0.04 * stature / factor))
+    gone = np.clip(2.2 - 3 * _nearby(unsettled, mine**2, mine[0] ** 2 * covered, cell), 0, 1)
+    moved = np.clip(4 * _nearby(unsettled, covered & ~stayed, covered, cell) - 2, 0, 1)
     votes = (1 - mine) ** 2 * (16 / max(len(stack), 8))
-    votes *= np.where(beside, gone * ~(stayed & body[unsettled]), 1)
+    votes *= np.where(beside, gone * ~(stayed & covered), 1)
+    # What keeps its colour while the body beside it moves is background, however like the person it looks.
+    votes += 0.5 * moved * (beside & ~covered & (stayed.mean(0) > 0.7)) * stayed
     votes += ~beside * np.float32([2, *[0.1] * (len(stack) - 1)])[:, None]
     support = np.stack([np.einsum("fp,fp->p", votes, like(colours[:, frame])) for frame in range(len(stack))])
     agreeing = like(np.take_along_axis(colours, support.argmax(0)[None, None], axis=1)[:, 0])
