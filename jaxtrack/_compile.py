@@ -1,18 +1,36 @@
-"""`jit` with the CPU compiler options that suit many small loops."""
+"""`jit` for the tracker: CPU compiler options that suit many small loops, and a store of traced programs.
+
+JAX's persistent cache saves compiling but not tracing, which takes the tracker several seconds. The command
+therefore also keeps what it has traced, as `jax.export` writes it. A library user's own cues could change
+without this package's files changing, so there the store stays off.
+"""
 
 import functools
+import hashlib
+import os
+import tempfile
 from collections.abc import Callable
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import jax
 
 # On the tracker's step these about halve both the time to compile and the time to run: the library kernels
 # that XLA would call cost more to launch than its small arrays take to compute.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
 }
+_store: Path | None = None
+
+
+def keep_traces(folder: Path) -> None:
+    """From now on, keep traced programs in this folder. Only for processes that run no code but ours."""
+    global _store
+    _store = folder
 
 
 @functools.cache
@@ -22,24 +40,66 @@ def _options() -> dict[str, Any]:
         return {}
     probe, known = jax.jit(lambda: ()).lower(), {}
     for name, value in _CPU_OPTIONS.items():
-        try:
+        with suppress(ValueError, RuntimeError):
             probe.compile({name: value})
-        except (ValueError, RuntimeError):
-            continue
-        known[name] = value
+            known[name] = value
     return known
 
 
-def tuned_jit(function: Callable, static_argnums: tuple[int, ...] = ()) -> Callable:
-    """`jax.jit` with full-precision products, for a function that is called from the host and nowhere else."""
+@functools.cache
+def _fingerprint() -> bytes:
+    """All that a trace depends on, other than the function and its arguments."""
+    package = Path(__file__).parent
+    files = sorted([*package.rglob("*.py"), *package.glob("fitted/*.npz")])
+    versions = [version(name) for name in ("jax", "jaxlib", "equinox", "optax", "numpy")]
+    flags = sorted(
+        item for item in os.environ.items() if item[0].startswith("JAX_") and "CACHE" not in item[0]
+    )
+    facts = repr((versions, flags, jax.default_backend())).encode()
+    return hashlib.sha256(b"\0".join([facts, *(file.read_bytes() for file in files)])).digest()
 
-    @functools.cache
-    def compiled() -> Callable:
-        @functools.wraps(function)
-        def precise(*args: Any) -> Any:
-            with jax.default_matmul_precision("highest"):
-                return function(*args)
 
-        return jax.jit(precise, static_argnums=static_argnums, compiler_options=_options())
+def _stored(folder: Path, name: str, function: Callable, leaves: list) -> Callable:
+    """`function(*leaves)`, traced now or read back. The file begins with a checksum of the rest."""
+    path = folder / hashlib.sha256(_fingerprint() + name.encode()).hexdigest()
+    with suppress(OSError):
+        content = path.read_bytes()
+        if content[:32] == hashlib.sha256(content[32:]).digest():
+            return jax.export.deserialize(bytearray(content[32:])).call
+    program = jax.export.export(jax.jit(function))(*leaves).serialize()
+    with suppress(OSError):  # without room to keep it, the next run traces again
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            (Path(scratch) / path.name).write_bytes(hashlib.sha256(program).digest() + program)
+            (Path(scratch) / path.name).replace(path)
+    return jax.export.deserialize(program).call
 
-    return functools.wraps(function)(lambda *args: compiled()(*args))
+
+def tuned_jit(function: Callable, *, seldom: bool = False) -> Callable:
+    """`jax.jit` with full-precision products, for a function that only the host calls.
+
+    It must return plain tuples, lists and dicts of arrays. If it runs `seldom`, it is compiled in haste.
+    """
+    programs: dict[tuple, Callable] = {}
+
+    def call(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        key = structure, tuple(map(jax.typeof, leaves))
+        if (program := programs.get(key)) is None:
+
+            def flat(*leaves: Any) -> Any:
+                with jax.default_matmul_precision("highest"):
+                    return function(*structure.unflatten(leaves))
+
+            flat.__name__, name = function.__name__, f"{function.__module__}.{function.__qualname__}{key}"
+            options = _options() | ({"xla_backend_optimization_level": 0} if seldom and _options() else {})
+            traced = flat if _store is None else _stored(_store, name, flat, leaves)
+            program = programs[key] = jax.jit(traced, compiler_options=options)
+        return program(*leaves)
+
+    return functools.wraps(function)(call)
+
+
+def seldom_jit(function: Callable) -> Callable:
+    """`tuned_jit` for a function that runs a few times in a clip."""
+    return tuned_jit(function, seldom=True)

@@ -23,3 +23,16 @@ def use_compile_cache() -> None:
             return
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def use_trace_store() -> None:
+    """Keep traced programs beside the compiled ones. Call it after `use_compile_cache`, which JAX must follow."""
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
+    if (
+        folder
+        and "://" not in folder
+        and os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "").lower() not in ("0", "false")
+    ):
+        from jaxtrack._compile import keep_traces
+
+        keep_traces(Path(folder) / "traces")

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from jaxtrack import InputError, __version__
-from jaxtrack.cli._cache import use_compile_cache
+from jaxtrack.cli._cache import use_compile_cache, use_trace_store
 
 # Each name has a module `_NAME.py` with `add_arguments(parser)` and `run(arguments)`. Those import
 # JAX and the rest inside `run`, so that help and mistakes in the arguments cost no time.
@@ -42,7 +42,7 @@ def _overview() -> _Parser:
     return parser
 
 
-def _dispatch(words: list[str]) -> None:
+def _dispatch(words: list[str], own_process: bool) -> None:
     name = _overview().parse_args(words[:1] or ["--help"]).command
     command = importlib.import_module(f"jaxtrack.cli._{name.replace('-', '_')}")
     parser = _Parser(
@@ -53,6 +53,8 @@ def _dispatch(words: list[str]) -> None:
     command.add_arguments(parser)
     arguments = parser.parse_intermixed_args(words[1:])
     use_compile_cache()
+    if own_process:
+        use_trace_store()
     command.run(arguments)
 
 
@@ -64,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if hasattr(stream, "reconfigure"):
                 stream.reconfigure(errors="backslashreplace")
     try:
-        _dispatch(list(sys.argv[1:] if argv is None else argv))
+        _dispatch(list(sys.argv[1:] if argv is None else argv), own_process=argv is None)
         sys.stdout.flush()
     except InputError as error:
         message = "".join(c if c.isprintable() else " " for c in str(error))  # it may quote a damaged file

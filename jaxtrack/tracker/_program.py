@@ -6,94 +6,66 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, UInt8
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxtrack._compile import tuned_jit
+from jaxtrack._compile import seldom_jit, tuned_jit
 from jaxtrack.body import Body, View
 from jaxtrack.cues import Cue, Scene
 from jaxtrack.inference import Filter, Model, predict_moments
 from jaxtrack.motion import Motion
 from jaxtrack.tracker._catalogue import FILTERS
-from jaxtrack.tracker._crop import SIZE
+from jaxtrack.tracker._shot import Shot, scenes_of, sight_lines
 from jaxtrack.vision import Camera
 
+DIAGNOSTICS = ("log_evidence", "ess", "acceptance", "divergences", "step_size")
 _BATCH = 128  # poses whose likelihood is evaluated together
 _DRAWS = 256  # from which a filter's covariance is estimated, if it keeps none
 
 
-class Shot(NamedTuple):
-    """One frame's crops and keypoints, with a first axis over the cameras."""
+class _Belief(NamedTuple):
+    """All that is known under one hypothesis. The host holds only its leaves."""
 
-    corners: Float[Array, "cameras 2"]
-    sides: Float[Array, "cameras"]
-    images: UInt8[Array, "cameras size size 3"] | None
-    backgrounds: UInt8[Array, "cameras size size 4"] | None
-    keypoints: Float[Array, "cameras joints 3"] | None
-    seconds: Float[Array, ""]
-
-
-class Belief(NamedTuple):
-    """All that is known under one hypothesis. `mean` and `covariance` are over the motion model's state."""
-
-    filter_state: Any
-    mean: PyTree
     covariance: Float[Array, "state state"]
+    mean: PyTree
+    initial: Any
+    filter_state: Any
     memories: tuple
 
 
 class Report(NamedTuple):
-    """What one step tells the host.
+    """What one step tells the host. Vectors and matrices run over the motion model's state.
 
     Attributes:
-        gain, offset, residual: the state before is normal about offset + gain × this state, with covariance
+        gain, residual, offset: the state before is normal about offset + gain × this state, with covariance
             `residual`; the smoother runs these backwards.
         ahead: the joints expected in the next step, with which to place the crop.
         support: the share of the images, and of the keypoints, that agrees with the estimate.
+        diagnostics: the filter's `DIAGNOSTICS`, NaN where it has none.
     """
 
-    mean: Float[Array, "state"]
-    gain: Float[Array, "state state"]
-    offset: Float[Array, "state"]
-    residual: Float[Array, "state state"]
-    ahead: Float[Array, "cameras joints 3"]
-    support: Float[Array, "2"]
-    diagnostics: dict[str, Array]
+    mean: Float[np.ndarray, "state"]
+    covariance: Float[np.ndarray, "state state"]
+    gain: Float[np.ndarray, "state state"]
+    residual: Float[np.ndarray, "state state"]
+    offset: Float[np.ndarray, "state"]
+    ahead: Float[np.ndarray, "cameras joints 3"]
+    support: Float[np.ndarray, "2"]
+    failed: Bool[np.ndarray, ""]
+    diagnostics: Float[np.ndarray, "diagnostics"]
 
 
-def flatten(state: PyTree) -> Float[Array, "state"]:
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(state)])
+def _flat(state: PyTree) -> Float[Array, "state"]:
+    return ravel_pytree(state)[0]
 
 
-def scene_of(camera: Camera, shot: Shot) -> tuple[Camera, Scene]:
-    """One camera's row of a shot, as the crop's camera and what it saw."""
-    scale = SIZE / shot.sides
-
-    def planes(image: Array | None) -> Array | None:
-        return None if image is None else image.transpose(2, 0, 1).astype(jnp.float32) / 255
-
-    source = shot.corners[:, None] + (jnp.arange(SIZE, dtype=jnp.float32)[None] + 0.5) / scale
-    across, down = (source > 1 / scale) & (source < camera.size[:, None] - 1 / scale)
-    keypoints = shot.keypoints
-    if keypoints is not None:
-        keypoints = keypoints.at[:, :2].set((keypoints[:, :2] + 0.5 - shot.corners[None]) * scale - 0.5)
-    valid = (down[:, None] & across[None]).astype(jnp.float32)
-    scene = Scene(planes(shot.images), valid, planes(shot.backgrounds), keypoints, shot.seconds)
-    return camera.cropped(shot.corners, scale, (SIZE, SIZE)), scene
+def _prepare(cue: Cue, view: View, scene: Scene, memory: PyTree) -> PyTree:
+    return cue.prepare(memory, scene, view)
 
 
-def scenes_of(cameras: Camera, shot: Shot) -> tuple[Camera, Scene]:
-    """`scene_of` for every camera."""
-    return jax.vmap(scene_of, in_axes=(0, Shot(0, 0, 0, 0, 0, None)))(cameras, shot)  # type: ignore[arg-type]
-
-
-def sight_lines(cameras: Camera, joints: Float[Array, "joints 3"]) -> Float[Array, "cameras joints 3"]:
-    """Each joint's pixel in each camera, and the pixels that a metre spans there."""
-
-    def seen_by(camera: Camera) -> Array:
-        local = camera.to_camera(joints)
-        return jnp.hstack([camera.to_pixels(local), camera.focal.mean() / jnp.maximum(local[:, 2:], 0.05)])
-
-    return jax.vmap(seen_by)(cameras)
+def _conclude(cue: Cue, view: View, scene: Scene, memory: PyTree, prepared: PyTree) -> tuple:
+    return cue.update(memory, prepared, scene, view), cue.support(view, prepared)
 
 
 class Program(eqx.Module):
@@ -109,129 +81,125 @@ class Program(eqx.Module):
     effort: float = eqx.field(static=True)
 
     @property
-    def predicts_apart(self) -> bool:
-        """Whether the filter can begin from a prior, so that one compiled step serves the first frame too."""
+    def _gaussian(self) -> bool:
+        """Whether the filter predicts and updates apart, so that one compiled step serves the first frame too."""
         return self.filter_name == "gaussian-hmc"
 
     def pose(self, state: PyTree) -> Float[Array, "dofs"]:
         return jnp.where(self.tracked, self.motion.pose(self.body, state), self.held)
 
-    def _filter(self, initial: Any, log_likelihood: Callable) -> tuple[Model, Filter]:
+    def state_of(self, vector: Float[Array, "state"]) -> PyTree:
+        """A vector in the structure of the motion model's state."""
+        shapes = jax.eval_shape(lambda: self.motion.initial(self.body, self.held, jnp.diag(self.held)).mean)
+        return ravel_pytree(jax.tree.map(jnp.zeros_like, shapes))[1](vector)
+
+    def _filter(self, initial: Any, log_likelihood: Callable) -> tuple[Model, Any]:
         def transition(state: PyTree, seconds: Array) -> Any:
             return self.motion.transition(self.body, state, seconds)
 
-        batch = None if self.predicts_apart else _BATCH
-        model = Model(initial, transition, log_likelihood, batch_size=batch)
+        model = Model(initial, transition, log_likelihood, batch_size=None if self._gaussian else _BATCH)
         return model, FILTERS[self.filter_name](model, self.effort, self.motion.observed)
 
-    def _each_cue(
-        self, call: Callable, state: PyTree, cameras: Camera, scenes: Scene, *extras: tuple
-    ) -> tuple:
+    def _each_cue(self, call: Callable, state: PyTree, seen: tuple[Camera, Scene], *extras: tuple) -> tuple:
         """`call(cue, view, scene, *its extras)` for each cue: once, or once per camera if it needs one."""
         view = self.body.view(self.pose(state))
         rows = list(zip(self.cues, *extras, strict=True))
+        looking = [row for row in rows if row[0].needs]
 
         def through(camera: Camera, scene: Scene, own: list) -> list:
-            seen = view.through(camera)
-            return [call(cue, seen, scene, *row) for (cue, *_), row in zip(looking, own, strict=True)]
+            outlined = view.through(camera)
+            return [call(cue, outlined, scene, *row) for (cue, *_), row in zip(looking, own, strict=True)]
 
-        looking = [row for row in rows if row[0].needs]
-        results = iter(jax.vmap(through)(cameras, scenes, [row[1:] for row in looking]))
-        world = Scene(seconds=jnp.asarray(scenes.seconds)[0])
+        results = iter(jax.vmap(through)(*seen, [row[1:] for row in looking]))
+        world = Scene(seconds=jnp.asarray(seen[1].seconds)[0])
         return tuple(next(results) if cue.needs else call(cue, view, world, *row) for cue, *row in rows)
 
-    @tuned_jit
-    def begin(self, initial: Any, shot: Shot) -> Belief:
-        """The belief before the first frame, with the cues' memories of it."""
-        memories = self._each_cue(
-            lambda cue, view, scene: cue.init(scene, view), initial.mean, *scenes_of(self.cameras, shot)
-        )
+    def _belief(self, pose: Array, spread: Array, shot: Shot) -> _Belief:
+        initial, seen = self.motion.initial(self.body, pose, spread), scenes_of(self.cameras, shot)
+        memories = self._each_cue(lambda cue, view, scene: cue.init(scene, view), initial.mean, seen)
         _, method = self._filter(initial, lambda state, _: 0.0)
-        if self.predicts_apart:
-            state = method.prior()  # type: ignore[attr-defined]
+        if self._gaussian:
+            state = method.prior()
         else:
-            shapes = jax.eval_shape(method.init, jax.random.key(0), None)[0]
-            state = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        return Belief(state, initial.mean, jnp.eye(len(flatten(initial.mean))), memories)
+            state = jax.tree.map(jnp.zeros_like, jax.eval_shape(method.init, jax.random.key(0), None)[0])
+        return _Belief(jnp.eye(len(_flat(initial.mean))), initial.mean, initial, state, memories)
+
+    @seldom_jit
+    def begin(self, pose: Array, spread: Array, shot: Shot) -> list[Array]:
+        """The belief before the first frame, with the cues' memories of it. Its first leaf is a covariance."""
+        return [
+            jnp.asarray(leaf, jnp.result_type(leaf))
+            for leaf in jax.tree.leaves(self._belief(pose, spread, shot))
+        ]
 
     def _moments(self, method: Filter, key: PRNGKeyArray, state: Any) -> tuple[PyTree, Array]:
-        if self.predicts_apart:
+        if self._gaussian:
             return state.mean, state.covariance
         mean = method.mean(state)
-        apart = jax.vmap(flatten)(method.draws(key, state, _DRAWS)) - flatten(mean)[None]
+        apart = jax.vmap(_flat)(method.draws(key, state, _DRAWS)) - _flat(mean)[None]
         return mean, apart.T @ apart / _DRAWS
 
-    def _advance(
-        self, initial: Any, belief: Belief, shot: Shot, seed: Array, first: Any
-    ) -> tuple[Belief, Report]:
-        cameras, scenes = scenes_of(self.cameras, shot)
-        filter_key, draw_key = jax.random.split(jax.random.wrap_key_data(seed))
+    def _support(self, shares: tuple, source: str) -> Array:
+        pairs = zip(self.cues, shares, strict=True)
+        found = [share for cue, share in pairs if cue.needs == source and share is not None]
+        return jnp.nanmean(jnp.array(found or [jnp.nan]))
+
+    def step(self, leaves: list[Array], shot: Shot, seed: Array, first: Any) -> tuple[list[Array], tuple]:
+        """The pure function behind `advance`. `first` may be traced only for the Gaussian filter."""
+        shapes = jax.eval_shape(self._belief, self.held, jnp.diag(self.held), shot)
+        belief: _Belief = jax.tree.structure(shapes).unflatten(leaves)
+        seen = scenes_of(self.cameras, shot)
+        filter_key, draw_key = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
 
         def log_likelihood(state: PyTree, _: None) -> Array:
-            def call(cue: Cue, view: View, scene: Scene, own: PyTree) -> Array:
-                return cue.log_likelihood(view, own)
-
-            return sum(
-                map(jnp.sum, self._each_cue(call, state, cameras, scenes, prepared)), start=jnp.zeros(())
+            terms = self._each_cue(
+                lambda cue, view, _, own: cue.log_likelihood(view, own), state, seen, prepared
             )
+            return sum(map(jnp.sum, terms), start=jnp.zeros(()))
 
-        model, method = self._filter(initial, log_likelihood)
+        model, method = self._filter(belief.initial, log_likelihood)
         expected, spread, gain = predict_moments(model, belief.mean, belief.covariance, shot.seconds)
-        offset, residual = (
-            flatten(belief.mean) - gain @ flatten(expected),
-            belief.covariance - gain @ spread @ gain.T,
-        )
+        link = gain, belief.covariance - gain @ spread @ gain.T, _flat(belief.mean) - gain @ _flat(expected)
         expected = jax.tree.map(lambda a, b: jnp.where(first, a, b), belief.mean, expected)
-        prepared = self._each_cue(
-            lambda cue, view, scene, memory: cue.prepare(memory, scene, view),
-            expected,
-            cameras,
-            scenes,
-            belief.memories,
-        )
-        if self.predicts_apart:
+        prepared = self._each_cue(_prepare, expected, seen, belief.memories)
+        if self._gaussian:
             spread = jnp.where(first, belief.filter_state.covariance, spread)
             state = eqx.tree_at(lambda s: (s.mean, s.covariance), belief.filter_state, (expected, spread))
-            state, info = method.update(filter_key, state, None)  # type: ignore[attr-defined]
+            state, info = method.update(filter_key, state, None)
         elif first:
             state, info = method.init(filter_key, None)
         else:
             state, info = method.step(filter_key, belief.filter_state, None, shot.seconds)
         mean, covariance = self._moments(method, draw_key, state)
-
-        def conclude(cue: Cue, view: View, scene: Scene, memory: PyTree, own: PyTree) -> tuple:
-            return cue.update(memory, own, scene, view), cue.support(view, own)
-
-        concluded = self._each_cue(conclude, mean, cameras, scenes, belief.memories, prepared)
-        support = []
-        for source in ("image", "keypoints"):
-            shares = [
-                s
-                for cue, (_, s) in zip(self.cues, concluded, strict=True)
-                if cue.needs == source and s is not None
-            ]
-            support.append(jnp.nanmean(jnp.array(shares)) if shares else jnp.nan)
-        ahead = 2 * self.pose(mean) - self.pose(belief.mean)
-        names = ("log_evidence", "failed", "ess", "acceptance", "divergences", "step_size")
-        figures = {name: getattr(info, name, None) for name in names}
-        report = Report(
-            flatten(mean),
-            gain,
-            offset,
-            residual,
-            sight_lines(self.cameras, self.body.joints(ahead)),
-            jnp.array(support),
-            {name: jnp.float32(value) for name, value in figures.items() if value is not None},
-        )
-        return Belief(state, mean, covariance, tuple(memory for memory, _ in concluded)), report
+        concluded = self._each_cue(_conclude, mean, seen, belief.memories, prepared)
+        memories, shares = (tuple(pair[i] for pair in concluded) for i in (0, 1))
+        ahead = sight_lines(self.cameras, self.body.joints(2 * self.pose(mean) - self.pose(belief.mean)))
+        support = jnp.stack([self._support(shares, "image"), self._support(shares, "keypoints")])
+        figures = [getattr(info, name, None) for name in DIAGNOSTICS]
+        diagnostics = jnp.array([jnp.nan if figure is None else figure for figure in figures], jnp.float32)
+        after = jax.tree.leaves(_Belief(covariance, mean, belief.initial, state, memories))
+        after = [jnp.asarray(new, old.dtype) for new, old in zip(after, leaves, strict=True)]
+        return after, (_flat(mean), covariance, *link, ahead, support, info.failed, diagnostics)
 
     def advance(
-        self, initial: Any, belief: Belief, shot: Shot, seed: Array, first: bool
-    ) -> tuple[Belief, Report]:
+        self, belief: list[Array], shot: Shot, seed: np.ndarray, first: bool
+    ) -> tuple[list[Array], Report]:
         """Filter one frame. `first` marks the frame that `begin` saw."""
-        step = _advance if self.predicts_apart else _advance_apart
-        return step(self, initial, belief, shot, seed, first)
+        if self._gaussian:
+            belief, report = _any_step(self, belief, shot, seed, first)
+        else:
+            belief, report = (_first_step if first else _later_step)(self, belief, shot, seed)
+        return belief, Report(*map(np.asarray, report))
 
 
-_advance = tuned_jit(Program._advance)
-_advance_apart = tuned_jit(Program._advance, (5,))
+_any_step = tuned_jit(Program.step)
+
+
+@tuned_jit
+def _first_step(program: Program, *args: Any) -> tuple:
+    return program.step(*args, first=True)  # type: ignore[misc]
+
+
+@tuned_jit
+def _later_step(program: Program, *args: Any) -> tuple:
+    return program.step(*args, first=False)  # type: ignore[misc]

@@ -7,17 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrack._compile import tuned_jit
+from jaxtrack._compile import seldom_jit
 from jaxtrack._errors import InputError
 from jaxtrack.body import JOINTS, Body
 from jaxtrack.tracker._background import learn_background, reduction
 from jaxtrack.tracker._crop import Window, crop
 from jaxtrack.tracker._data import Frame
-from jaxtrack.tracker._program import Shot, sight_lines
+from jaxtrack.tracker._shot import Shot, sight_lines
 from jaxtrack.vision import Camera
 
 
-@tuned_jit
+@seldom_jit
 def _look(body: Body, pose: Array, cameras: Camera) -> tuple[Array, Array, Array]:
     view = body.view(pose)
     polygons = jax.vmap(lambda camera: view.through(camera).outline.boundary())(cameras)

@@ -1,15 +1,17 @@
 """The body's widths and lengths, refined against the silhouette in the first frame."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jaxtyping import Array, PyTree
 
-from jaxtrack._compile import tuned_jit
+from jaxtrack._compile import seldom_jit, tuned_jit
 from jaxtrack.body import Body
 from jaxtrack.cues import Foreground
-from jaxtrack.tracker._program import Shot, scenes_of
+from jaxtrack.tracker._shot import Shot, scenes_of
 from jaxtrack.tracker._start import Hypothesis
 from jaxtrack.vision import Camera
 
@@ -28,8 +30,7 @@ def _unpack(body: Body, pose: Array, root: Array, unknowns: Array) -> tuple[Body
     return Body(body.dimensions * jnp.exp(changes), body.skeleton), moved
 
 
-@tuned_jit
-def _prepare(body: Body, pose: Array, cameras: Camera, shot: Shot) -> tuple[Camera, PyTree]:
+def _evidence(body: Body, pose: Array, cameras: Camera, shot: Shot) -> tuple[Camera, PyTree]:
     cue = Foreground(pixels=1536)
     cameras, scenes = scenes_of(cameras, shot)
 
@@ -40,30 +41,38 @@ def _prepare(body: Body, pose: Array, cameras: Camera, shot: Shot) -> tuple[Came
     return cameras, jax.vmap(prepare)(cameras, scenes)
 
 
+@seldom_jit
+def _evidence_leaves(*given: Any) -> list[Array]:
+    return jax.tree.leaves(_evidence(*given))
+
+
 @tuned_jit
-@jax.value_and_grad
-def _energy(
-    unknowns: Array, body: Body, pose: Array, root: Array, cameras: Camera, prepared: PyTree
-) -> Array:
-    body, pose = _unpack(body, pose, root, unknowns)
-    view = body.view(pose)
-    fits = jax.vmap(lambda camera, own: Foreground().log_likelihood(view.through(camera), own))(
-        cameras, prepared
-    )
-    return 0.5 * jnp.sum(unknowns**2) - fits.sum()
+def _energy(unknowns: Array, root: Array, leaves: list[Array], *given: Any) -> tuple:
+    """The negative log posterior with the dimensions and pose at which it was taken, and its gradient."""
+    cameras, prepared = jax.tree.structure(jax.eval_shape(_evidence, *given)).unflatten(leaves)
+
+    def energy(unknowns: Array) -> tuple[Array, tuple[Array, Array]]:
+        body, pose = _unpack(given[0], given[1], root, unknowns)
+        view, cue = body.view(pose), Foreground()
+        fits = jax.vmap(lambda camera, own: cue.log_likelihood(view.through(camera), own))(cameras, prepared)
+        return 0.5 * jnp.sum(unknowns**2) - fits.sum(), (body.dimensions, pose)
+
+    return jax.value_and_grad(energy, has_aux=True)(unknowns)
 
 
 def refine_shape(body: Body, start: Hypothesis, cameras: Camera, shot: Shot) -> tuple[Body, Hypothesis]:
     """The most probable dimensions and pose, given the start as a prior and the foreground as evidence."""
     root = np.linalg.cholesky(start.spread.astype(float)).astype(np.float32)
-    cameras, prepared = _prepare(body, start.pose, cameras, shot)
+    given = (body, start.pose, cameras, shot)
+    leaves = _evidence_leaves(*given)
 
     def energy(unknowns: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _energy(np.float32(unknowns), body, start.pose, root, cameras, prepared)
+        (value, _), gradient = _energy(np.float32(unknowns), root, leaves, *given)
         return float(value), np.asarray(gradient, float)
 
     first = np.zeros(len(start.pose) + len(body.dimensions) + 1)
     bounds = [(-3, 3)] * len(first)
     best = scipy.optimize.minimize(energy, first, jac=True, bounds=bounds, options={"maxfun": 80})
-    body, pose = jax.jit(_unpack)(body, start.pose, root, np.float32(best.x))
+    (_, (dimensions, pose)), _ = _energy(np.float32(best.x), root, leaves, *given)
+    body = Body(dimensions, body.skeleton)
     return body, start._replace(pose=np.clip(np.asarray(pose), *(0.999 * body.skeleton.limits)))

@@ -3,8 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jaxtrack._compile import tuned_jit
 from jaxtrack.tracker._program import Program
@@ -31,11 +30,9 @@ def _model_variance(program: Program, joints: Array, distance_error: Array) -> F
 
 
 @tuned_jit
-def _summarise(
-    program: Program, like: PyTree, mean: Array, covariance: Array, distance_error: Array | None
-) -> tuple:
-    unravel, limits = ravel_pytree(like)[1], program.body.skeleton.limits
-    slope, pose = jax.jacfwd(lambda state: (program.pose(unravel(state)),) * 2, has_aux=True)(mean)
+def _summarise(program: Program, mean: Array, covariance: Array, distance_error: Array | None) -> tuple:
+    limits = program.body.skeleton.limits
+    slope, pose = jax.jacfwd(lambda state: (program.pose(program.state_of(state)),) * 2, has_aux=True)(mean)
     pose, spread = jnp.clip(pose, *limits), slope @ covariance @ slope.T
     lever, joints = jax.jacfwd(lambda pose: (program.body.joints(pose),) * 2, has_aux=True)(pose)
     variance = jnp.maximum(jnp.sum(lever @ spread * lever, axis=-1), 0)
@@ -49,7 +46,7 @@ def _summarise(
 
 
 def summaries(
-    program: Program, like: PyTree, steps: Steps, count: int, distance_error: float | None
+    program: Program, steps: Steps, count: int, distance_error: float | None
 ) -> list[tuple[int, int, float, list[np.ndarray]]]:
     """For each frame of the oldest `count` steps: its step, index and time, and an `Estimate`'s arrays.
 
@@ -58,9 +55,7 @@ def summaries(
     """
     skips = np.isfinite(steps.frames[:, 1:, 0]).any()
     moments = steps.smoothed()[: count + int(skips)]
-    rows = jax.device_get(
-        [_summarise(program, like, *map(np.float32, pair), distance_error) for pair in moments]
-    )
+    rows = jax.device_get([_summarise(program, *map(np.float32, pair), distance_error) for pair in moments])
     found = []
     for step in range(count):
         other = step + 1 if step + 1 < len(rows) else max(step - 1, 0)

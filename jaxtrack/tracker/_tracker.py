@@ -14,7 +14,7 @@ from jaxtrack.cues import Cue, Floor
 from jaxtrack.motion import Motion
 from jaxtrack.tracker._catalogue import CUES, MOTIONS
 from jaxtrack.tracker._data import Estimate, Frame, Start2D, Start3D
-from jaxtrack.tracker._program import Belief, Program, Report
+from jaxtrack.tracker._program import DIAGNOSTICS, Program, Report
 from jaxtrack.tracker._rig import Rig
 from jaxtrack.tracker._settings import Settings
 from jaxtrack.tracker._shape import refine_shape
@@ -27,15 +27,7 @@ from jaxtrack.vision import Camera
 SURVEY_FRAMES = 16
 """How many frames, spread over the clip, the tracker wants for its background."""
 
-_DIAGNOSTICS = (
-    "log_evidence",
-    "ess",
-    "acceptance",
-    "divergences",
-    "step_size",
-    "image_support",
-    "keypoint_support",
-)
+_FIGURES = (*DIAGNOSTICS, "image_support", "keypoint_support")
 _CONTEST = 1.0  # seconds for which the hypotheses of a start compete
 _HOPELESS = 150.0  # log evidence behind the leader at which a hypothesis drops out early
 _LEAST_IMAGE_SUPPORT = 0.45
@@ -51,8 +43,7 @@ class _Track(NamedTuple):
     """One hypothesis. `doubt` is the seconds for which it has been lost, and for which it has been blind."""
 
     score: Float[np.ndarray, ""]
-    initial: Any
-    belief: Belief
+    belief: list
     ahead: Float[np.ndarray, "cameras joints 3"]
     steps: Steps
     doubt: Float[np.ndarray, "2"]
@@ -154,13 +145,12 @@ class Tracker:
         return usable
 
     def _begin(self, start: Hypothesis, frame: Frame, steps: Steps | None = None) -> _Track:
-        program, ahead = self._program, self._rig.sight(self.body, start.pose)
-        initial = _initial(program.motion, self.body, start.pose, start.spread)
-        belief = program.begin(initial, self._rig.shot(frame, ahead, self._period))
+        ahead = self._rig.sight(self.body, start.pose)
+        belief = self._program.begin(start.pose, start.spread, self._rig.shot(frame, ahead, self._period))
         if steps is None:
             capacity = max(2 * self._lag, 1)
-            steps = Steps.empty(capacity, self._stride, len(belief.covariance), 1 + len(_DIAGNOSTICS))
-        return _Track(np.array(start.score, float), initial, belief, ahead, steps, np.zeros(2))
+            steps = Steps.empty(capacity, self._stride, len(belief[0]), 1 + len(_FIGURES))
+        return _Track(np.array(start.score, float), belief, ahead, steps, np.zeros(2))
 
     def init(self) -> Any:
         """The state before the first frame: a pytree of arrays whose shapes never change."""
@@ -175,7 +165,7 @@ class Tracker:
         unsupported = (
             image < _LEAST_IMAGE_SUPPORT if np.isnan(keypoints) else keypoints < _LEAST_KEYPOINT_SUPPORT
         )
-        lost = bool(unsupported or blind > _BLIND or report.diagnostics.get("failed", 0))
+        lost = bool(unsupported or blind > _BLIND or report.failed)
         return lost, np.array([(track.doubt[0] + seconds) * lost, blind])
 
     def _advance(self, track: _Track, frame: Frame, seconds: float, first: bool) -> _Track:
@@ -186,31 +176,28 @@ class Tracker:
                 track = track._replace(doubt=np.array([0, track.doubt[1]]))
         shot = self._rig.shot(frame, track.ahead, seconds)
         seed = np.random.SeedSequence([self._seed, frame.index]).generate_state(2)
-        belief, report = self._program.advance(track.initial, track.belief, shot, seed, first)
-        report, covariance = jax.device_get((report, belief.covariance))
-        if not (np.isfinite(report.mean).all() and np.isfinite(covariance).all()):
+        belief, report = self._program.advance(track.belief, shot, seed, first)
+        if not (np.isfinite(report.mean).all() and np.isfinite(report.covariance).all()):
             raise InputError(f"frame {frame.index}: the filter's estimate is not finite; check the cues")
         lost, doubt = self._doubt(track, report, seconds)
-        known = report.diagnostics | dict(zip(_DIAGNOSTICS[-2:], report.support, strict=True))
-        figures = [lost, *(known.get(name, np.nan) for name in _DIAGNOSTICS)]
+        figures = [lost, *report.diagnostics, *report.support]
         link = (report.gain, report.residual, report.offset) if self.settings.smooth and not first else None
-        steps = track.steps.with_step((frame.index, frame.time), report.mean, covariance, figures, link)
-        score = np.array(track.score + max(known.get("log_evidence", 0.0), -1e6))
-        return _Track(score, track.initial, belief, report.ahead, steps, doubt)
+        steps = track.steps.with_step(
+            (frame.index, frame.time), report.mean, report.covariance, figures, link
+        )
+        score = np.array(track.score + np.nan_to_num(report.diagnostics[0], neginf=-1e6))
+        return _Track(score, belief, report.ahead, steps, doubt)
 
     def _estimates(self, track: _Track, count: int) -> list[Estimate]:
-        rows = summaries(self._program, track.belief.mean, track.steps, count, self._distance_error)
-        figures = track.steps.figures.tolist()
-        return [
-            Estimate(
-                index,
-                time,
-                *arrays,
-                bool(figures[step][0]),
-                dict(zip(_DIAGNOSTICS, figures[step][1:], strict=True)),
-            )  # type: ignore[call-arg, arg-type]
-            for step, index, time, arrays in rows
-        ]
+        rows = summaries(self._program, track.steps, count, self._distance_error)
+        estimates = []
+        for step, index, time, (pose, pose_sd, joints, joints_sd, samples) in rows:
+            lost, *values = track.steps.figures[step].tolist()
+            figures = dict(zip(_FIGURES, values, strict=True))
+            estimates.append(
+                Estimate(index, time, pose, pose_sd, joints, joints_sd, samples, bool(lost), figures)
+            )
+        return estimates
 
     def step(self, state: Any, frame: Frame) -> tuple[Any, list[Estimate]]:
         """Take the next frame, beginning with the first. Returns the estimates that are now final."""
@@ -243,8 +230,3 @@ class Tracker:
         """The estimates that `step` has not yet returned. The state can still go on."""
         best = max(state.tracks, key=lambda track: track.score)
         return self._estimates(best, int(best.steps.count))
-
-
-@jax.jit
-def _initial(motion: Motion, body: Body, pose: jax.Array, spread: jax.Array) -> Any:
-    return motion.initial(body, pose, spread)
