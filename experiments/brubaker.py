@@ -19,7 +19,13 @@ from jaxtrack.motion._walker_gaits import Cycle
 from jaxtrack.motion._walker_physics import collide, flow, hip_position
 
 LEG = 0.9  # metres
-TRACKERS = {"walker": "walker", "latent model, patches": "urtasun2005"}
+# The tutorial's tracker is a particle filter on foreground, background and optical flow.
+TUTORIAL = {"cues": ("foreground", "brightness"), "filter": "particle", "effort": 2.0, "smooth": False}
+TRACKERS: dict[str, dict[str, Any]] = {
+    "walker, HMC": {"preset": "walker"},
+    "walker, particle filter": {"preset": "walker", **TUTORIAL},
+    "latent model, patches, MAP": {"preset": "urtasun2005"},
+}
 
 
 @jax.jit
@@ -75,11 +81,11 @@ def main(options: Options) -> None:
     header = ["Speed, m/s", "Step, m", "Stiffness κ", "Impulse ι", "Error after one cycle"]
     tables = [table(header, [list(gait.values()) for gait in figures["gaits"]])]
 
-    for (name, preset), strip in zip(trackers.items(), strips, strict=True):
+    for (name, settings), strip in zip(trackers.items(), strips, strict=True):
         clip = Clip(options.data / "clips" / "outdoor")
-        run = clip.track(preset=preset)
+        run = clip.track(**settings)
         errors, pixels = clip.errors(run), run.joints_2d[:, 0]
-        figures[preset] = {
+        figures[name] = {
             "px": errors.mean(),
             "worst_px": np.convolve(errors, np.ones(15) / 15, "valid").max(),
         }
@@ -87,7 +93,7 @@ def main(options: Options) -> None:
         for axes, row in zip(strip.subplots(1, 6), np.linspace(0, len(run) - 1, 6).astype(int), strict=True):
             clip.show(axes, int(run.frames[row]), pixels[row])
     if trackers:
-        rows = [[name, *figures[preset].values()] for name, preset in trackers.items()]
+        rows = [[name, *figures[name].values()] for name in trackers]
         tables.append(
             table(["Tracker on `outdoor`, from video alone", "Mean error, px", "Worst 15 frames, px"], rows)
         )

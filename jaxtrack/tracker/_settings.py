@@ -110,11 +110,7 @@ PRESETS = {
         cues=("keypoints", "patches"), motion="latent", filter="map", smooth=False, hypotheses=1, refine=False
     ),
     "walker": Settings(
-        cues=("foreground", "brightness", "keypoints"),
-        motion="walker",
-        filter="particle",
-        effort=2.0,
-        smooth=False,
+        cues=("foreground", "brightness", "template", "edges", "keypoints", "limits"), motion="walker"
     ),
 }
 """Settings by name."""
