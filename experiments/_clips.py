@@ -19,6 +19,7 @@ from jaxtrack.vision import Camera
 SOURCES = {
     "walk": "the repository Seeeeeyo/opencap-visualizer",
     "squat": "the repository Seeeeeyo/opencap-visualizer",
+    "balance": "the demo of the Pose2Sim package",
     "circle": "the repository MaximeSabbah/comfi-page",
     "outdoor": "the demo of the Sports2D package",
 }
@@ -54,11 +55,20 @@ class Clip:
     def frames(self) -> range:
         return range(*map(int, tomllib.loads((self.folder / "clip.toml").read_text())["frames"].split(":")))
 
+    @property
+    def reference(self) -> np.ndarray:
+        """The motion capture as (frames, joints, 3), with NaN for the joints that it lacks."""
+        world = np.full((self.frames.stop, len(JOINTS), 3), np.nan, np.float32)
+        for row in csv.DictReader((self.folder / "reference.csv").read_text().splitlines()):
+            if int(row["frame"]) < len(world):
+                world[int(row["frame"]), JOINTS.index(row["joint"])] = [float(row[axis]) for axis in "xyz"]
+        return world
+
     def track(self, frames: slice = slice(None), **options: Any) -> jaxtrack.Run:
         """Track some of the clip's frames. A later start takes the detector's keypoints in that one frame."""
         start = "keypoints.csv" if frames.start else "start.csv" if self.calibrated else "start_2d.csv"
         return jaxtrack.track(
-            self.video,
+            sorted(self.folder.glob("*.mp4")),
             start=self.folder / start,
             cameras=self.folder / "cameras.toml" if self.calibrated else None,
             frames=self.frames[frames],
@@ -70,13 +80,7 @@ class Clip:
     def pixel_errors(self, pixels: np.ndarray, frames: np.ndarray, camera: Camera) -> np.ndarray:
         """Each joint's distance from the motion capture, or from a confident detection; else NaN."""
         if self.calibrated:
-            world = np.full((self.frames.stop, len(JOINTS), 3), np.nan, np.float32)
-            for row in csv.DictReader((self.folder / "reference.csv").read_text().splitlines()):
-                if int(row["frame"]) < len(world):
-                    world[int(row["frame"]), JOINTS.index(row["joint"])] = [
-                        float(row[axis]) for axis in "xyz"
-                    ]
-            truth = np.asarray(jax.jit(Camera.project)(camera, world[frames]))
+            truth = np.asarray(jax.jit(Camera.project)(camera, self.reference[frames]))
         else:
             keypoints = read_keypoints(self.folder / "keypoints.csv")
             found = np.stack([keypoints.at(frame) for frame in frames])
