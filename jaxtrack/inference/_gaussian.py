@@ -1,7 +1,7 @@
 """Kalman, extended and unscented filters, and their smoother.
 
-They carry a Cholesky factor and update it by orthogonal transformations. A covariance is never formed or
-subtracted, so it stays positive in float32 when observations are many orders sharper than the prior.
+They carry a Cholesky factor, and update it by orthogonal transformations wherever rounding matters. So the
+covariance stays positive in float32 when observations are many orders sharper than the prior.
 """
 
 import jax
@@ -14,7 +14,15 @@ from jaxtrack.inference._checks import check_like, check_range
 from jaxtrack.inference._distributions import HALF_LOG_2PI, MultivariateNormal
 from jaxtrack.inference._emission import check_emission, emit, match_observation
 from jaxtrack.inference._filter import Filter, Info
-from jaxtrack.inference._linearise import Linearised, Taylor, Unscented, mean_of, root_of, triangularise
+from jaxtrack.inference._linearise import (
+    Linearised,
+    Taylor,
+    Unscented,
+    joint_root,
+    mean_of,
+    root_of,
+    triangularise,
+)
 from jaxtrack.inference._model import Model, transition
 from jaxtrack.inference._run import Result, check_sequences
 from jaxtrack.inference._tree import compiled, concatenate, flatten, one_row, unflatten
@@ -47,22 +55,8 @@ class GaussianFilter(Filter):
         residual = jnp.where(seen, jnp.where(seen, values, 0) - flatten(expected), 0)
 
         # A missing entry becomes a standard normal that is independent of everything, observed at zero.
-        def masked_noise() -> Array:
-            return triangularise(
-                jnp.hstack([jnp.where(seen[:, None], noise, 0), jnp.diag(~seen).astype(noise.dtype)])
-            )
-
-        size = len(values)
-        square = (
-            masked_noise()
-            if noise.shape[1] > size
-            else jax.lax.cond(jnp.all(seen), lambda: noise, masked_noise)
-        )
-        joint = triangularise(
-            jnp.block(
-                [[jnp.where(seen[:, None], image, 0), square], [factor, jnp.zeros((len(factor), size))]]
-            )
-        )
+        noise = jnp.hstack([jnp.where(seen[:, None], noise, 0), jnp.diag(~seen).astype(noise.dtype)])
+        joint, size = joint_root(jnp.where(seen[:, None], image, 0), noise, factor), len(values)
         white = solve_triangular(joint[:size, :size], residual, lower=True)
         terms = -0.5 * white**2 - jnp.log(jnp.diag(joint)[:size]) - HALF_LOG_2PI
         log_evidence = jnp.where(impossible, -jnp.inf, jnp.sum(jnp.where(seen, terms, 0)))
@@ -111,7 +105,7 @@ def _smooth(filter: GaussianFilter, history: MultivariateNormal, inputs: PyTree)
         state, input = item
         predicted, image, noise = _predict(filter, state, input)
         size = len(image)
-        joint = triangularise(jnp.block([[image, noise], [state.cholesky, jnp.zeros_like(noise)]]))
+        joint = joint_root(image, noise, state.cholesky)
         root, cross, rest = joint[:size, :size], joint[size:, :size], joint[size:, size:]
         # A pseudo-inverse, in units of each component's spread, allows components that are known exactly.
         spread = jnp.sqrt(jnp.maximum(jnp.sum(root**2, axis=1), jnp.finfo(root.dtype).tiny))

@@ -17,7 +17,7 @@ from jaxtrack.inference._tree import as_arrays, as_float, describe, matmul
 def _duration(input: Any) -> Float[Array, ""]:
     if input is None:
         return jnp.ones(())
-    if not isinstance(input, ArrayLike) or jnp.ndim(input):  # type: ignore[arg-type]
+    if not jnp.isscalar(input):
         raise InputError(f"the input of a motion model is the time step, one number; got {describe(input)}")
     return check_range("the time step", input, 0, closed=True)
 

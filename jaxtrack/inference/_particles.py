@@ -96,19 +96,19 @@ _score.defjvp(lambda primals, tangents: (_score(*primals), tangents[0]))
 
 
 def _draw(key: PRNGKeyArray, distribution: Any) -> tuple[PyTree, Float[Array, ""]]:
-    """A draw, and the term its log weight needs for the evidence to have the right gradient."""
+    """A draw and, if no gradient can pass through it, the log probability whose gradient stands in."""
     value = jax.tree.map(jnp.asarray, distribution.sample(key))
     if all(map(is_float, jax.tree.leaves(value))) or not hasattr(distribution, "log_prob"):
         return value, jnp.zeros(())
     value = jax.lax.stop_gradient(value)
-    return value, _score(log_prob(distribution, value))
+    return value, log_prob(distribution, value)
 
 
 def initial_particles(key: PRNGKeyArray, model: Model, count: int) -> Particles:
     """`count` equally weighted draws from the model's initial distribution."""
     keys = jax.random.split(key, check_count("count", count))
     values, scores = jax.vmap(lambda k: _draw(k, model.initial))(keys)
-    return Particles(values, scores - math.log(count))
+    return Particles(values, _score(scores) - math.log(count))
 
 
 def predict(key: PRNGKeyArray, model: Model, particles: Particles, input: PyTree = None) -> Particles:
@@ -125,7 +125,7 @@ def predict(key: PRNGKeyArray, model: Model, particles: Particles, input: PyTree
     if normals is not None:
         # A batch of normals is one normal, and needs no key per particle. The draws above are dead code.
         values = check_like("a sample of transition", normals.sample(key), particles.values)
-    return Particles(values, particles.log_weights + scores, particles.ancestors)
+    return Particles(values, particles.log_weights + _score(scores), particles.ancestors)
 
 
 def add_log_weights(particles: Particles, increments: Float[Array, " n"]) -> tuple[Particles, Info]:

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
+from jaxtrack.inference._tree import unfused
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -51,4 +53,9 @@ def normal(key: PRNGKeyArray, like: Array) -> Array:
     """Standard normals in the shape and dtype of `like`."""
     if like.dtype != jnp.float32:
         return jax.random.normal(key, like.shape, like.dtype)
-    return to_normal(uniform(key, like.shape))
+    if like.size < 256 or not _is_threefry(key):
+        return to_normal(uniform(key, like.shape))
+    return unfused(
+        lambda words: to_normal(uniform(jax.random.wrap_key_data(words, impl="threefry2x32"), like.shape)),
+        jax.random.key_data(key),
+    )

@@ -16,9 +16,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxtrack._errors import InputError
 from jaxtrack.inference import _random
 from jaxtrack.inference._checks import check_choice, check_count
-from jaxtrack.inference._tree import as_float, matmul
+from jaxtrack.inference._tree import as_float, matmul, unfused
 
 _BLOCK = 32
+_LARGE = 512
 
 
 def _relative_weights(log_weights: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -36,7 +37,11 @@ def _running_total(values: Float[Array, " n"]) -> Int[Array, " n"]:
     blocks = jnp.pad(values, (0, -len(values) % _BLOCK)).reshape(-1, _BLOCK)
     within = (matmul(blocks, jnp.asarray(np.tri(_BLOCK).T, values.dtype)) + 0.5).astype(jnp.int32)
     before = jnp.cumsum(within[:, -1]) - within[:, -1]
-    return (within + before[:, None]).ravel()[: len(values)]
+
+    def totals(before: Array) -> Array:
+        return within + before[:, None]
+
+    return (unfused(totals, before) if len(values) >= _LARGE else totals(before)).ravel()[: len(values)]
 
 
 def _cumulative(weights: Float[Array, " n"], count: int) -> tuple[Int[Array, " n"], int]:
@@ -48,9 +53,13 @@ def _cumulative(weights: Float[Array, " n"], count: int) -> tuple[Int[Array, " n
 def _expand(ends: Int[Array, " n"], weights: Float[Array, " n"], count: int) -> Int[Array, " count"]:
     """Ancestors, given how many offspring the particles up to and including each one have."""
     if len(weights) <= 2**24:  # Float32 counts exactly this far.
-        ancestors = _running_total(jnp.zeros(count, jnp.float32).at[ends].add(1, mode="drop"))
+        ancestors = _running_total(
+            jnp.zeros(count, jnp.float32).at[ends].add(1, mode="drop", wrap_negative_indices=False)
+        )
     else:
-        ancestors = jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop"))
+        ancestors = jnp.cumsum(
+            jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop", wrap_negative_indices=False)
+        )
     # Rounding can leave the last places unclaimed. They go to the last particle that has weight.
     return jnp.minimum(
         ancestors, jnp.max(jnp.where(weights > 0, jnp.arange(len(weights), dtype=jnp.int32), 0))
@@ -73,8 +82,11 @@ def _stratified(key: PRNGKeyArray, weights: Array, count: int) -> Array:
 
 
 def _multinomial(key: PRNGKeyArray, weights: Array, count: int) -> Array:
-    totals, _ = _cumulative(weights, count)
-    points = jax.random.randint(key, (count,), 0, totals[-1], jnp.int32)
+    totals, bits = _cumulative(weights, count)
+    # In two parts, because `randint` is far from uniform over a range this large.
+    coarse, fine = _random.bits(key, (2, count))
+    points = (((coarse % count) << bits) | (fine >> (32 - bits))).astype(jnp.int32)
+    points = jnp.minimum(points, totals[-1] - 1)
     return jnp.searchsorted(totals, points, side="right").astype(jnp.int32)
 
 

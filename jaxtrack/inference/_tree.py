@@ -83,6 +83,21 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
+def unfused(function: Callable[[Array], Array], integers: Array) -> Array:
+    """`function(integers)`, computed apart from what precedes and follows it.
+
+    On a CPU, XLA fuses arithmetic into a neighbouring gather, and then cannot vectorise it. A branch that is
+    always taken prevents that; an optimisation barrier does not.
+    """
+
+    def branch(integers: Array) -> Array:
+        result = jax.eval_shape(function, integers)
+        always = (integers.ravel()[0] | 1) != 0
+        return jax.lax.cond(always, function, lambda _: jnp.zeros(result.shape, result.dtype), integers)
+
+    return jax.lax.platform_dependent(integers, cpu=branch, default=function)
+
+
 def describe(tree: PyTree) -> str:
     """The shapes of a pytree, for error messages."""
     return eqx.tree_pformat(tree, struct_as_array=True, width=200)

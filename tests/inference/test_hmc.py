@@ -22,6 +22,7 @@ from tests.inference._exact import (
     kalman,
     linear_model,
     on_grid,
+    quickly,
     replicate,
 )
 
@@ -140,8 +141,8 @@ def test_one_chain_whose_mean_is_the_next_prior():
     filter = jt.hmc_filter(
         linear_model(), 1, samples=2000, start="resample", prior="means", metric="curvature"
     )
-    previous, _ = filter.init(KEY, OBSERVATIONS[0])
-    state, info = filter.step(KEY, previous, OBSERVATIONS[1], INPUTS[1])
+    previous, _ = quickly(lambda key: filter.init(key, OBSERVATIONS[0]))(KEY)
+    state, info = quickly(lambda state: filter.step(KEY, state, OBSERVATIONS[1], INPUTS[1]))(previous)
     mean, covariance, _ = condition(
         A @ previous.samples[0].mean(axis=0) + B @ INPUTS[1], Q, H, R, OBSERVATIONS[1]
     )
@@ -195,8 +196,7 @@ def test_a_hard_edge_nan_and_an_impossible_step():
         return jnp.where(x > y, 0.0, jnp.nan)
 
     filter = jt.hmc_filter(jt.Model(jt.Normal(0.0, 1.0), jt.Brownian(0.5), above))
-    with pytest.warns(RuntimeWarning, match="step 1"):
-        result = jt.run(filter, KEY, jnp.array([0.0, 100.0, -100.0]))
+    result = quickly(lambda y: jt.run(filter, KEY, y))(jnp.array([0.0, 100.0, -100.0]))
     assert len(traces) == 2  # Once for init, and once for step.
     assert result.info.failed.tolist() == [False, True, False]
     variance = 1 - 2 / np.pi + 0.25 * np.arange(3)

@@ -3,7 +3,6 @@
 import itertools
 
 import blackjax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +29,7 @@ from tests.inference._exact import (
     kalman,
     linear_model,
     on_grid,
+    quickly,
     replicate,
     smoothed,
 )
@@ -78,9 +78,9 @@ def test_a_move_carries_collapsed_particles_to_the_target(name):
     previous, y, u = np.array([1.0, -1.0]), OBSERVATIONS[1], INPUTS[1]
     mean, covariance, _ = condition(A @ previous + B @ u, Q, H, R, y.astype(float))
     start, ancestors = jt.Particles(jnp.zeros((1000, 2))), jnp.tile(previous, (1000, 1))
-    moved, acceptance = eqx.filter_jit(jt.move)(
-        KEY, linear_model(), start, y, ancestors, u, kernel=KERNELS[name], moves=60
-    )
+    moved, acceptance = quickly(
+        lambda key: jt.move(key, linear_model(), start, y, ancestors, u, kernel=KERNELS[name], moves=60)
+    )(KEY)
     assert_unbiased(moved.values, mean)
     assert_unbiased((moved.values - mean) ** 2, np.diag(covariance))
     assert abs(acceptance - KERNELS[name].target_acceptance) < 0.1
@@ -174,20 +174,15 @@ def test_a_state_with_an_integer_leaf(name):
     assert_unbiased(levels.mean(axis=1), exact.mean[-1, 1])
 
 
-def test_annealing_finds_a_sharp_peak_and_the_motion_variant_respects_the_prior():
-    def final_mean(variant, sd):
-        model = jt.Model(jt.Normal(jnp.zeros(3), 1.0), jt.Brownian(0.5), jt.Emission(Blur(sd)))
+@pytest.mark.parametrize(("variant", "peak"), [("original", 1.0), ("motion", 0.5)])
+def test_annealing_finds_the_peak(variant, peak):
+    @quickly
+    def means(sd):
+        model = jt.Model(
+            jt.Normal(jnp.zeros(3), 1.0), jt.Brownian(0.5), jt.Emission(lambda x: jt.Normal(x, sd))
+        )
         return jt.run(jt.annealed_filter(model, 300, layers=12, variant=variant), KEY, jnp.ones((2, 3))).mean
 
-    assert np.abs(final_mean("original", 0.01) - 1).max() < 0.01
-    assert np.abs(final_mean("motion", 0.01) - 1).max() < 0.01
+    assert np.abs(means(0.01) - 1).max() < 0.01
     # With equal prior and likelihood widths the posterior's peak is halfway; the likelihood's is at one.
-    assert abs(final_mean("motion", 1.0)[0].mean() - 0.5) < 0.15
-    assert final_mean("original", 1.0)[0].mean() > 0.8
-
-
-class Blur(eqx.Module):
-    sd: float
-
-    def __call__(self, x):
-        return jt.Normal(x, self.sd)
+    assert abs(means(1.0)[0].mean() - peak) < 0.15

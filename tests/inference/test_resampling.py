@@ -52,7 +52,7 @@ def test_weights_stay_normalised(values, shift):
 @pytest.mark.parametrize("method", METHODS)
 def test_offspring_are_unbiased(method):
     weights = np.array([0.03, 0.41, 0.11, 0.27, 0.18])
-    draws = replicate(lambda key: jt.resample_indices(key, np.log(weights), 7, method), 4000)
+    draws = replicate(lambda key: jt.resample_indices(key, np.log(weights), 7, method), 20_000)
     assert_unbiased((np.asarray(draws)[..., None] == np.arange(5)).sum(axis=1), 7 * weights)
 
 

@@ -10,7 +10,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxtrack as jt
-from tests.inference._exact import KEY
+from tests.inference._exact import KEY, quickly
 
 Y = np.random.default_rng(0).normal(0, 0.5, (6, 3)).astype(np.float32)
 
@@ -73,7 +73,7 @@ def test_new_values_do_not_retrace():
 
 def test_vmap_over_keys_sequences_and_parameters(whole):
     keys, sequences, rates = jnp.stack([jax.random.key(1), KEY]), np.stack([-Y, Y]), jnp.array([0.2, 0.9])
-    results = jax.jit(jax.vmap(lambda key, y, rate: jt.run(make(rate), key, y)))(keys, sequences, rates)
+    results = quickly(jax.vmap(lambda key, y, rate: jt.run(make(rate), key, y)))(keys, sequences, rates)
     np.testing.assert_allclose(results.mean[1], whole.mean, atol=1e-5)
     np.testing.assert_allclose(results.mean[0], jt.run(make(0.2), keys[0], -Y).mean, atol=1e-5)
     np.testing.assert_allclose(results.state.mean, results.mean[:, -1], atol=1e-5)

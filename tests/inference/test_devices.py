@@ -1,0 +1,101 @@
+"""What can be shown without an accelerator: lowering for one, and sharding over simulated devices."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxtrack as jt
+from tests.inference._exact import INPUTS, KEY, OBSERVATIONS, linear_model
+
+FILTERS = {
+    "kalman": jt.kalman_filter,
+    "extended": jt.extended_kalman_filter,
+    "unscented": jt.unscented_kalman_filter,
+    "particle": jt.particle_filter,
+    "auxiliary": lambda model: jt.auxiliary_filter(model, resampling="residual"),
+    "rao-blackwellised": lambda model: jt.rao_blackwellised_filter(
+        model.initial, model.transition, lambda s: model
+    ),
+    "resample-move": jt.resample_move_filter,
+    "tempered": lambda model: jt.tempered_filter(model, kernel=jt.HMCMove()),
+    "annealed": lambda model: jt.annealed_filter(model, variant="motion"),
+    "fixed-lag": lambda model: jt.fixed_lag_smoother(jt.particle_filter(model), 2),
+    "hmc": jt.hmc_filter,
+    "gaussian-hmc": jt.gaussian_hmc_filter,
+    "map": jt.map_filter,
+    "gauss-newton": jt.gauss_newton_filter,
+    "swarm": jt.swarm_filter,
+}
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_lowers_for_cuda_and_tpu(name):
+    filter = FILTERS[name](linear_model())
+
+    def whole_run(key, observations, inputs):
+        return jax.tree.leaves(jt.run(filter, key, observations, inputs))
+
+    exported = jax.export.export(jax.jit(whole_run), platforms=("cuda", "tpu"))(KEY, OBSERVATIONS, INPUTS)
+    text = exported.mlir_module()
+    assert not re.search(r"[<x]f64>|custom_call @\w*callback", text)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("HIGHEST" in line for line in products)
+
+
+def test_the_hmc_filters_work_is_linear_in_its_chains():
+    """No array pairs every chain with every ancestor."""
+    filter = jt.hmc_filter(linear_model(), 1000)
+    state, _ = jax.eval_shape(lambda: filter.init(KEY, OBSERVATIONS[0]))
+    text = jax.jit(lambda state: filter.step(KEY, state, OBSERVATIONS[1])).lower(state).as_text()
+    sizes = [
+        np.prod(list(map(int, shape.split("x")[:-1])))
+        for shape in set(re.findall(r"tensor<((?:\d+x)+)", text))
+    ]
+    assert 8 * 1000 <= max(sizes) <= 100 * 1000
+
+
+def launch(devices, *arguments):
+    flags = f"--xla_force_host_platform_device_count={devices} --xla_backend_optimization_level=0"
+    environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    return subprocess.Popen(
+        [sys.executable, "-m", "tests.inference._sharded", *arguments],
+        cwd=Path(__file__).parents[2],
+        env=environment
+        | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def assert_succeed(processes):
+    try:
+        for process in processes:
+            output, _ = process.communicate(timeout=900)
+            assert process.returncode == 0 and "agreed" in output, output
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_eight_devices_agree_with_one():
+    assert_succeed([launch(8)])
+
+
+def test_two_processes_agree_with_one():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    assert_succeed([launch(2, address, str(rank)) for rank in range(2)])
+
+
+def test_a_mesh_must_be_a_mesh():
+    with pytest.raises(jt.InputError, match="Mesh"):
+        jt.particle_filter(linear_model(), mesh=jax.devices())
