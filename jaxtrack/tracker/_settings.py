@@ -81,7 +81,7 @@ class Settings:
 PRESETS = {
     "default": Settings(),
     "fast": Settings(
-        cues=("coarse-foreground", "template", "keypoints", "floor", "limits", "posture"),
+        cues=("coarse-foreground", "brightness", "template", "keypoints", "floor", "limits", "posture"),
         effort=0.5,
         rate=20.0,
         hypotheses=2,
