@@ -12,7 +12,9 @@ _HIPS = [JOINTS.index("left_hip"), JOINTS.index("right_hip")]
 
 def score(clip: Clip, run: jaxtrack.Run) -> dict[str, float]:
     """px, worst_px and, where the clip has a 3D reference, world_mm, root_mm and cover90."""
-    views = [clip.pixel_errors(run.joints_2d[:, i], run.frames, camera) for i, camera in enumerate(run.cameras)]
+    views = [
+        clip.pixel_errors(run.joints_2d[:, i], run.frames, camera) for i, camera in enumerate(run.cameras)
+    ]
     pixels = np.nanmean(np.array(views)[..., LIMB_JOINTS], axis=(0, 2))
     window = min(_WORST, len(pixels))
     scores = {"px": pixels.mean(), "worst_px": np.convolve(pixels, np.ones(window) / window, "valid").max()}

@@ -2,8 +2,8 @@
 
 A mixture over a dozen ancestors cannot hold the spread of a state with dozens of dimensions. Here the
 chains sample the true likelihood times a Gaussian prediction, and a Gaussian is fitted to what they keep.
-The fit regresses the samples' gradients on their positions. By Stein's identity, Cov(x, ∇log π) = -I, that
-converges to the moment-matched Gaussian, and for a Gaussian posterior it is exact from a few samples.
+The fit matches the spread of the samples' gradients as well as of their positions, which minimises the Fisher
+divergence. It is always positive definite, and for a Gaussian posterior it is exact from a few samples.
 """
 
 from typing import Any
@@ -26,10 +26,6 @@ from jaxtrack.inference._tree import compiled, flatten, is_float, select, take, 
 _FIRST_ROUNDS = 8  # runs of the chains on the first observation, when the curvature is unknown
 _TARGET_ACCEPTANCE = 0.7
 _MEMORY = 2.0  # samples per dimension that the last curvature counts for, if a quadratic explains nothing
-_HOT = 1.0
-_GREED = 1.0
-_FLOOR = 0.05
-_CAUTION = 1.0
 _LEAST_PRECISION = 0.8  # as a share of the prediction's
 
 
@@ -150,12 +146,12 @@ class GaussianHMCFilter(Filter):
         def move(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
             (chains, size, before), (key, index) = carry, inputs
             select_key, jitter_key, move_key = jax.random.split(key, 3)
-            power = (self.first_temperature*_HOT) ** jnp.clip((index - 1) / max(self.burn_in - 1, 1) - 1, -1, 0)
+            power = self.first_temperature ** jnp.clip((index - 1) / max(self.burn_in - 1, 1) - 1, -1, 0)
             position, ratio = chains.position, power / before
             prior = -0.5 * jnp.sum(position**2, axis=1)
             value = chains.log_density - prior
             chains = Chain(position, prior + ratio * value, ratio * (chains.gradient + position) - position)
-            weights = jnp.where(jnp.isfinite(value), _GREED*(ratio - 1) * value, -jnp.inf)
+            weights = jnp.where(jnp.isfinite(value), (ratio - 1) * value, -jnp.inf)
             reweigh = ((ratio > 1) | (index == 1)) & jnp.any(jnp.isfinite(value))
             chosen = resample_indices(select_key, jnp.where(reweigh, weights, 0))
             sizes = (
@@ -176,7 +172,7 @@ class GaussianHMCFilter(Filter):
             return (chains, jnp.minimum(size, 1.0), power), (chains, info)
 
         start_key, key = jax.random.split(key)
-        coldest = 1 / (self.first_temperature*_HOT)
+        coldest = 1 / self.first_temperature
         starts = centre[None] + jax.random.normal(start_key, (self.chains, len(centre))) @ metric(coldest).T
         moves = 1 + self.burn_in + self.samples
         (_, size, _), (path, info) = jax.lax.scan(
@@ -197,7 +193,7 @@ class GaussianHMCFilter(Filter):
         values = jnp.maximum(values, _LEAST_PRECISION)
         precision = (vectors * values[None]) @ vectors.T
         # The mean gradient has expectation zero, so it is a control variate; trust it as far as the fit.
-        cautious = precision + _CAUTION * misfit * whiten @ whiten.T
+        cautious = precision + misfit * whiten @ whiten.T
         centre = points.mean(0) + jax.scipy.linalg.solve(cautious, gradients.mean(0), assume_a="pos")
         energy = 0.5 * jnp.sum(((points - centre[None]) @ vectors) ** 2 * values[None], axis=1)
         evidence = jnp.mean(kept.log_density.ravel() + energy) - 0.5 * jnp.sum(jnp.log(values))
@@ -240,7 +236,7 @@ class GaussianHMCFilter(Filter):
             unflatten(mean + factor[:, :count] @ centre, state.mean),
             spread @ spread.T,
             inverse.T @ curvature @ inverse,
-            jnp.maximum(size, _FLOOR),
+            jnp.maximum(size, 0.05),
             jnp.int32(1),
         )
         return select(info.failed, state, updated), info

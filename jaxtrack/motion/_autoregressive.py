@@ -133,9 +133,11 @@ class Autoregressive(Mixture, Motion):
                 moved, velocity = moved + step * (velocity + change / 2), velocity + change
             mean = Moving(state.pose + turn @ moved, turn @ velocity)
             integrated = jnp.array([[seconds / 3**0.5, 0], [3**0.5 / 2, 0.5]]) * jnp.sqrt(seconds)
-            return MultivariateNormal(
-                mean, cholesky=jnp.kron(integrated, jnp.linalg.cholesky(turn @ noise @ turn.T))
-            )
+            # Damping also acts on the noise that arrives during the step.
+            decay = jnp.maximum(-2 * step * _SUBSTEPS * jnp.diag(slope[:, _POSTURES:]), 1e-3)
+            kept = jnp.sqrt(-jnp.expm1(-decay) / decay)
+            root = jnp.linalg.cholesky(turn @ (noise * jnp.outer(kept, kept)) @ turn.T)
+            return MultivariateNormal(mean, cholesky=jnp.kron(integrated, root))
 
     def pose(self, body: Body, state: Moving) -> Float[Array, "dofs"]:
         return state.pose

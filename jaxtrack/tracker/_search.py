@@ -48,15 +48,18 @@ class Search:
         changes = [np.sum(np.abs(other[::8, ::8] - coarse) > _CHANGED) for other in self._images]
         return [self._images[index] for index in np.argsort(changes)[-max(_FEWEST, len(changes) // 3) :]]
 
-    def __call__(self, frame: Frame) -> list[np.ndarray]:
-        """Keypoints (u, v, confidence) for each distinct reading, best first; none if nobody is there."""
+    def __call__(self, frame: Frame, near: np.ndarray | None = None) -> list[np.ndarray]:
+        """Keypoints (u, v, confidence) for each distinct reading, best first; none if nobody is there.
+
+        Among several people it prefers the one at the pixel `near`, such as where a track was lost.
+        """
         from jaxtrack.exemplars import find_person
 
         if not frame.images or len(self._images) < _FEWEST:
             return []
         image = frame.images[0]
-        found = find_person(image, self._background, self._camera, self._height)
+        found = find_person(image, self._background, self._camera, self._height, near=near)
         if _confidence(found) >= _SURE:
             return found
-        second = find_person(image, _median(self._least_like(image)), self._camera, self._height)
+        second = find_person(image, _median(self._least_like(image)), self._camera, self._height, near=near)
         return max(found, second, key=_confidence)

@@ -41,7 +41,7 @@ class Steps(NamedTuple):
         figures: list,
         link: tuple | None,
     ) -> "Steps":
-        """Add a step. `link` is its (gain, residual, offset), or None to leave the step before as filtered."""
+        """Add a step. `link` is its (gain, residual, offset), or None to leave the last as filtered."""
         frames, kernels, table = self.frames.copy(), self.kernels.copy(), self.figures.copy()
         frames[self.count], table[self.count] = np.nan, figures
         frames[self.count, 0] = frame

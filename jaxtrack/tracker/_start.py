@@ -1,4 +1,4 @@
-"""Poses and limb lengths that explain keypoints in one frame. One view leaves depth open, so there are several."""
+"""Poses and limb lengths that explain one frame's keypoints: several, since one view leaves depth open."""
 
 from typing import NamedTuple
 
@@ -150,7 +150,7 @@ def fit_keypoints(
         )
     place, weights = _place(body, cameras, keypoints), np.asarray(prior.log_weights)[:-1]
     usual = np.asarray(prior.means)[np.argsort(-weights)[:postures]]
-    headings = np.linspace(0, 2 * np.pi, len(usual) * _HEADINGS, endpoint=False)
+    headings = np.linspace(-np.pi, np.pi, len(usual) * _HEADINGS, endpoint=False)
     guesses = np.float32([[*place, heading, *usual[i % len(usual)]] for i, heading in enumerate(headings)])
     fits = jax.device_get([_fit(body, prior, cameras, keypoints, guess, known) for guess in guesses])
     costs, poses, dimensions, curvatures, joints, misses = map(np.array, zip(*fits, strict=True))

@@ -83,9 +83,9 @@ class Starter:
         if start is None:
             if not (readings := self._readings(frame)):
                 raise InputError(
-                    f"nobody was found in frame {frame.index}. Without a start, the camera must be still and the "
-                    "person in full view and on the move; otherwise mark the joints with `jaxtrack mark` and "
-                    "give them with --start, or give --keypoints"
+                    f"nobody was found in frame {frame.index}. Without a start, the camera must be still "
+                    "and the person in full view and on the move; otherwise mark the joints with "
+                    "`jaxtrack mark` and give them with --start, or give --keypoints"
                 )
         elif isinstance(start, Start2D) and np.shape(start.keypoints) == (
             len(self._rig.cameras),
@@ -97,6 +97,10 @@ class Starter:
             raise InputError("the start must be a Start3D, or a Start2D with keypoints for each camera")
         body = self._measured(readings[0])
         return body, self._from_keypoints(readings, body, count)
+
+    def can_try(self, frame: Frame) -> bool:
+        """Whether `again` has anything to work from."""
+        return bool(frame.images) if frame.keypoints is None else enough_keypoints(frame.keypoints)
 
     def again(self, frame: Frame, body: Body) -> Hypothesis | None:
         """A pose from which to resume a lost track, if this frame offers one."""

@@ -33,6 +33,8 @@ def _poses(body: Body, frames: int) -> Float[np.ndarray, "frames dofs"]:
         phase = 2 * np.pi * seconds / _STRIDE + lag
         angles[f"{side}_hip_flexion"] = 0.14 + 0.36 * np.cos(phase + 0.35)
         angles[f"{side}_knee_flexion"] = 0.12 + 0.95 * np.exp(3.0 * (np.cos(phase + 1.85) - 1))
+        level = angles[f"{side}_knee_flexion"] - angles[f"{side}_hip_flexion"]
+        angles[f"{side}_ankle_flexion"] = 0.35 * np.tanh(level / 0.35)
         angles[f"{side}_shoulder_flexion"] = -0.05 - 0.35 * np.cos(phase)
         angles[f"{side}_shoulder_abduction"] = 0.14 + 0 * phase
         angles[f"{side}_elbow_flexion"] = 0.45 - 0.2 * np.cos(phase)
@@ -106,7 +108,7 @@ class SyntheticWalk:
 
 
 def synthetic_walk(frames: int = 75, seed: int = 0) -> SyntheticWalk:
-    """A figure 1.72 m tall that walks on a curve past a phone, at 30 frames a second. `seed` draws the clutter."""
+    """A figure 1.72 m tall, walking on a curve past a phone at 30 frames a second; `seed` draws the scene."""
     if frames < 1:
         raise InputError(f"a walk needs at least one frame, not {frames}")
     body = Body.human(1.72)

@@ -30,23 +30,35 @@ SURVEY_FRAMES = 16
 _FIGURES = (*DIAGNOSTICS, "image_support", "keypoint_support")
 _CONTEST = 1.0  # seconds for which the hypotheses of a start compete
 _HOPELESS = 150.0  # log evidence behind the leader at which a hypothesis drops out early
-_LEAST_IMAGE_SUPPORT = 0.45
+_LEAST_IMAGE_SUPPORT = (0.55, 0.75)  # to keep a track, and to regain one
 _LEAST_KEYPOINT_SUPPORT = 0.6
 _BLIND = 0.5  # seconds without any observation after which the track counts as lost
-_RETRY = 0.25  # seconds for which a track stays lost before each attempt to recover it
+_RETRY = (0.25, 2.0)  # the first and the longest wait, in seconds, before an attempt to recover a lost track
 # The lasting error in a single camera's distance to the person, as a share of it, by what gave the scale.
 _DISTANCE_ERROR = {"joints": 0.013, "floor": 0.025, "guessed": 0.1}
 _FLOOR_DRIFT = 5.0  # seconds, for a camera whose tilt is unknown
 
 
+class _Doubt(NamedTuple):
+    """Seconds for which a track has been lost, and blind; and the `lost` at which to try to recover it."""
+
+    lost: Any
+    blind: Any
+    retry: Any
+
+    @classmethod
+    def none(cls) -> "_Doubt":
+        return cls(np.array(0.0), np.array(0.0), np.array(_RETRY[0]))
+
+
 class _Track(NamedTuple):
-    """One hypothesis. `doubt` is the seconds for which it has been lost, and for which it has been blind."""
+    """One hypothesis. Its score is -inf once it has dropped out."""
 
     score: Float[np.ndarray, ""]
     belief: list
     ahead: Float[np.ndarray, "cameras joints 3"]
     steps: Steps
-    doubt: Float[np.ndarray, "2"]
+    doubt: _Doubt
 
 
 class _State(NamedTuple):
@@ -150,37 +162,40 @@ class Tracker:
         if steps is None:
             capacity = max(2 * self._lag, 1)
             steps = Steps.empty(capacity, self._stride, len(belief[0]), 1 + len(_FIGURES))
-        return _Track(np.array(start.score, float), belief, ahead, steps, np.zeros(2))
+        return _Track(np.array(start.score, float), belief, ahead, steps, _Doubt.none())
 
     def init(self) -> Any:
         """The state before the first frame: a pytree of arrays whose shapes never change."""
         tracks = tuple(self._begin(start, self._first) for start in self._starts)
         return _State(np.array(0), np.full(2, -np.inf), tracks)
 
-    def _doubt(self, track: _Track, report: Report, seconds: float) -> tuple[bool, np.ndarray]:
-        """Whether the track is lost in this frame, and its new `doubt`."""
+    def _doubt(self, before: _Doubt, report: Report, seconds: float) -> _Doubt:
         image, keypoints = report.support
         watching = any(cue.needs == "keypoints" for cue in self._program.cues) and not self._first.images
-        blind = (track.doubt[1] + seconds) * (watching and np.isnan(keypoints))
-        unsupported = (
-            image < _LEAST_IMAGE_SUPPORT if np.isnan(keypoints) else keypoints < _LEAST_KEYPOINT_SUPPORT
-        )
-        lost = bool(unsupported or blind > _BLIND or report.failed)
-        return lost, np.array([(track.doubt[0] + seconds) * lost, blind])
+        blind = np.array((before.blind + seconds) * (watching and np.isnan(keypoints)))
+        if np.isnan(keypoints):
+            unsupported = image < _LEAST_IMAGE_SUPPORT[bool(before.lost)]
+        else:
+            unsupported = keypoints < _LEAST_KEYPOINT_SUPPORT
+        if unsupported or blind > _BLIND or report.failed:
+            return _Doubt(np.array(before.lost + seconds), blind, before.retry)
+        return _Doubt.none()._replace(blind=blind)
 
     def _advance(self, track: _Track, frame: Frame, seconds: float, first: bool) -> _Track:
-        if track.doubt[0] > _RETRY and self.settings.tracked in ("all", "full-body"):
+        whole = self.settings.tracked in ("all", "full-body")
+        if whole and track.doubt.lost > track.doubt.retry and self._starter.can_try(frame):
             if found := self._starter.again(frame, self.body):
                 track, first = self._begin(found._replace(score=float(track.score)), frame, track.steps), True
             else:
-                track = track._replace(doubt=np.array([0, track.doubt[1]]))
+                retry = np.array(track.doubt.lost + min(track.doubt.lost, _RETRY[1]))
+                track = track._replace(doubt=track.doubt._replace(retry=retry))
         shot = self._rig.shot(frame, track.ahead, seconds)
         seed = np.random.SeedSequence([self._seed, frame.index]).generate_state(2)
         belief, report = self._program.advance(track.belief, shot, seed, first)
         if not (np.isfinite(report.mean).all() and np.isfinite(report.covariance).all()):
             raise InputError(f"frame {frame.index}: the filter's estimate is not finite; check the cues")
-        lost, doubt = self._doubt(track, report, seconds)
-        figures = [lost, *report.diagnostics, *report.support]
+        doubt = self._doubt(track.doubt, report, seconds)
+        figures = [doubt.lost > 0, *report.diagnostics, *report.support]
         link = (report.gain, report.residual, report.offset) if self.settings.smooth and not first else None
         steps = track.steps.with_step(
             (frame.index, frame.time), report.mean, report.covariance, figures, link

@@ -53,7 +53,7 @@ def test_matches_kalman_with_unobserved_directions_and_a_missing_step(observed):
     assert abs(result.info.log_evidence.sum() - evidence) < 0.5
 
 
-def test_matches_the_moments_of_a_skewed_posterior():
+def test_fits_a_skewed_posterior_by_fisher_divergence():
     model = jt.Model(
         jt.Normal(jnp.zeros(1), 1.0), lambda x, u: jt.Normal(x, 0.1), lambda x, y: jnp.sum(y * x - jnp.exp(x))
     )
@@ -62,10 +62,9 @@ def test_matches_the_moments_of_a_skewed_posterior():
     grid = np.linspace(-8, 5, 4001)
     weights = np.exp(-0.5 * grid**2 + 2 * grid - np.exp(grid))
     mean = np.average(grid, weights=weights)
-    for estimates, exact in (
-        (states.mean, mean),
-        (states.covariance, np.average((grid - mean) ** 2, weights=weights)),
-    ):
+    slope = np.average((2 - grid - np.exp(grid)) ** 2, weights=weights)
+    variance = np.sqrt(np.average((grid - mean) ** 2, weights=weights) / slope)
+    for estimates, exact in ((states.mean, mean), (states.covariance, variance)):
         assert abs(estimates.mean() - exact) < 5 * estimates.std() / np.sqrt(20)
 
 

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+
+from jaxtrack import InputError
+from jaxtrack.tracker import Settings, preset
+from jaxtrack.tracker._background import learn_background
+from jaxtrack.tracker._crop import SIZE, Window, crop
+from jaxtrack.tracker._smoother import Steps
+
+
+@pytest.mark.parametrize("corner", [(100.3, 40.6), (-90.2, 250.0)])
+def test_a_crop_puts_each_pixel_where_its_camera_says(corner):
+    u, v = np.meshgrid(np.arange(500), np.arange(500))
+    window = Window(np.array(corner), 333.0)
+    small = crop(np.dstack([u // 2, v // 2, 0 * u]).astype(np.uint8), window)
+    places = window.corner[:, None] + (np.arange(SIZE) + 0.5) * window.side / SIZE - 0.5
+    for axis, line in enumerate((small[10, :, 0], small[:, 90, 1])):
+        inside = (places[axis] > 3) & (places[axis] < 496)
+        assert abs(np.mean((2.0 * line + 0.5 - places[axis])[inside])) < 0.3
+
+
+def test_the_smoother_matches_the_posterior_of_the_whole_path():
+    rng, steps = np.random.default_rng(0), Steps.empty(6, 1, 1, 1)
+    observations, mean, variance, link = rng.normal(size=6), np.zeros(1), np.eye(1), None
+    for index, seen in enumerate(observations):
+        if index:
+            gain = variance / (variance + 0.3)
+            link, variance = (gain, variance - gain * variance, mean - gain @ mean), variance + 0.3
+        mean, variance = mean + variance[0] / (variance[0] + 0.5) * (seen - mean), 1 / (1 / variance + 2)
+        steps = steps.with_step((index, index / 30), mean, variance, [0], link)
+    prior = 1 + 0.3 * np.minimum.outer(np.arange(6), np.arange(6))
+    exact = np.linalg.inv(np.linalg.inv(prior) + 2 * np.eye(6))
+    for dropped in (0, 2):
+        means, variances = zip(*steps.without_oldest(dropped).smoothed(), strict=True)
+        np.testing.assert_allclose(np.ravel(means), (exact @ observations * 2)[dropped:], atol=1e-5)
+        np.testing.assert_allclose(np.ravel(variances), np.diag(exact)[dropped:], atol=1e-5)
+
+
+def film(places):
+    scene = np.random.default_rng(0).integers(90, 140, (200, 400, 3), dtype=np.uint8)
+    images = [scene.copy() for _ in places]
+    for image, left in zip(images, places, strict=True):
+        image[30:180, left : left + 40] = 220, 40, 40
+    outline = np.array([[[2, 32], [37, 32], [37, 177], [2, 177]]]) + np.array([places[0], 0])
+    return scene, learn_background(images, outline, 150.0)
+
+
+def test_the_background_behind_a_walker_is_learned():
+    scene, learned = film(range(10, 330, 20))
+    assert (learned[..., 3] == 255).mean() > 0.999
+    np.testing.assert_array_equal(learned[..., :3], scene)
+
+
+@pytest.mark.parametrize("places", [[100] * 16, [20, 90] + [200] * 14], ids=["always", "after walking"])
+def test_a_person_who_stands_still_leaves_no_ghost(places):
+    scene, learned = film(places)
+    known = learned[..., 3] > 0
+    assert known.mean() > 0.8
+    np.testing.assert_array_equal(learned[known][:, :3], scene[known])
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"name": "quick"}, "no preset called 'quick'"),
+        ({"cues": ("edge",)}, "no cue called 'edge'"),
+        ({"filter": "kalman"}, "no filter called 'kalman'"),
+        ({"tracked": "heading,tail"}, "'tail'"),
+        ({"effort": -1}, "effort"),
+        ({"speed": 2}, "no setting called 'speed'"),
+    ],
+)
+def test_a_bad_setting_is_named(changes, cause):
+    with pytest.raises(InputError, match=cause):
+        preset(**changes)
+
+
+def test_settings_come_back_from_plain_values():
+    assert Settings(cues=list(Settings().cues)) == preset()

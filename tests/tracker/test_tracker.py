@@ -1,0 +1,160 @@
+"""The tracker on the rendered walk, whose true joints are known. Every test here compiles a tracker."""
+
+import dataclasses
+import re
+
+import jax
+import numpy as np
+import pytest
+
+from jaxtrack import InputError
+from jaxtrack.body import DOF_SUBSETS, JOINTS
+from jaxtrack.tracker import FILTERS, Frame, Start2D, Start3D, Tracker, preset, synthetic_walk
+
+pytestmark = pytest.mark.slow
+LIMBS = slice(JOINTS.index("left_shoulder"), JOINTS.index("left_heel"))
+
+
+@pytest.fixture(scope="module")
+def walk():
+    return synthetic_walk(70)
+
+
+@pytest.fixture(scope="module")
+def video(walk):
+    return list(walk.frames)
+
+
+@pytest.fixture(scope="module")
+def markers(walk):
+    pixels = np.asarray(walk.camera.project(walk.joints)) + np.random.default_rng(0).normal(size=(70, 21, 2))
+    found = np.concatenate([pixels, np.ones((70, 21, 1))], axis=-1)
+    return [Frame(i, i / 30, (), found[None, i]) for i in range(70)]
+
+
+def follow(frames, start, camera, **options):
+    tracker = Tracker(frames[0], start, [camera], survey=frames[::5], **options)
+    state, estimates = tracker.init(), []
+    shapes = jax.tree.map(np.shape, state)
+    for frame in frames:
+        state, ready = tracker.step(state, frame)
+        estimates += ready
+    assert jax.tree.map(np.shape, state) == shapes
+    estimates += tracker.finish(state)
+    assert [estimate.index for estimate in estimates] == [frame.index for frame in frames]
+    return estimates
+
+
+def errors(walk, estimates):
+    return np.array(
+        [np.linalg.norm(e.joints - walk.joints[e.index], axis=-1)[LIMBS].mean() for e in estimates]
+    )
+
+
+def test_video_alone_holds_the_track_and_covers_the_truth(walk, video):
+    estimates = follow(video, walk.start, walk.camera)
+    assert errors(walk, estimates).mean() < 0.08 and not any(e.lost for e in estimates)
+    inside = [np.abs(e.joints - walk.joints[e.index]) < 1.645 * e.joints_sd for e in estimates]
+    assert np.mean(inside) > 0.8
+
+
+def test_frames_without_the_person_are_marked_lost(walk, video):
+    blank = (np.ascontiguousarray(video[0].images[0][::-1, ::-1]),)
+    frames = [dataclasses.replace(f, images=blank) if f.index >= 64 else f for f in video]
+    assert [e.lost for e in follow(frames, walk.start, walk.camera)] == [False] * 64 + [True] * 6
+
+
+def test_keypoints_alone_start_and_track(walk, markers):
+    estimates = follow(markers, Start2D(markers[0].keypoints), walk.camera, height=1.72)
+    assert errors(walk, estimates).mean() < 0.08
+
+
+def test_smoothing_beats_filtering_and_narrows_the_spread(walk, markers):
+    smoothed, filtered = (
+        follow(markers, walk.start, walk.camera, settings=preset(smooth=on)) for on in (True, False)
+    )
+    assert errors(walk, smoothed).mean() < errors(walk, filtered).mean()
+    assert np.mean([e.pose_sd for e in smoothed]) < 0.9 * np.mean([e.pose_sd for e in filtered])
+    np.testing.assert_array_equal(smoothed[-1].pose, filtered[-1].pose)
+
+
+def test_frames_between_the_filtered_ones_are_interpolated(walk, markers):
+    estimates = follow(markers[:69], walk.start, walk.camera, settings=preset(rate=15))
+    assert errors(walk, estimates).max() < 0.1
+    np.testing.assert_allclose(
+        estimates[9].joints, (estimates[8].joints + estimates[10].joints) / 2, atol=1e-5
+    )
+
+
+def test_a_long_gap_is_lost_and_a_cut_is_recovered_from(walk, markers):
+    gap = [dataclasses.replace(f, keypoints=0 * f.keypoints) if 10 <= f.index < 40 else f for f in markers]
+    estimates = follow(gap, walk.start, walk.camera)
+    assert all(e.lost for e in estimates[27:40]) and not any(e.lost for e in estimates[:24] + estimates[55:])
+    assert errors(walk, estimates[55:]).mean() < 0.12
+
+    cut = markers[:10] + [dataclasses.replace(f, time=f.time - 1) for f in markers[40:]]
+    estimates = follow(cut, walk.start, walk.camera)
+    assert estimates[11].lost and not estimates[-1].lost
+    assert errors(walk, estimates[-10:]).mean() < 0.12
+
+
+def test_a_jump_leaves_the_floor(walk):
+    flight = np.maximum(2.5 * (np.arange(40) / 30 - 0.4) - 4.9 * (np.arange(40) / 30 - 0.4) ** 2, 0)
+    joints = walk.joints[0] + flight[:, None, None] * np.array([0, 0, 1])
+    found = np.concatenate([walk.camera.project(joints), np.ones((40, 21, 1))], axis=-1)
+    estimates = follow([Frame(i, i / 30, (), found[None, i]) for i in range(40)], walk.start, walk.camera)
+    ankles = np.array([e.joints[JOINTS.index("left_ankle"), 2] for e in estimates])
+    assert np.abs(ankles - joints[:, JOINTS.index("left_ankle"), 2]).max() < 0.08 < flight.max() / 3
+
+
+def test_degrees_of_freedom_outside_the_subset_are_held(walk, markers):
+    estimates = follow(markers[:4], walk.start, walk.camera, settings=preset(tracked="left-arm"))
+    moved = np.ptp([e.pose for e in estimates], axis=0) > 0
+    assert tuple(np.array(walk.body.dofs)[moved]) == DOF_SUBSETS["left-arm"]
+
+
+def test_the_seed_decides_the_result(walk, markers):
+    first, again, other = (
+        follow(markers[:4], walk.start, walk.camera, seed=seed)[-1].pose for seed in (1, 1, 2)
+    )
+    assert (first == again).all() and (first != other).any()
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_every_filter_takes_the_trackers_model(walk, markers, name):
+    tracker = Tracker(
+        markers[0], walk.start, [walk.camera], settings=preset(filter=name, cues=("keypoints",))
+    )
+    program, (track,) = tracker._program, tracker.init().tracks
+    shot = tracker._rig.shot(markers[0], track.ahead, 1 / 30)
+    after, _ = jax.eval_shape(
+        lambda belief: program.step(belief, shot, np.uint32([0, 1]), False), track.belief
+    )
+    assert [(a.shape, a.dtype) for a in after] == [(b.shape, b.dtype) for b in track.belief]
+
+
+def test_the_step_lowers_for_cuda_and_tpu(walk, video, markers):
+    frame = dataclasses.replace(video[0], keypoints=markers[0].keypoints)
+    tracker = Tracker(frame, walk.start, [walk.camera], settings=preset(refine=False))
+    (track,), program = tracker.init().tracks, tracker._program
+    arguments = program, track.belief, tracker._rig.shot(frame, track.ahead, 1 / 30), np.uint32([0, 1]), True
+    with jax.default_matmul_precision("highest"):  # as `tuned_jit` traces it
+        text = jax.export.export(jax.jit(type(program).step), platforms=("cuda", "tpu"))(
+            *arguments
+        ).mlir_module()
+    assert "callback" not in text and not re.search(r"[x<]f64>", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_bad_input_is_named(walk, video, markers):
+    with pytest.raises(InputError, match="outside the image"):
+        Tracker(video[0], Start3D(walk.joints[0] + np.float32([20, 0, 0])), [walk.camera])
+    with pytest.raises(InputError, match="at least 6"):
+        Tracker(markers[0], Start2D(0 * markers[0].keypoints), [walk.camera])
+    with pytest.raises(InputError, match="1 images in a frame, but 2 cameras"):
+        Tracker(video[0], walk.start, [walk.camera] * 2)
+    with pytest.raises(InputError, match="need image"):
+        Tracker(markers[0], walk.start, [walk.camera], settings=preset("poon2002"))
+    tracker = Tracker(markers[0], walk.start, [walk.camera])
+    with pytest.raises(InputError, match="not after"):
+        tracker.step(tracker.step(tracker.init(), markers[0])[0], markers[0])
