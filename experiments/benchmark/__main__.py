@@ -7,15 +7,20 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from experiments._report import command, table
+from experiments._report import Options, command, table
 from experiments.benchmark._harness import Bench, default_peers
 from jaxtrack import InputError
 
-ROWS = ("bootstrap", "kalman", "ess", "scaling")
+ON_VIDEO = ("tracker", "tracker_growth")
+ROWS = ("bootstrap", "kalman", "ess", "scaling", *ON_VIDEO)
 
 
 def main(
-    rows: tuple[str, ...] = ROWS, json: Path | None = None, peers: Path | None = None, quick: bool = False
+    rows: tuple[str, ...] = ROWS,
+    json: Path | None = None,
+    peers: Path | None = None,
+    quick: bool = False,
+    data: Path | None = None,
 ) -> None:
     """Time jaxtrack and its peers, each in a fresh process, and check their answers.
 
@@ -25,15 +30,19 @@ def main(
         peers: Folder for the peers' environments, which are made on first use. By default, in the user's
             cache.
         quick: Run small sizes, to check that everything works. The ratios then mean little.
+        data: Folder that holds clips/squat, for the tracker's rows; JAXTRACK_DATA sets the default.
     """
     if unknown := [row for row in rows if row not in ROWS]:
         raise InputError(f"no benchmark is called {unknown[0]!r}; choose from {', '.join(ROWS)}")
     if json is not None:
         json.parent.mkdir(parents=True, exist_ok=True)
-    bench = Bench(peers or default_peers(), quick)
+    bench = Bench(peers or default_peers(), quick, data or Options().data)
     machine = {"platform": platform.platform(), "cores": os.cpu_count(), "jax": version("jax")}
     figures: dict = {"machine": machine, "quick": quick}
     for row in rows:
+        if row in ON_VIDEO and not (bench.data / "clips" / "squat").is_dir():
+            print(f"\nSkipping {row}: {bench.data} holds no clips/squat; give --data")
+            continue
         section = importlib.import_module(f"experiments.benchmark._{row}").measure(bench)
         print(f"\n## {section.title}\n\n{table(section.header, section.lines)}\n", flush=True)
         for name, ratio in section.ratios.items():

@@ -40,6 +40,7 @@ def default_peers() -> Path:
 class Bench:
     peers: Path
     quick: bool
+    data: Path
 
     def environment(self, name: str, requirements: Sequence[str]) -> Path:
         """The interpreter of a virtual environment that holds these packages, made on first use."""

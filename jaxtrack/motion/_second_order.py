@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtrack.body import Body
-from jaxtrack.inference import Beta, Distribution, Normal, WrappedNormal
+from jaxtrack.inference import Beta, Distribution, Normal, WrappedNormal, wrap_angle
 from jaxtrack.motion._base import Motion, Moving, per_dof
 
 # Standard deviation of the change in velocity over one second, in m/s or rad/s, if nothing damped it.
@@ -65,7 +65,9 @@ class _Step(Distribution):
         return pose[:3], *(pose[np.array(group, int)] for group in self.groups)
 
     def _velocity(self, pose: Array) -> Normal:
-        return Normal(self.coasting.velocity + self.coupling * (pose - self.coasting.pose), self.velocity_sd)
+        position, wrapped, bounded = self._split(pose - self.coasting.pose)
+        noise = self._join(position, wrap_angle(wrapped), bounded)
+        return Normal(self.coasting.velocity + self.coupling * noise, self.velocity_sd)
 
     @property
     def mean(self) -> Moving:
