@@ -32,7 +32,7 @@ _joints = jax.jit(Body.joints)
 
 
 def _level_feet(body: Body, poses: np.ndarray) -> None:
-    """Shift the ankle angles so that a foot at its lowest is level: skeletons differ in where the toe sits."""
+    """Shift the ankle angles so that a foot at its lowest is level: skeletons' toes sit differently."""
     joints = np.array([_joints(body, pose) for pose in poses])
     for side in ("left", "right"):
         heel, toe = (joints[:, JOINTS.index(f"{side}_{name}")] for name in ("heel", "big_toe"))

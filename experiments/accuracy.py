@@ -1,7 +1,7 @@
 """The tracker's accuracy on real clips, and what each cue and prior adds to it.
 
-The first table runs the default settings on every clip. The second leaves out one thing at a time, on four clips
-tracked from video alone. Figures are medians over the seeds.
+The first table runs the default settings on every clip. The second leaves out one thing at a time, on four
+clips tracked from video alone. Figures are medians over the seeds.
 """
 
 import dataclasses

@@ -89,7 +89,7 @@ def tuned_jit(function: Callable, *, seldom: bool = False) -> Callable:
 
             def flat(*leaves: Any) -> Any:
                 with jax.default_matmul_precision("highest"):
-                    return function(*structure.unflatten(leaves))
+                    return function(*jax.tree.unflatten(structure, leaves))
 
             flat.__name__, name = function.__name__, f"{function.__module__}.{function.__qualname__}{key}"
             options = _options() | ({"xla_backend_optimization_level": 0} if seldom and _options() else {})

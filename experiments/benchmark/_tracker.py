@@ -1,4 +1,4 @@
-"""The whole `jaxtrack track` process against MediaPipe Pose on the same file, and the wait for a first frame."""
+"""The whole `jaxtrack track` process against MediaPipe Pose on one file, and the wait for a first frame."""
 
 import os
 import subprocess

@@ -49,7 +49,9 @@ def _measure(joints: np.ndarray) -> Body:
     measured = {name: np.nanmedian(values) for name, values in lengths.items() if np.isfinite(values).any()}
     height = sum(measured.values()) / sum(PROPORTIONS[name] for name in measured)
     return Body(
-        jnp.asarray(np.float32([measured.get(name, height * share) for name, share in PROPORTIONS.items()]))
+        jnp.asarray(
+            np.array([measured.get(name, height * share) for name, share in PROPORTIONS.items()], np.float32)
+        )
     )
 
 
@@ -97,7 +99,9 @@ def _first_guesses(joints: np.ndarray) -> np.ndarray:
 
 @tuned_jit
 def _fit(body: Body, joints: Float[Array, "frames joints 3"], guesses: Float[Array, "frames dofs"]) -> Array:
-    spread = np.float32([next((sd for word, sd in _ANGLE_SD.items() if word in n), 1.0) for n in HUMAN.dofs])
+    spread = np.array(
+        [next((sd for word, sd in _ANGLE_SD.items() if word in n), 1.0) for n in HUMAN.dofs], np.float32
+    )
 
     def fit(target: Array, guess: Array) -> Array:
         def residuals(pose: Array) -> Array:
@@ -142,4 +146,4 @@ def mirror(poses: Float[np.ndarray, "*n dofs"]) -> Float[np.ndarray, "*n dofs"]:
         side, _, rest = name.partition("_")
         order.append(HUMAN.dofs.index(f"{other.get(side, side)}_{rest}" if rest else name))
         signs.append(-1 if name in ("root_y", "heading") or rest in ("roll", "bend", "twist") else 1)
-    return np.asarray(poses)[..., order] * np.float32(signs)
+    return np.asarray(poses)[..., order] * np.array(signs, np.float32)

@@ -26,7 +26,7 @@ def use_compile_cache() -> None:
 
 
 def use_trace_store() -> None:
-    """Keep traced programs beside the compiled ones. Call it after `use_compile_cache`, which JAX must follow."""
+    """Keep traced programs beside the compiled ones. It imports JAX, so call `use_compile_cache` first."""
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
     if (
         folder

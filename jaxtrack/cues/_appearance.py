@@ -122,7 +122,7 @@ class Template(_Appearance):
     """Each point on the body has the colour of a texture that lasts, which stops the track from drifting.
 
     The texture is the mean of all frames so far, in which the first counts for a second of video. A side
-    not yet seen borrows, weakly, the mean colour of its ring. The attributes are `BrightnessConstancy`'s, and:
+    not yet seen borrows, weakly, the mean colour of its ring. It has `BrightnessConstancy`'s attributes too.
 
     Attributes:
         learning: how much later frames count; 0 keeps the first frame's texture.

@@ -6,10 +6,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxtrack.vision import blur
 
-_TO_OPPONENT = np.float32([[0.30, 0.59, 0.11], [0.5, -0.42, -0.08], [-0.17, -0.33, 0.5]])
+_TO_OPPONENT = np.array([[0.30, 0.59, 0.11], [0.5, -0.42, -0.08], [-0.17, -0.33, 0.5]], np.float32)
 _BINS = (10, 16, 16)
 _CHROMA = 0.02  # chroma bins are this wide at grey, and widen with saturation
-_NOISE = np.float32([0.025, 0.012, 0.012])[:, None]
+_NOISE = np.array([0.025, 0.012, 0.012], np.float32)[:, None]
 _DARKEST_SHADOW = 0.5
 BINS = int(np.prod(_BINS))
 

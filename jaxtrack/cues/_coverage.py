@@ -1,6 +1,6 @@
 """The foreground cue's inner loop, with its gradient written out.
 
-Pixels come in tiles of neighbours, and each tile meets only the few parts nearest to it in the predicted pose.
+Pixels come in tiles of neighbours, and each tile meets only the parts nearest to it in the predicted pose.
 Arrays have axes (pixel in tile, rank of part, tile), so that loops run along the long last axis.
 """
 
@@ -59,7 +59,7 @@ def _shapes(outline: Outline, tiles: Tiles) -> Float[Array, "8 nearest tiles"]:
 
 
 def _total(values: Array, axis: int) -> Array:
-    """A sum written as additions of slices, which XLA vectorises along the last axis; a reduction it does not."""
+    """A sum as additions of slices, which XLA vectorises along the last axis; a reduction it does not."""
     first, *rest = jnp.unstack(values, axis=axis)
     return sum(rest, start=first)
 

@@ -46,7 +46,7 @@ class Edges(Cue):
     def _places(self, outline: Outline) -> tuple[Array, Array, Array]:
         """Each sample's pixel and normal, (2, k, parts), and how far along its part it lies."""
         share = np.tile((np.arange(self.samples, dtype=np.float32) + 0.5) / self.samples, 2)[:, None]
-        side = np.repeat(np.float32([1, -1]), self.samples)[:, None]
+        side = np.repeat(np.array([1, -1], np.float32), self.samples)[:, None]
         near, far = outline.half_widths[:, None]
         length, bulge = outline.length[None], outline.bulge[None]
         # On a stubby part, such as the head or a limb seen end on, the samples fan out over the ends.

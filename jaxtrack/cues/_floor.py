@@ -29,7 +29,7 @@ class _Prepared(NamedTuple):
 
 def _soles(view: View) -> Float[Array, "4 3"]:
     """The heels and toes, lowered to the underside of the foot."""
-    return view.joints[_SOLES] - np.float32([[0, 0, 0.3]]) * view.body.dimension("ankle_height")
+    return view.joints[_SOLES] - np.array([[0, 0, 0.3]], np.float32) * view.body.dimension("ankle_height")
 
 
 class Floor(Cue):

@@ -56,7 +56,7 @@ def _sharing(skeleton: Skeleton) -> np.ndarray:
 def _grid(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
     height, width = scene.planes.shape[1:]
     index = _curve(height, width)
-    return index, np.float32([index % width, index // width])
+    return index, np.array([index % width, index // width], np.float32)
 
 
 def _at(planes: Array, index: np.ndarray) -> Array:

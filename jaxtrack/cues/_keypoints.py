@@ -12,9 +12,11 @@ from jaxtrack.cues._base import Cue, Scene
 
 # Detectors place the joints that lie deep in the body, and those that our rigid feet miss, less exactly.
 _LOOSER = {"hip": 1.6, "shoulder": 1.4, "heel": 1.3, "toe": 1.5, "eye": 1.6, "ear": 1.6, "nose": 1.3}
-_SPREAD = np.float32([next((s for word, s in _LOOSER.items() if word in name), 1) for name in JOINTS])
+_SPREAD = np.array(
+    [next((s for word, s in _LOOSER.items() if word in name), 1) for name in JOINTS], np.float32
+)
 _TWINS = np.array([0, *(i + 1 if i % 2 else i - 1 for i in range(1, len(JOINTS)))])
-_GROUPS = np.float32(
+_GROUPS = np.array(
     [
         [any(word in name for word in words) for name in JOINTS]
         for words in (
@@ -23,7 +25,8 @@ _GROUPS = np.float32(
             ("elbow", "wrist"),
             ("knee", "ankle", "heel", "toe"),
         )
-    ]
+    ],
+    np.float32,
 )
 
 

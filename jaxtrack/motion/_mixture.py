@@ -77,7 +77,7 @@ def checked_sequences(sequences: Sequence[np.ndarray], components: int) -> list[
 
 
 def fit_mixture(points: np.ndarray, components: int, floor: np.ndarray, seed: int) -> tuple[list, np.ndarray]:
-    """EM, adding `floor` to every variance. The last component is a broad one for all that is unlike the data.
+    """EM, adding `floor` to every variance. The last component is a broad one for what is unlike the data.
 
     Returns:
         The arrays of a `Mixture`, and each component's share in each point.

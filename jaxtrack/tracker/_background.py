@@ -2,7 +2,8 @@
 
 A median would keep the ghost of a person who stands still. Here each frame votes for its colour at a pixel,
 less so the more that colour is the person's. Around the start pose, which is never exact, a frame votes only
-once the person has gone; elsewhere the first frame must agree. Any other pixel is marked unknown, and the cues fall back on colour histograms there.
+once the person has gone; elsewhere the first frame must agree. Any other pixel is marked unknown, and the
+cues fall back on colour histograms there.
 """
 
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ def reduction(stature: float, shape: tuple[int, ...]) -> int:
 
 
 def _mask(polygons: np.ndarray, shape: tuple[int, ...]) -> Bool[np.ndarray, "h w"]:
-    canvas = Image.new("1", shape[1::-1])
+    canvas = Image.new("1", (shape[1], shape[0]))
     for polygon in np.clip(polygons, -1e4, 1e4):
         ImageDraw.Draw(canvas).polygon(polygon.ravel().tolist(), fill=1)
     return np.asarray(canvas)
@@ -88,7 +89,7 @@ def learn_background(
     votes *= np.where(beside, gone * ~(stayed & covered), 1)
     # What keeps its colour while the body beside it moves is background, however like the person it looks.
     votes += 0.5 * moved * (beside & ~covered & (stayed.mean(0) > 0.7)) * stayed
-    votes += ~beside * np.float32([2, *[0.1] * (len(stack) - 1)])[:, None]
+    votes += ~beside * np.array([2, *[0.1] * (len(stack) - 1)], np.float32)[:, None]
     support = np.stack([np.einsum("fp,fp->p", votes, like(colours[:, frame])) for frame in range(len(stack))])
     agreeing = like(np.take_along_axis(colours, support.argmax(0)[None, None], axis=1)[:, 0])
     sure = np.clip(support.max(0) - 0.7, 0, 1) * (beside | agreeing[0])

@@ -18,7 +18,7 @@ class Window(NamedTuple):
 
     @classmethod
     def around(cls, pixels: Float[np.ndarray, "joints 2"], stature: float, size: np.ndarray) -> "Window":
-        """A window on these joints, for a person who would stand `stature` pixels tall in an image of `size`."""
+        """A window on these joints, for a person `stature` pixels tall in an image of `size`."""
         low, high = pixels.min(0), pixels.max(0)
         side = float(np.clip(max(stature * SIZE / PERSON, 1.3 * (high - low).max()), 16, 3 * size.max()))
         return cls(np.clip((low + high) / 2, 0, size) - side / 2, side)

@@ -82,7 +82,7 @@ class Program(eqx.Module):
 
     @property
     def _gaussian(self) -> bool:
-        """Whether the filter predicts and updates apart, so that one compiled step serves the first frame too."""
+        """Whether the filter predicts and updates apart, so that one compiled step serves all frames."""
         return self.filter_name == "gaussian-hmc"
 
     def pose(self, state: PyTree) -> Float[Array, "dofs"]:
@@ -126,7 +126,7 @@ class Program(eqx.Module):
 
     @seldom_jit
     def begin(self, pose: Array, spread: Array, shot: Shot) -> list[Array]:
-        """The belief before the first frame, with the cues' memories of it. Its first leaf is a covariance."""
+        """The belief before the first frame, and the cues' memories of it. A covariance comes first."""
         return [
             jnp.asarray(leaf, jnp.result_type(leaf))
             for leaf in jax.tree.leaves(self._belief(pose, spread, shot))
@@ -147,7 +147,7 @@ class Program(eqx.Module):
     def step(self, leaves: list[Array], shot: Shot, seed: Array, first: Any) -> tuple[list[Array], tuple]:
         """The pure function behind `advance`. `first` may be traced only for the Gaussian filter."""
         shapes = jax.eval_shape(self._belief, self.held, jnp.diag(self.held), shot)
-        belief: _Belief = jax.tree.structure(shapes).unflatten(leaves)
+        belief: _Belief = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
         seen = scenes_of(self.cameras, shot)
         filter_key, draw_key = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
 

@@ -25,7 +25,10 @@ def _unpack(body: Body, pose: Array, root: Array, unknowns: Array) -> tuple[Body
     """Standard normal unknowns as a body and a pose."""
     widths = np.array(["radius" in name or "depth" in name for name in body.dimension_names])
     sd = np.where(widths, _WIDTH_SD, [_LENGTH_SD.get(name, _LIMB_SD) for name in body.dimension_names])
-    changes = np.float32(sd) * unknowns[len(pose) : -1] + np.float32(_BUILD_SD * widths) * unknowns[-1]
+    changes = (
+        np.array(sd, np.float32) * unknowns[len(pose) : -1]
+        + np.array(_BUILD_SD * widths, np.float32) * unknowns[-1]
+    )
     moved = pose + (root * unknowns[None, : len(pose)]).sum(1)
     return Body(body.dimensions * jnp.exp(changes), body.skeleton), moved
 
@@ -49,7 +52,7 @@ def _evidence_leaves(*given: Any) -> list[Array]:
 @tuned_jit
 def _energy(unknowns: Array, root: Array, leaves: list[Array], *given: Any) -> tuple:
     """The negative log posterior with the dimensions and pose at which it was taken, and its gradient."""
-    cameras, prepared = jax.tree.structure(jax.eval_shape(_evidence, *given)).unflatten(leaves)
+    cameras, prepared = jax.tree.unflatten(jax.tree.structure(jax.eval_shape(_evidence, *given)), leaves)
 
     def energy(unknowns: Array) -> tuple[Array, tuple[Array, Array]]:
         body, pose = _unpack(given[0], given[1], root, unknowns)
@@ -67,12 +70,12 @@ def refine_shape(body: Body, start: Hypothesis, cameras: Camera, shot: Shot) -> 
     leaves = _evidence_leaves(*given)
 
     def energy(unknowns: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, _), gradient = _energy(np.float32(unknowns), root, leaves, *given)
+        (value, _), gradient = _energy(np.array(unknowns, np.float32), root, leaves, *given)
         return float(value), np.asarray(gradient, float)
 
     first = np.zeros(len(start.pose) + len(body.dimensions) + 1)
     bounds = [(-3, 3)] * len(first)
     best = scipy.optimize.minimize(energy, first, jac=True, bounds=bounds, options={"maxfun": 80})
-    (_, (dimensions, pose)), _ = _energy(np.float32(best.x), root, leaves, *given)
+    (_, (dimensions, pose)), _ = _energy(np.array(best.x, np.float32), root, leaves, *given)
     body = Body(dimensions, body.skeleton)
     return body, start._replace(pose=np.clip(np.asarray(pose), *(0.999 * body.skeleton.limits)))

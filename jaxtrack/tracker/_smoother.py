@@ -10,14 +10,14 @@ class Steps(NamedTuple):
     """The filter's steps that are not yet final, oldest first, in arrays of fixed size.
 
     Attributes:
-        count: how many rows are in use.
+        used: how many rows are in use.
         frames: (index, time) of each step's frame, then of the frames skipped after it; NaN where unused.
         kernels: how the step before depends on this one, as [gain, residual covariance, offset].
         figures: whether the track was lost, then the diagnostics.
         latest: the newest step's filtered [covariance, mean].
     """
 
-    count: Int[np.ndarray, ""]
+    used: Int[np.ndarray, ""]
     frames: Float[np.ndarray, "steps stride 2"]
     kernels: Float[np.ndarray, "steps state 2*state+1"]
     figures: Float[np.ndarray, "steps figures"]
@@ -43,29 +43,29 @@ class Steps(NamedTuple):
     ) -> "Steps":
         """Add a step. `link` is its (gain, residual, offset), or None to leave the last as filtered."""
         frames, kernels, table = self.frames.copy(), self.kernels.copy(), self.figures.copy()
-        frames[self.count], table[self.count] = np.nan, figures
-        frames[self.count, 0] = frame
+        frames[self.used], table[self.used] = np.nan, figures
+        frames[self.used, 0] = frame
         linked = link is not None and all(np.isfinite(part).all() for part in link)
-        kernels[self.count] = np.column_stack(
+        kernels[self.used] = np.column_stack(
             link if link and linked else (0 * self.latest[:, :-1], self.latest)
         )
-        return Steps(np.array(self.count + 1), frames, kernels, table, np.column_stack([covariance, mean]))
+        return Steps(np.array(self.used + 1), frames, kernels, table, np.column_stack([covariance, mean]))
 
     def with_skipped(self, frame: tuple[int, float]) -> "Steps":
         """Note a frame that follows the newest step and was not filtered."""
         frames = self.frames.copy()
-        frames[self.count - 1, np.isfinite(frames[self.count - 1, :, 0]).sum()] = frame
+        frames[self.used - 1, np.isfinite(frames[self.used - 1, :, 0]).sum()] = frame
         return self._replace(frames=frames)
 
     def without_oldest(self, count: int) -> "Steps":
         frames, kernels, figures = (np.roll(rows, -count, axis=0) for rows in self[1:4])
-        return Steps(np.array(self.count - count), frames, kernels, figures, self.latest)
+        return Steps(np.array(self.used - count), frames, kernels, figures, self.latest)
 
     def smoothed(self) -> list[tuple[Float[np.ndarray, "state"], Float[np.ndarray, "state state"]]]:
         """Each step's mean and covariance, given all the steps here."""
         size = len(self.latest)
         moments = [(self.latest[:, -1].astype(float), self.latest[:, :-1].astype(float))]
-        for kernel in self.kernels[1 : self.count][::-1]:
+        for kernel in self.kernels[1 : self.used][::-1]:
             (mean, covariance), gain = moments[-1], kernel[:, :size].astype(float)
             moments.append((kernel[:, -1] + gain @ mean, kernel[:, size:-1] + gain @ covariance @ gain.T))
         return moments[::-1]

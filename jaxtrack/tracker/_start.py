@@ -15,8 +15,12 @@ from jaxtrack.motion import PosePrior
 from jaxtrack.vision import Camera
 
 _LENGTHS = ("hip_width", "torso", "shoulder_width", "neck", "upper_arm", "forearm", "thigh", "shank")
-_LENGTH_SD = np.float32([0.05, 0.03, 0.05, 0.08, 0.03, 0.03, 0.015, 0.015])  # relative, given the stature
-_KEYPOINT_SD = np.float32([0.025 if "hip" in n or "shoulder" in n or "toe" in n else 0.017 for n in JOINTS])
+_LENGTH_SD = np.array(
+    [0.05, 0.03, 0.05, 0.08, 0.03, 0.03, 0.015, 0.015], np.float32
+)  # relative, given the stature
+_KEYPOINT_SD = np.array(
+    [0.025 if "hip" in n or "shoulder" in n or "toe" in n else 0.017 for n in JOINTS], np.float32
+)
 _LIMBS = slice(JOINTS.index("left_shoulder"), JOINTS.index("left_heel"))
 _HIPS = slice(JOINTS.index("left_hip"), JOINTS.index("left_knee"))
 _ANKLES = slice(JOINTS.index("left_ankle"), JOINTS.index("left_heel"))
@@ -53,7 +57,9 @@ class Knowledge(NamedTuple):
 
 def _resized(body: Body, changes: Array) -> Body:
     """The body with its stature, then each of `_LENGTHS`, changed by these log factors."""
-    which = np.float32([[1] * len(body.dimensions), *[np.array(body.dimension_names) == n for n in _LENGTHS]])
+    which = np.array(
+        [[1] * len(body.dimensions), *[np.array(body.dimension_names) == n for n in _LENGTHS]], np.float32
+    )
     return Body(body.dimensions * jnp.exp(jnp.matmul(changes, which, precision="highest")), body.skeleton)
 
 
@@ -151,7 +157,9 @@ def fit_keypoints(
     place, weights = _place(body, cameras, keypoints), np.asarray(prior.log_weights)[:-1]
     usual = np.asarray(prior.means)[np.argsort(-weights)[:postures]]
     headings = np.linspace(-np.pi, np.pi, len(usual) * _HEADINGS, endpoint=False)
-    guesses = np.float32([[*place, heading, *usual[i % len(usual)]] for i, heading in enumerate(headings)])
+    guesses = np.array(
+        [[*place, heading, *usual[i % len(usual)]] for i, heading in enumerate(headings)], np.float32
+    )
     fits = jax.device_get([_fit(body, prior, cameras, keypoints, guess, known) for guess in guesses])
     costs, poses, dimensions, curvatures, joints, misses = map(np.array, zip(*fits, strict=True))
     order = np.argsort(np.nan_to_num(costs, nan=np.inf))

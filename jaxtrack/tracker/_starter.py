@@ -38,7 +38,9 @@ class Starter:
         body, poses = retarget(np.asarray(joints)[None])
         if self._height is not None:
             self.notes.append("The 3D start gives the body's size, so the height is not used.")
-        sd = np.float32([next((sd for word, sd in _START_SD.items() if word in n), 0.02) for n in body.dofs])
+        sd = np.array(
+            [next((sd for word, sd in _START_SD.items() if word in n), 0.02) for n in body.dofs], np.float32
+        )
         return body, [Hypothesis(poses[0], np.diag(sd**2))]
 
     def _from_keypoints(self, readings: list[np.ndarray], body: Body, count: int) -> list[Hypothesis]:

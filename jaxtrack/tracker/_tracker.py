@@ -125,10 +125,13 @@ class Tracker:
         if settings.refine and first.images:
             shot = rig.shot(first, rig.sight(self.body, self._starts[0].pose), self._period)
             self.body, self._starts[0] = refine_shape(self.body, self._starts[0], rig.stacked, shot)
-        tracked = np.isin(self.body.dofs, settings.tracked_dofs)
+        tracked: Any = np.isin(self.body.dofs, settings.tracked_dofs)
         motion = MOTIONS[settings.motion]() if motion is None else motion
-        parts = jax.device_put((self.body, rig.stacked, chosen, motion, tracked, self._starts[0].pose))
-        self._program = Program(*parts, settings.filter, settings.effort)
+        held: Any = self._starts[0].pose
+        program = Program(
+            self.body, rig.stacked, chosen, motion, tracked, held, settings.filter, settings.effort
+        )
+        self._program = jax.device_put(program)
 
     def __repr__(self) -> str:
         cues = ", ".join(type(cue).__name__ for cue in self._program.cues)
@@ -231,7 +234,7 @@ class Tracker:
         seconds = self._period if first else frame.time - state.times[1]
         tracks = [self._advance(t, frame, seconds, first) if t.score > -np.inf else t for t in state.tracks]
         best = max(tracks, key=lambda track: track.score)
-        ready = int(best.steps.count) - self._lag if best.steps.count == len(best.steps.frames) else 0
+        ready = int(best.steps.used) - self._lag if best.steps.used == len(best.steps.frames) else 0
         margin = 0 if frame.time - self._first.time > _CONTEST else _HOPELESS
         estimates = self._estimates(best, ready) if ready else []
         for i, track in enumerate(tracks):
@@ -244,4 +247,4 @@ class Tracker:
     def finish(self, state: Any) -> list[Estimate]:
         """The estimates that `step` has not yet returned. The state can still go on."""
         best = max(state.tracks, key=lambda track: track.score)
-        return self._estimates(best, int(best.steps.count))
+        return self._estimates(best, int(best.steps.used))

@@ -86,7 +86,7 @@ def test_gradients_in_pose_dimensions_and_camera_match_finite_differences(walk):
     prepared = [prepare(cue, *walk) for cue in chosen]
     direction = np.float32(np.random.default_rng(0).normal(size=32))
 
-    crossed = nudged(body, poses[1], root_x=0.02, left_shoulder_abduction=-0.45)
+    crossed = nudged(body, poses[1], root_x=0.02, left_shoulder_flexion=0.3, left_shoulder_abduction=-0.45)
 
     @jax.jit
     def values(amounts):
