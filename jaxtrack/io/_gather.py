@@ -306,4 +306,5 @@ def gather(
         rate,
         damage,
         notes,
+        placed,
     )

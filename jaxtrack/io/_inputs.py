@@ -25,6 +25,7 @@ class Inputs:
         start_name: the file that `start` came from, for messages.
         times: seconds, for every frame from 0.
         damage: the error to raise after the last frame, if a video ends before it should.
+        placed: whether the cameras' positions were given, and not assumed.
     """
 
     videos: list[Video]
@@ -38,6 +39,7 @@ class Inputs:
     frame_rate: float
     damage: BrokenVideoError | None
     notes: list[str]
+    placed: bool
 
     def _frame(self, index: int, images: tuple[np.ndarray, ...]) -> Frame:
         keypoints = np.stack([view.at(index) for view in self.keypoints]) if self.keypoints else None

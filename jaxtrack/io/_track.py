@@ -166,7 +166,13 @@ def _tracker(inputs: Inputs, **options: Any) -> tracking.Tracker:
     first = next(inputs.read(inputs.start_frame))
     try:
         return tracking.Tracker(
-            first, inputs.start, inputs.cameras, survey=survey, frame_rate=inputs.frame_rate, **options
+            first,
+            inputs.start,
+            inputs.cameras,
+            placed=inputs.placed,
+            survey=survey,
+            frame_rate=inputs.frame_rate,
+            **options,
         )
     except InputError as error:
         raise InputError(f"cannot start from {inputs.start_name}: {error}") from error

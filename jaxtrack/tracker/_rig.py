@@ -27,8 +27,8 @@ def _look(body: Body, pose: Array, cameras: Camera) -> tuple[Array, Array, Array
 class Rig:
     """The cameras that the first frame calls for: those given, or else a typical phone."""
 
-    def __init__(self, first: Frame, cameras: Sequence[Camera] | None) -> None:
-        self.calibrated, self.notes = cameras is not None, []
+    def __init__(self, first: Frame, cameras: Sequence[Camera] | None, placed: bool) -> None:
+        self.calibrated, self.notes = placed and cameras is not None, []
         if cameras is None:
             if len(first.images) != 1:
                 raise InputError("cameras must be given, unless there is exactly one video")

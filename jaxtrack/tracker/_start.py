@@ -34,11 +34,12 @@ _UNEXPLAINED = 0.1  # metres between a typical keypoint and the best fit, beyond
 
 
 class Hypothesis(NamedTuple):
-    """A start pose, its covariance, and its log probability relative to the best."""
+    """A start pose, its covariance, its log probability against the best, and its lower foot's height."""
 
     pose: Float[np.ndarray, "dofs"]
     spread: Float[np.ndarray, "dofs dofs"]
     score: float = 0.0
+    clearance: float = 0.0
 
 
 class Knowledge(NamedTuple):
@@ -177,6 +178,7 @@ def fit_keypoints(
             poses[i].clip(*inside),
             np.linalg.inv(curvatures[i].astype(float)).astype(np.float32),
             costs[kept[0]] - costs[i],
+            joints[i, _ANKLES, 2].min() - dimensions[i, body.dimension_names.index("ankle_height")],
         )
         for i in kept[:count]
     ]

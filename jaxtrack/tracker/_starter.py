@@ -16,6 +16,7 @@ from jaxtrack.tracker._search import Search
 from jaxtrack.tracker._start import Hypothesis, Knowledge, enough_keypoints, fit_keypoints
 
 _USUAL_HEIGHT = 1.7
+_OFF_THE_FLOOR = 0.06  # metres
 # Standard deviations of a 3D start, in metres and radians. The limb joints leave the first few open.
 _START_SD = {"neck": 0.2, "ankle": 0.15, "rotation": 0.12, "root": 0.005, "heading": 0.03}
 
@@ -29,8 +30,12 @@ class Starter:
         self._rig, self._survey, self._height, self._refine = rig, survey, height, refine
         self._search = Search(rig.cameras[0], survey, height)
         self._prior = PosePrior.load()
-        self._floor_sd = 0.012 if rig.calibrated else 1e3
+        self.on_floor = rig.calibrated  # whether the person stands on z = 0
         self.notes: list[str] = []
+
+    @property
+    def _floor_sd(self) -> float:
+        return 0.012 if self.on_floor else 1e3
 
     def _from_joints(self, joints: np.ndarray) -> tuple[Body, list[Hypothesis]]:
         if np.shape(joints) != (len(JOINTS), 3):
@@ -45,24 +50,28 @@ class Starter:
 
     def _from_keypoints(self, readings: list[np.ndarray], body: Body, count: int) -> list[Hypothesis]:
         """Hypotheses taken from each reading in turn."""
-        fits = [
-            fit_keypoints(body, self._prior, self._rig.stacked, keypoints, Knowledge(self._floor_sd), count)[
-                1
-            ]
+        fit = partial(fit_keypoints, body, self._prior, self._rig.stacked, known=Knowledge(self._floor_sd), count=count)
+        fits = [fit(keypoints=keypoints)[1] for keypoints in readings[:count]]
             for keypoints in readings[:count]
         ]
         return [found[rank] for rank in range(count) for found in fits if rank < len(found)][:count]
 
     def _measured(self, keypoints: np.ndarray) -> Body:
         """The median of the bodies that fit the start and, where it has keypoints, some of the survey."""
-        if self._height is None:
-            source = "judged from the cameras and the floor" if self._rig.calibrated else "taken to be 1.7 m"
-            self.notes.append(f"No height was given, so it is {source}.")
         # Shoes and proportions differ, so even a known height leaves the floor a say in the scale.
-        stature_sd = 1e-3 if not self._rig.calibrated else 0.07 if self._height is None else 0.025
+        scalable = self.on_floor or len(self._rig.cameras) > 1
+        stature_sd = 1e-3 if not scalable else 0.07 if self._height is None else 0.025
         average, known = Body.human(self._height or _USUAL_HEIGHT), Knowledge(self._floor_sd, stature_sd, 1.0)
         fit = partial(fit_keypoints, average, self._prior, self._rig.stacked, known=known, count=1)
-        bodies = [fit(keypoints=keypoints, postures=4)[0]]
+        body, (best,) = fit(keypoints=keypoints, postures=4)
+        if self.on_floor and abs(best.clearance) > _OFF_THE_FLOOR:
+            self.on_floor = False
+            self.notes.append("The feet are not near z = 0 at the start, so the floor's height is estimated.")
+            return self._measured(keypoints)
+        if self._height is None:
+            source = "judged from the cameras" if scalable else f"taken to be {_USUAL_HEIGHT} m"
+            self.notes.append(f"No height was given, so it is {source}.")
+        bodies = [body]
         for frame in self._survey[1::2] if self._refine else ():
             if frame.keypoints is not None:
                 with suppress(InputError):  # this frame shows too little, or no person

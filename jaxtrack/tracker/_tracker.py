@@ -35,7 +35,7 @@ _LEAST_KEYPOINT_SUPPORT = 0.6
 _BLIND = 0.5  # seconds without any observation after which the track counts as lost
 _RETRY = (0.25, 2.0)  # the first and the longest wait, in seconds, before an attempt to recover a lost track
 # The lasting error in a single camera's distance to the person, as a share of it, by what gave the scale.
-_DISTANCE_ERROR = {"joints": 0.013, "floor": 0.025, "guessed": 0.1}
+_DISTANCE_ERROR = {"joints": 0.013, "floor": 0.025, "height": 0.04, "guess": 0.1}
 _FLOOR_DRIFT = 5.0  # seconds, for a camera whose tilt is unknown
 
 
@@ -74,6 +74,7 @@ class Tracker:
         first: the frame that `start` describes.
         start: the first pose; if None, that of the first frame's keypoints, or else one found in its image.
         cameras: one for each image. If None, `Camera.phone` is assumed.
+        placed: whether the cameras' positions were measured. If not, the floor's height and slope are unknown.
         settings: see `preset`.
         height: the person's stature in metres, which gives a 2D start its scale.
         seed: the same seed and frames give the same estimates.
@@ -96,6 +97,7 @@ class Tracker:
         start: Start3D | Start2D | None = None,
         cameras: Sequence[Camera] | None = None,
         *,
+        placed: bool = True,
         settings: Settings | None = None,
         height: float | None = None,
         seed: int = 0,
@@ -107,19 +109,20 @@ class Tracker:
         if not 0 < frame_rate < np.inf:
             raise InputError(f"the frame rate must be positive, not {frame_rate}")
         self.settings = settings = settings or Settings()
-        self._rig = rig = Rig(first, cameras)
+        self._rig = rig = Rig(first, cameras, placed)
         self._starter = Starter(rig, survey, height, settings.refine)
         self._seed, self._first = seed, first
         self._stride = max(1, int(np.ceil(frame_rate / settings.rate - 0.2)))
         self._period = self._stride / frame_rate
         self._lag = max(2, round(settings.lag / self._period)) if settings.smooth else 2 * (self._stride > 1)
-        scale = "guessed" if not rig.calibrated else "joints" if isinstance(start, Start3D) else "floor"
-        self._distance_error = _DISTANCE_ERROR[scale] if settings.model_error else None
+        self.body, self._starts = self._starter.first(first, start, settings.hypotheses)
+        scale = "joints" if isinstance(start, Start3D) else "floor" if self._starter.on_floor else "height"
+        self._distance_error = (
+            _DISTANCE_ERROR[scale if rig.calibrated else "guess"] if settings.model_error else None
+        )
         chosen = self._usable_cues(
             [self._cue(name, scale) for name in settings.cues] if cues is None else cues
         )
-
-        self.body, self._starts = self._starter.first(first, start, settings.hypotheses)
         self.cameras, self.notes = rig.cameras, rig.notes + self._starter.notes
         rig.survey(self.body, self._starts[0].pose, [first, *survey])
         if settings.refine and first.images:
@@ -139,10 +142,10 @@ class Tracker:
 
     def _cue(self, name: str, scale: str) -> Cue:
         cue = CUES[name]()
-        if isinstance(cue, Floor) and scale != "joints" and len(self._rig.cameras) == 1:
-            return dataclasses.replace(
-                cue, **({"level": 0.0} if scale == "floor" else {"drift": _FLOOR_DRIFT})
-            )
+        if isinstance(cue, Floor) and not self._rig.calibrated:
+            return dataclasses.replace(cue, drift=_FLOOR_DRIFT)
+        if isinstance(cue, Floor) and scale == "floor" and len(self._rig.cameras) == 1:
+            return dataclasses.replace(cue, level=0.0)
         return cue
 
     def _usable_cues(self, cues: Sequence[Cue]) -> tuple[Cue, ...]:

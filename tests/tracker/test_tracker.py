@@ -158,3 +158,10 @@ def test_bad_input_is_named(walk, video, markers):
     tracker = Tracker(markers[0], walk.start, [walk.camera])
     with pytest.raises(InputError, match="not after"):
         tracker.step(tracker.step(tracker.init(), markers[0])[0], markers[0])
+
+
+def test_a_floor_away_from_zero_is_noticed(walk, markers):
+    lowered = dataclasses.replace(walk.camera, translation=walk.camera.translation + np.float32([0, -0.7, 0]))
+    tracker = Tracker(markers[0], Start2D(markers[0].keypoints), [lowered], height=1.72)
+    assert any("floor's height is estimated" in note for note in tracker.notes)
+    assert abs(tracker.body.stature - 1.72) < 0.03
