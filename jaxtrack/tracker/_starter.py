@@ -50,10 +50,10 @@ class Starter:
 
     def _from_keypoints(self, readings: list[np.ndarray], body: Body, count: int) -> list[Hypothesis]:
         """Hypotheses taken from each reading in turn."""
-        fit = partial(fit_keypoints, body, self._prior, self._rig.stacked, known=Knowledge(self._floor_sd), count=count)
+        fit = partial(
+            fit_keypoints, body, self._prior, self._rig.stacked, known=Knowledge(self._floor_sd), count=count
+        )
         fits = [fit(keypoints=keypoints)[1] for keypoints in readings[:count]]
-            for keypoints in readings[:count]
-        ]
         return [found[rank] for rank in range(count) for found in fits if rank < len(found)][:count]
 
     def _measured(self, keypoints: np.ndarray) -> Body:

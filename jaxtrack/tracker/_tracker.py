@@ -74,7 +74,7 @@ class Tracker:
         first: the frame that `start` describes.
         start: the first pose; if None, that of the first frame's keypoints, or else one found in its image.
         cameras: one for each image. If None, `Camera.phone` is assumed.
-        placed: whether the cameras' positions were measured. If not, the floor's height and slope are unknown.
+        placed: whether the cameras' positions were measured. If not, the floor is unknown.
         settings: see `preset`.
         height: the person's stature in metres, which gives a 2D start its scale.
         seed: the same seed and frames give the same estimates.
