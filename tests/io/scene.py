@@ -109,7 +109,9 @@ class StandIn:
     LAG, BLOCK = 2, 3
     last = None
 
-    def __init__(self, first_frame, start, cameras, *, settings, height, seed, survey, frame_rate, **objects):
+    def __init__(
+        self, first_frame, start, cameras, *, placed, settings, height, seed, survey, frame_rate, **objects
+    ):
         self.first_frame, self.start, self.settings, self.seed = first_frame, start, settings, seed
         self.survey, self.frame_rate, self.objects, self.seen = list(survey), frame_rate, objects, []
         self.cameras = cameras or [Camera.phone(*first_frame.images[0].shape[1::-1])]
