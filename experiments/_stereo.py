@@ -73,7 +73,7 @@ def _fit(body: Body, scatter: Array, angles: Array, points: Array) -> Array:
 def condensation(
     body: Body, start: np.ndarray, points: np.ndarray, particles: int
 ) -> Float[np.ndarray, "t dofs"]:
-    """The mean poses of a bootstrap filter that is given the body, the first pose and the pelvis's position."""
+    """The mean poses of a bootstrap filter that knows the body, the first pose and the pelvis's position."""
     model = jt.Model(
         jt.Normal(start[3:], 0.01),
         jax.tree_util.Partial(_wander, body, jnp.float32(_STEP)),

@@ -9,16 +9,12 @@ from PIL import Image
 from scipy import ndimage
 from scipy.spatial import ConvexHull
 
-from jaxtrack.exemplars._foreground import closed, noise_level, person_probability, surprise
+from jaxtrack.exemplars._foreground import noise_level, person_probability
+from jaxtrack.exemplars._regions import WIDE_GAP, changed_regions, grouped, largest_piece, slopes_of
 from jaxtrack.vision import Camera
 
 CROP = 128  # pixels on a side
 _WORKING_SIDE = 480  # pixels: images are reduced until their longer side is near this
-_SMALLEST = 0.08  # of the image's longer side: a change that is shorter is not a person worth tracking
-# Pieces are joined across gaps of these shares of their extent. The wide gap mends a person who is cut up, and
-# the narrow one keeps two people apart.
-_WIDE_GAP, _NARROW_GAP = 0.3, 0.05
-_SOFTEST = 0.22  # a change's slope per pixel over its size: one that is softer is a shadow or a reflection
 _GHOST = 0.6  # an outline that is this much weaker in the image than in the background has been left behind
 _FULLEST = 0.93  # of its convex hull: a shape that fills more has no neck and no limbs
 _SPARE = 1.3  # a crop's side over its region's
@@ -87,80 +83,11 @@ def _sampled(image: np.ndarray, factor: int, pixels: np.ndarray) -> np.ndarray:
     return np.stack([ndimage.map_coordinates(p, places, order=1, mode="nearest") for p in planes], axis=-1)
 
 
-def _extent(mask: np.ndarray) -> float:
-    return float(np.ptp(np.argwhere(mask), axis=0).max() + 1)
-
-
-def _grouped(mask: np.ndarray, seed: np.ndarray, gap: float) -> np.ndarray:
-    """The seed and the pieces of the mask that lie near it: clothes like the background cut a person up."""
-    labels, _ = ndimage.label(mask, np.ones((3, 3)))
-    areas, group = np.bincount(labels.ravel()), seed
-    while True:
-        gaps = ndimage.distance_transform_edt(~group)
-        # A speck must lie closer than a limb, or a chain of them would lead anywhere.
-        reach = np.minimum(gap * _extent(group), 1.5 * np.sqrt(areas))[labels]
-        joining = np.isin(labels, labels[mask & ~group & (gaps <= reach)])
-        if not joining.any():
-            return group
-        group = group | joining
-
-
-def _largest(mask: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    labels, _ = ndimage.label(mask, np.ones((3, 3)))
-    return mask & (labels == np.argmax(np.bincount(labels[mask], weights[mask])))
-
-
-def _slopes(image: np.ndarray) -> np.ndarray:
-    return np.sqrt(sum(np.sum(np.gradient(image, axis=axis) ** 2, axis=2) for axis in (0, 1)))
-
-
-def _changes(image: np.ndarray, background: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """The pixels that changed, other than in soft patches, and those among them that surely did."""
-    plain, shaded, _ = surprise(image, background, noise)
-
-    def solid(mask: np.ndarray) -> np.ndarray:
-        return ndimage.uniform_filter(mask.astype(np.float32), 3) > 0.5
-
-    strong = solid((shaded > 20) | (plain > 250))
-    changed = ndimage.binary_propagation(strong, mask=solid((shaded > 6) | (plain > 20)))
-    labels, _ = ndimage.label(changed)
-    slopes, sizes = _slopes(image - background), np.linalg.norm(image - background, axis=2)
-    for label, box in enumerate(ndimage.find_objects(labels), 1):
-        piece = labels[box] == label
-        rim = piece & ~ndimage.binary_erosion(piece, iterations=4)
-        if np.quantile(slopes[box][rim], 0.9) < _SOFTEST * np.quantile(sizes[box][rim], 0.9):
-            changed[box] &= ~piece
-    return changed, strong & changed
-
-
-def _groups(changed: np.ndarray, strong: np.ndarray, gap: float, count: int) -> list[np.ndarray]:
-    """The largest groups of changed pixels, the largest first."""
-    shortest = _SMALLEST * max(changed.shape)
-    groups: list[np.ndarray] = []
-    least = 0.05 * shortest**2
-    while len(groups) < count and np.sum(strong & changed) > least:
-        group = _grouped(changed, _largest(changed, strong), gap)
-        changed, area = changed & ~group, np.sum(strong & group)
-        if area < least or _extent(group) < shortest:
-            break
-        least = max(least, 0.25 * area)
-        groups.append(group)
-    return groups
-
-
-def _regions(image: np.ndarray, background: np.ndarray, noise: float, count: int) -> list[np.ndarray]:
-    """Masks that may each hold one person."""
-    changed, strong = _changes(image, background, noise)
-    wide, narrow = (_groups(changed, strong, gap, count) for gap in (_WIDE_GAP, _NARROW_GAP))
-    parts = [part for part in narrow if all(np.sum(part & whole) < 0.75 * whole.sum() for whole in wide)]
-    return [ndimage.binary_fill_holes(closed(mask, _extent(mask) / 12)) for mask in (wide + parts)[:count]]
-
-
 def _may_be_a_person(mask: np.ndarray, image: np.ndarray, background: np.ndarray) -> bool:
     """Whether a mask is neither a ghost nor a plain lump."""
     rim = mask & ~ndimage.binary_erosion(mask)
     corners = np.argwhere(rim)[:, None] + np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
-    present = np.median(_slopes(image)[rim]) >= _GHOST * np.median(_slopes(background)[rim])
+    present = np.median(slopes_of(image)[rim]) >= _GHOST * np.median(slopes_of(background)[rim])
     return bool(present and mask.sum() < _FULLEST * ConvexHull(corners.reshape(-1, 2)).volume)
 
 
@@ -192,14 +119,14 @@ def find_candidates(
         mask = person > 0.5
         if mask.sum() < CROP:
             return None
-        mask = _grouped(mask, _largest(mask, person), _WIDE_GAP)
+        mask = grouped(mask, largest_piece(mask, person), WIDE_GAP)
         if not _may_be_a_person(mask, now, before):
             return None
         person = np.where((person > 0.5) & ~mask, 0, person)
         return Candidate(now, person, seen, rotation, focal), pixels[mask]
 
     candidates = []
-    for region in _regions(small, exposed(empty), noise, count):
+    for region in changed_regions(small, exposed(empty), noise, count):
         # The second crop frames the person alone, without the shadows and ghosts that the first one found.
         first = crop((np.argwhere(region)[:, ::-1] + 0.5) * factor - 0.5, region)
         if second := first and crop(first[1], region):

@@ -41,7 +41,7 @@ def masked_grey(image: np.ndarray, mask: np.ndarray) -> Float[np.ndarray, "heigh
 
 
 def crop_person(image: ArrayLike, mask: ArrayLike) -> Float[np.ndarray, "64 64"]:
-    """The picture that an `Embedding` takes, from a uint8 RGB image and a boolean mask of the person in it."""
+    """The picture that an `Embedding` takes, from a uint8 RGB image and a boolean mask of the person."""
     image, mask = checked_image("image", image), np.asarray(mask)
     if mask.shape != image.shape[:2] or mask.dtype != bool:
         raise InputError(f"mask must be boolean with shape {image.shape[:2]}, not {mask.dtype} {mask.shape}")

@@ -6,7 +6,6 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxtrack._errors import InputError
-from jaxtrack.body import JOINTS
 from jaxtrack.exemplars._candidates import CROP, Candidate, find_candidates, to_source
 from jaxtrack.exemplars._crop import bounds, checked_image
 from jaxtrack.exemplars._poses import HEADING, LIMB_JOINTS

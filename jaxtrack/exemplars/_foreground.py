@@ -35,12 +35,6 @@ def surprise(
     return plain, shaded, variance
 
 
-def disc(radius: float) -> Bool[np.ndarray, "d d"]:
-    """A round structuring element."""
-    steps = np.arange(-int(radius), int(radius) + 1)
-    return steps[:, None] ** 2 + steps**2 <= radius**2 + 0.5
-
-
 def closed(mask: Bool[np.ndarray, "h w"], radius: float) -> Bool[np.ndarray, "h w"]:
     """The mask with gaps narrower than twice the radius filled."""
     if not mask.any():
@@ -73,12 +67,13 @@ def person_probability(
     noise: float,
     region: Bool[np.ndarray, "n n"],
 ) -> Float[np.ndarray, "n n"]:
-    """For each pixel of an upright crop around the changed `region`, the probability that it shows a person."""
+    """The probability that each pixel shows a person, in an upright crop around the changed `region`."""
     size = len(image)
     plain, shaded, variance = surprise(image, background, noise)
     # Likelihood ratios against a colour that has nothing to do with the background's.
     sharpness = (2 * np.pi * variance) ** -1.5 / _ANY_COLOUR
     same = sharpness * (1 + plain / 12) ** -7.5
+    # Shadows are expected only around the feet; higher up, a darker pixel is likelier to be grey clothing.
     rows = np.flatnonzero(region.any(axis=1))
     lowness = np.clip(((np.arange(size) - rows[0]) / max(1, np.ptp(rows)) - 0.6) / 0.25, 0.01, 1)[:, None]
     same = same + 0.1 * lowness * sharpness * (1 + shaded / 12) ** -7.5
@@ -90,6 +85,7 @@ def person_probability(
     scene = _colour_density(before, ~near * 1.0, cells)
     scene_now, scene_before = scene[cells, now], scene[cells, before]
 
+    # The shares are those of a person in neither picture, in the image, in the background, and in both.
     changed = region * (same < 30)
     shares = np.stack([1.0 - region, 0.8 * changed, 0.1 * changed, 0.1 * changed + (region & ~changed) * 0.5])
     for _ in range(6):

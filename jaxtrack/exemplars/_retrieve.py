@@ -42,7 +42,8 @@ def _prior_poses(prior: PosePrior) -> np.ndarray:
     noise = random.normal(0, 0.8, (_COUNT, roots.shape[1]))
     poses = np.zeros((_COUNT, len(DOFS)), np.float32)
     poses[:, HEADING] = random.uniform(-np.pi, np.pi, _COUNT)
-    poses[:, HEADING + 1 :] = np.asarray(prior.means)[components] + np.matvec(roots[components], noise)
+    spread = np.einsum("nij,nj->ni", roots[components], noise)
+    poses[:, HEADING + 1 :] = np.asarray(prior.means)[components] + spread
     return np.clip(poses, *Body.human().skeleton.limits)
 
 
@@ -92,9 +93,9 @@ def _windows(mask: np.ndarray) -> Float[np.ndarray, "n 3"]:
 
 
 def first_guesses(candidate: Candidate, count: int) -> Float[np.ndarray, "guesses dofs"]:
-    """`count` distinct poses that cover the mask, then their reflections in depth, which cover it as well.
+    """`count` distinct poses that cover the mask, each followed by its reflection in depth, which does too.
 
-    The poses stand in front of a camera at the origin that looks along +y and down by the candidate's elevation.
+    They stand before a camera at the origin that looks along +y, and down as the candidate's does.
     """
     gallery = _gallery(round(candidate.elevation / _ELEVATION_STEP))
     windows = _windows(candidate.person > 0.5)

@@ -19,7 +19,7 @@ def _checked(differences: ArrayLike) -> np.ndarray:
 
 
 def sign_test(differences: ArrayLike) -> float:
-    """The exact one-sided p-value for the claim that differences are more often negative. Ties are left out."""
+    """The exact one-sided p-value for the claim that most differences are negative, leaving out ties."""
     from scipy.stats import binom
 
     values = _checked(differences)

@@ -137,10 +137,11 @@ def grid_filter(
     neighbours: int | ArrayLike | None = None,
     active: int | None = None,
 ) -> GridFilter:
-    """A deterministic filter on a fixed set of states; exact for a discrete model whose states are all listed.
+    """A deterministic filter on a fixed set of states; exact if they are all of a discrete model's.
 
     The model's distributions need `log_prob` only up to a constant, since each is normalised over the grid.
-    A cell whose transition gives no neighbour any probability keeps its own. A step costs active × neighbours.
+    A cell whose transition gives no neighbour any probability keeps its own. A step evaluates the transition
+    active × neighbours times, and the likelihood at most as often.
 
     Args:
         model: any `Model`.

@@ -1,4 +1,4 @@
-import itertools
+import json
 
 import jax
 import numpy as np
@@ -6,10 +6,11 @@ import pytest
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
+from experiments import automatic_start
+from experiments._report import Options
 from jaxtrack import InputError
 from jaxtrack.body import Body
 from jaxtrack.exemplars import find_person
-from jaxtrack.io import open_video, read_cameras, read_keypoints
 from jaxtrack.tracker import Frame
 from jaxtrack.tracker._search import Search, _median
 from jaxtrack.vision import Camera
@@ -98,12 +99,10 @@ def test_the_search_finds_a_person_who_stands_still_for_most_of_the_clip():
     assert errors(search(Frame(0, 0.0, (image,))), joints).min() < 0.03
 
 
-def test_a_real_walker_is_found_within_20_pixels(data):
-    clip = data / "clips" / "walk"
-    images = list(itertools.islice(open_video(clip / "video.mp4"), 0, 75, 5))
-    (camera,), keypoints = read_cameras(clip / "cameras.toml"), read_keypoints(clip / "keypoints.csv")
-    found = find_person(images[0], _median(images), camera)[0] - keypoints.at(0)
-    assert np.linalg.norm(found[LIMBS, :2], axis=1).mean() < 20
+def test_a_real_walker_is_found_within_20_pixels(data, tmp_path):
+    automatic_start.main(Options(data, quick=True, json=tmp_path / "figures.json", out=tmp_path))
+    walk = json.loads((tmp_path / "figures.json").read_text())["walk"]
+    assert walk["first_near"] == walk["frames"] == 2
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,9 @@ import json
 
 import pytest
 
-from experiments import taycher2005
+from experiments import fit_embedding, taycher2005
 from experiments._report import Options
+from jaxtrack.exemplars import Embedding
 
 
 @pytest.mark.slow
@@ -13,3 +14,9 @@ def test_quick_mode(data, tmp_path):
     methods = json.loads((tmp_path / "figures.json").read_text())["methods"]
     assert methods["CRPS"]["mean_cm"] < methods["kNN"]["mean_cm"]
     assert all(0 < methods[name]["mean_cm"] < 10 for name in ("CRP", "CRPS", "CRPV", "Condensation"))
+
+
+@pytest.mark.slow
+def test_fit_embedding(data, tmp_path):
+    fit_embedding.main(tmp_path / "small.npz", (data / "cmu/asf_amc/02_01.amc",), bits=64, pairs=200)
+    assert Embedding.load(tmp_path / "small.npz").bits == 64
