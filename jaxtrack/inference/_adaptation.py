@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxtrack.inference._tree import matmul
 
@@ -23,12 +23,39 @@ def refine_scale(
     size = jnp.sum(steps**2 + forces**2, axis=0)
     usable = jnp.isfinite(size) & (size > 0)
     weight = jax.lax.rsqrt(jnp.maximum(size / (4 * scale.shape[0]), 1))
-    steps, forces = jnp.where(usable, steps * weight, 0), jnp.where(usable, forces * weight, 0)
+    steps, forces = (jnp.where(usable[None], x * weight[None], 0) for x in (steps, forces))
     ridge = 1e-2 * jnp.eye(scale.shape[0]) * jnp.sqrt(jnp.mean(steps**2) * jnp.mean(forces**2)) * len(moves)
     root = jnp.linalg.cholesky(matmul(forces, forces.T) + ridge)
     values, vectors = jnp.linalg.eigh(matmul(root.T, matmul(matmul(steps, steps.T) + ridge, root)))
-    refined = matmul(scale, solve_triangular(root.T, vectors * values**0.25, lower=False))
+    refined = matmul(scale, solve_triangular(root.T, vectors * values[None] ** 0.25, lower=False))
     return jnp.where(jnp.all(jnp.isfinite(refined)) & (values[0] > 0), refined, scale)
+
+
+def fit_scale(
+    scale: Float[Array, "d d"],
+    positions: Float[Array, "moves chains d"],
+    gradients: Float[Array, "moves chains d"],
+    window: Bool[Array, " moves"],
+) -> Float[Array, "d d"]:
+    """A dense metric from a window of the chains' history.
+
+    Along a curved ridge the samples spread further than the curvature suggests. Where they do so by more than
+    chance allows (the edge of the Marchenko-Pastur law), the metric is stretched to their covariance.
+    """
+
+    def centred(values: Array) -> Array:
+        inside = window[:, None, None]
+        deviations = values - jnp.mean(values, axis=0, where=inside, keepdims=True)
+        return jnp.where(inside, deviations, 0).reshape(-1, len(scale))
+
+    deviations = centred(positions)
+    scale = refine_scale(scale, deviations, centred(gradients))
+    white = jnp.linalg.solve(scale, deviations.T)
+    count = (jnp.sum(window, dtype=scale.dtype) - 1) * positions.shape[1]
+    values, vectors = jnp.linalg.eigh(matmul(white, white.T) / count)
+    stretch = jnp.where(values > (1 + jnp.sqrt(len(scale) / count)) ** 2, jnp.sqrt(values), 1)
+    stretched = matmul(scale, vectors * stretch[None])
+    return jnp.where(jnp.all(jnp.isfinite(stretched)), stretched, scale)
 
 
 def next_increment(

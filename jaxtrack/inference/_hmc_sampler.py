@@ -17,7 +17,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack.inference import _random
-from jaxtrack.inference._adaptation import next_increment, refine_scale
+from jaxtrack.inference._adaptation import fit_scale, next_increment, refine_scale
 from jaxtrack.inference._filter import Info
 from jaxtrack.inference._hmc import Chain, MoveInfo, metropolis, transition_chain
 from jaxtrack.inference._model import map_states
@@ -30,6 +30,8 @@ from jaxtrack.inference._tree import matmul, select, take
 _MAX_STAGES = 500
 _MAX_LEAPFROG_STEPS = 32
 _TRAJECTORY = 1.75  # With the jitter, a quarter of a period: that gives a normal an independent sample.
+_LONG_TRAJECTORY = 2.4  # Past the quarter, which improves means and costs variances little.
+_LONG_BURN_IN = 16  # From this many moves, the burn-in has enough history to fit a metric to.
 
 
 class Settings(eqx.Module):
@@ -43,6 +45,10 @@ class Settings(eqx.Module):
     start: str = eqx.field(static=True)
     metric: str = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
+
+    @property
+    def windowed(self) -> bool:
+        return self.metric == "dense" and self.burn_in >= _LONG_BURN_IN
 
 
 class Samples(NamedTuple):
@@ -74,7 +80,7 @@ class _Loop(eqx.Module):
     log_evidence: Array
     acceptance: Array
     divergences: Array
-    kept: Samples
+    history: Samples
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,7 +101,8 @@ class Sampler:
             step_size=loop.step_size,
             stages=loop.stages,
         )
-        return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), loop.kept), loop.scale, info
+        kept = jax.tree.map(lambda leaf: leaf[self.settings.burn_in :].swapaxes(0, 1), loop.history)
+        return kept, loop.scale, info
 
     def _begin(self, key: PRNGKeyArray, step_size: Array) -> _Loop:
         key, ancestor_key, draw_key = jax.random.split(key, 3)
@@ -133,8 +140,10 @@ class Sampler:
             log_evidence=zero,
             acceptance=zero,
             divergences=none,
-            kept=jax.tree.map(
-                lambda leaf: jnp.zeros((self.settings.samples, *leaf.shape), leaf.dtype),
+            history=jax.tree.map(
+                lambda leaf: jnp.zeros(
+                    (self.settings.burn_in + self.settings.samples, *leaf.shape), leaf.dtype
+                ),
                 Samples(states, positions, positions),
             ),
         )
@@ -166,7 +175,8 @@ class Sampler:
         settings = self.settings
         steps = settings.leapfrog_steps
         if steps is None:
-            steps = jnp.clip(jnp.round(_TRAJECTORY / loop.step_size), 1, _MAX_LEAPFROG_STEPS).astype(int)
+            length = jnp.where(settings.windowed & (loop.moves > 0), _LONG_TRAJECTORY, _TRAJECTORY)
+            steps = jnp.clip(jnp.round(length / loop.step_size), 1, _MAX_LEAPFROG_STEPS).astype(int)
         steps, step_size = jnp.where(loop.evaluated, steps, 1), jnp.where(loop.evaluated, loop.step_size, 0)
 
         def move(uniforms: Array, chain: Chain, label: Label) -> tuple[Chain, MoveInfo]:
@@ -254,6 +264,13 @@ class Sampler:
             usable |= ~before.evaluated
         return refine_scale(before.scale, jnp.where(usable[:, None], moves, jnp.nan), changes)
 
+    def _window_scale(self, loop: _Loop) -> Array:
+        rows = jnp.arange(self.settings.burn_in)
+        window = (rows >= loop.moves // 3) & (rows < loop.moves)
+        return fit_scale(
+            loop.scale, loop.history.positions[: len(rows)], loop.history.gradients[: len(rows)], window
+        )
+
     def _iterate(self, before: _Loop) -> _Loop:
         settings = self.settings
         key, move_key, heat_key = jax.random.split(before.key, 3)
@@ -268,8 +285,7 @@ class Sampler:
         # If every start is impossible, begin again without the likelihood.
         retry = ~before.evaluated & ~before.failed & jnp.all(moved.log_density == -jnp.inf)
         hot = before.temperature >= 1
-        row = before.moves - settings.burn_in
-        sampling = hot & (row >= 0)
+        sampling = hot & (before.moves >= settings.burn_in)
         latest = Samples(moved.aux.state, moved.position, moved.gradient)
         loop = dataclasses.replace(
             before,
@@ -280,8 +296,8 @@ class Sampler:
             moves=before.moves + hot,
             acceptance=before.acceptance + jnp.where(sampling, acceptance, 0),
             divergences=before.divergences + jnp.sum(sampling & info.diverged, dtype=jnp.int32),
-            # Until sampling begins, row 0 is overwritten.
-            kept=jax.tree.map(lambda rows, x: rows.at[jnp.maximum(row, 0)].set(x), before.kept, latest),
+            # Until the temperature reaches one, row 0 is overwritten.
+            history=jax.tree.map(lambda rows, x: rows.at[before.moves].set(x), before.history, latest),
         )
         loop = jax.lax.cond(hot | retry, lambda: loop, lambda: self._heat(heat_key, before, loop))
 
@@ -289,14 +305,19 @@ class Sampler:
         step_size = loop.step_size
         if settings.step_size is None:
             gain = min(2.0, 0.5 * math.sqrt(settings.chains))
+            gain = jnp.where(settings.windowed & (before.moves > settings.burn_in // 2), gain / 3, gain)
             tuned = jnp.clip(step_size * jnp.exp(gain * (acceptance - settings.target_acceptance)), 1e-5, 1.0)
             step_size = jnp.where(before.evaluated & ~sampling, tuned, step_size)
         if settings.metric == "curvature":
             scale = jax.lax.cond(hot, lambda: loop.scale, lambda: self._curvature_scale(loop))
         else:
+            done = loop.moves >= settings.burn_in // 2 if settings.windowed else sampling
             scale = jax.lax.cond(
-                sampling, lambda: loop.scale, lambda: self._dense_scale(before, moved, loop.temperature)
+                done, lambda: loop.scale, lambda: self._dense_scale(before, moved, loop.temperature)
             )
+        if settings.windowed:  # Halfway, and again while some moves remain for the step size to follow.
+            due = (loop.moves == settings.burn_in // 2) | (loop.moves == settings.burn_in * 7 // 8 - 1)
+            scale = jax.lax.cond(due, lambda: self._window_scale(loop), lambda: scale)
 
         labels = loop.labels
         if self.prediction.components > 1 and not self.prediction.summed:

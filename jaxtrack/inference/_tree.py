@@ -1,12 +1,14 @@
 """Pytrees as vectors and as batches, and the `jit` that every filter shares."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 P = ParamSpec("P")
@@ -23,13 +25,17 @@ def as_float(value: Any) -> Array:
     return value.astype(value.dtype if is_float(value) else jnp.result_type(float))
 
 
+def _is_numbers(node: Any) -> bool:
+    return (
+        isinstance(node, list)
+        and bool(node)
+        and all(isinstance(x, int | float) or _is_numbers(x) for x in node)
+    )
+
+
 def as_arrays(tree: PyTree) -> PyTree:
     """Leaves as arrays, reading a list of numbers as one array and not as many leaves."""
-
-    def is_numbers(node: Any) -> bool:
-        return isinstance(node, list) and all(isinstance(x, int | float) or is_numbers(x) for x in node)
-
-    return jax.tree.map(jnp.asarray, tree, is_leaf=lambda node: is_numbers(node) and bool(node))
+    return jax.tree.map(jnp.asarray, tree, is_leaf=_is_numbers)
 
 
 def as_pytree_function(function: Any) -> Any:
@@ -114,9 +120,20 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
+    names = list(inspect.signature(function).parameters)
+
+    def as_data(name: str, value: PyTree) -> PyTree:
+        """A count that is observed is data, and must not cause a compilation for each value."""
+        if name not in ("observation", "input"):
+            return value
+        return jax.tree.map(
+            lambda x: np.asarray(x) if isinstance(x, int) or _is_numbers(x) else x, value, is_leaf=_is_numbers
+        )
+
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        leaves, structure = jax.tree.flatten((args, kwargs))
+        positional = [*map(as_data, names, args), *args[len(names) :]]
+        leaves, structure = jax.tree.flatten((positional, {k: as_data(k, v) for k, v in kwargs.items()}))
         dynamic = [leaf if eqx.is_array(leaf) or isinstance(leaf, float) else None for leaf in leaves]
         static = tuple(leaf if value is None else None for leaf, value in zip(leaves, dynamic, strict=True))
         return traced(dynamic, static, structure)

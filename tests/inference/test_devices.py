@@ -49,6 +49,13 @@ def test_lowers_for_cuda_and_tpu(name):
     assert products and all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.parametrize("name", ["unscented", "auxiliary", "tempered", "annealed", "hmc", "swarm"])
+def test_float64_when_it_is_enabled(name):
+    with jax.enable_x64():
+        filter = FILTERS[name](linear_model())
+        assert jax.eval_shape(lambda: jt.run(filter, KEY, OBSERVATIONS, INPUTS)).mean.dtype == np.float64
+
+
 def test_the_hmc_filters_work_is_linear_in_its_chains():
     """No array pairs every chain with every ancestor."""
     filter = jt.hmc_filter(linear_model(), 1000)

@@ -71,6 +71,17 @@ def test_new_values_do_not_retrace():
     assert len(traces) == count and not np.allclose(first.mean, second.mean)
 
 
+def test_python_integers_are_data():
+    traces = []
+
+    def counted(x, y):
+        traces.append(x)
+        return near(x, y)
+
+    means = [make(log_likelihood=counted).init(KEY, count)[0].mean for count in (-1, 1)]
+    assert len(traces) == 1 and np.all(means[0] < means[1])
+
+
 def test_vmap_over_keys_sequences_and_parameters(whole):
     keys, sequences, rates = jnp.stack([jax.random.key(1), KEY]), np.stack([-Y, Y]), jnp.array([0.2, 0.9])
     results = quickly(jax.vmap(lambda key, y, rate: jt.run(make(rate), key, y)))(keys, sequences, rates)
