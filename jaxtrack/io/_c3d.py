@@ -1,5 +1,6 @@
 """Marker trajectories in C3D files, through ezc3d."""
 
+import struct
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,10 @@ def read_c3d(path: Path) -> tuple[MotionCapture, float | None]:
         positions = file["data"]["points"][:3].transpose(2, 1, 0)
         rate = float(file["header"]["points"]["frame_rate"])
     except Exception as error:  # the C++ library's errors arrive as several Python types
-        raise InputError(f"{path}: is not a readable C3D file ({error})") from error
+        raise InputError(f"{path}: is not a readable C3D file ({str(error).partition('. ')[0]})") from error
+    first, last = struct.unpack_from("<HH", content, 6)  # ezc3d reads only little-endian files
+    if last < 0xFFFF and len(positions) < last - first + 1:
+        raise InputError(f"{path}: is cut short, after {len(positions)} of its {last - first + 1} frames")
     labels = [label for suffix in ("", *"23456789") for label in point.get(f"LABELS{suffix}", [])]
     derived = {label for kind in _NOT_POSITIONS for label in point.get(kind, [])}
     kept = [index for index, label in enumerate(labels[: positions.shape[1]]) if label not in derived]

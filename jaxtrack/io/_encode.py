@@ -24,10 +24,11 @@ def write_video(
     with replacing(path) as partial, av.open(f"file:{partial}", "w", "mp4") as container:
         options = {"preset": "superfast", "crf": str(quality), "bf": "0"}
         stream = container.add_stream("libx264", Fraction(frame_rate).limit_denominator(1001), options)
-        stream.width, stream.height, stream.pix_fmt = width + width % 2, height + height % 2, "yuv420p"
-        stream.codec_context.time_base = stream.time_base = _TICK
-        stream.codec_context.thread_count = 1  # the same bytes on every machine
-        stream.codec_context.colorspace = 6  # BT.601, which the conversion uses
+        codec = stream.codec_context
+        codec.width, codec.height, codec.pix_fmt = width + width % 2, height + height % 2, "yuv420p"
+        codec.time_base = stream.time_base = _TICK
+        codec.thread_count = 1  # the same bytes on every machine
+        codec.colorspace = 6  # BT.601, which the conversion uses
         stamp = -1
         for time, image in itertools.chain([first], frames):
             if height % 2 or width % 2:

@@ -21,7 +21,7 @@ class Video(abc.ABC):
 
     Attributes:
         name: the path, for messages.
-        size: width and height of a frame as a player shows it, in pixels.
+        size: width and height of an upright frame, in pixels.
         times: each frame's time in seconds, from 0.
         timed: whether the source or the caller gave the times; if not, they assume 30 frames a second.
         quarter_turns: how many times a stored frame is turned anticlockwise to stand upright.

@@ -18,6 +18,8 @@ from jaxtrack._errors import InputError
 from jaxtrack.io._video import BrokenVideoError, Video, check_image_size, even_times, spread
 
 _PROBED_FRAMES = 5
+# Cameras write tags that are not UTF-8, which PyAV 18 refuses unless told otherwise.
+_LENIENT: dict[str, Any] = {"metadata_errors": "replace"} if av.__version__.startswith("18.") else {}
 # The quick conversion darkens frames of more than 8 bits by two levels.
 _EXACT = Interpolation.BILINEAR | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
 _TEXT_FORMATS = ("tty", "bin", "xbin", "adf", "idf")  # FFmpeg would draw these as pictures of text
@@ -40,7 +42,9 @@ class VideoFile(Video):
         self._path = path
         try:
             with self._open() as (container, stream):
-                check_image_size(str(path), (stream.width or 16, stream.height or 16))
+                check_image_size(
+                    str(path), (stream.codec_context.width or 16, stream.codec_context.height or 16)
+                )
                 stamps, keys = self._scan(container, stream)
                 tick, codec = float(stream.time_base), stream.codec_context.name
                 stated_rate = float(stream.guessed_rate or 0) or None
@@ -71,7 +75,7 @@ class VideoFile(Video):
     def _open(self) -> Iterator[tuple[Any, Any]]:
         # The whitelist stops a playlist that poses as a video from reaching the network.
         options = {"protocol_whitelist": "file"}
-        with av.open(f"file:{self._path}", options=options, metadata_errors="replace") as container:
+        with av.open(f"file:{self._path}", options=options, **_LENIENT) as container:
             stream: Any = container.streams.best("video")
             if stream is None or stream.codec_context is None or container.format.name in _TEXT_FORMATS:
                 raise InputError(f"{self._path}: holds no video that can be decoded")

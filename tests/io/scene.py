@@ -53,9 +53,10 @@ def write_video(
         str(path), "w", options={"movflags": "faststart"} if path.suffix == ".mp4" else {}
     ) as container:
         stream = container.add_stream(codec, 25, options)
-        stream.height, stream.width, stream.pix_fmt = *images[0].shape[:2], pixels
+        context = stream.codec_context
+        context.height, context.width, context.pix_fmt = *images[0].shape[:2], pixels
         if stamps is not None:
-            stream.codec_context.time_base = stream.time_base = Fraction(1, 1000)
+            context.time_base = stream.time_base = Fraction(1, 1000)
         if rotation or mirror:
             stream.set_display_rotation(rotation, hflip=mirror)
         for index, image in enumerate(images):

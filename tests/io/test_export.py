@@ -48,6 +48,10 @@ def test_c3d(scene):
         points = np.array([points for _, points, _ in file.read_frames()])
     np.testing.assert_allclose(points[..., :3] / 1000, run.joints, atol=1e-6)
     assert (points[..., 3] >= 0).all()
+    path = scene.out / "joints.c3d"
+    path.write_bytes(path.read_bytes()[:-2000])
+    with pytest.raises(jt.InputError, match="cut short"):
+        jt.io.read_motion(path)
 
 
 @pytest.mark.parametrize("to", ["trc", "bvh", "c3d"])

@@ -37,6 +37,12 @@ def test_every_frame_has_its_number_however_it_is_reached(tmp_path, name, codec,
         assert all(number_of(a) == number_of(b) == index for index, (a, b) in sampled.items())
 
 
+def test_a_tag_that_is_not_utf8(tmp_path):
+    path = write_video(tmp_path / "a.mp4", IMAGES[:2])
+    path.write_bytes(path.read_bytes().replace(b"VideoHandler", b"Vid\xe9oHandler"))
+    assert len(open_video(path)) == 2
+
+
 def test_odd_sizes(tmp_path):
     image = picture(0, (75, 51))
     np.testing.assert_array_equal(
