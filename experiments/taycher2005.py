@@ -110,7 +110,7 @@ def _track(
 
 def _figure(titles: list[str], errors: dict[str, np.ndarray]) -> Figure:
     figure = Figure(figsize=(12, 2.8 * (2 + len(titles) // 4)), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[1 + len(titles) // 4, 1])
+    top, bottom = np.asarray(figure.subfigures(2, 1, height_ratios=[1 + len(titles) // 4, 1]))
     panels = top.subplots(1 + len(titles) // 4, min(3, len(titles)), sharey=True, squeeze=False)
     for index, (axes, title) in enumerate(zip(panels.flat, titles, strict=True)):
         for name in _OURS + _BASELINES:

@@ -1,5 +1,7 @@
 """The poses that exemplars are made of: checks, random viewpoints and builds, and distance in pose."""
 
+from typing import TypeVar
+
 import jax
 import numpy as np
 from jax.typing import ArrayLike
@@ -13,7 +15,9 @@ from jaxtrack.exemplars._batches import in_batches
 DOFS = DOF_SUBSETS["all"]
 HEADING = DOFS.index("heading")
 LIMB_JOINTS = slice(JOINTS.index("left_shoulder"), JOINTS.index("left_heel"))  # the 12 that are compared
-ELEVATIONS = np.radians([-8, 30])  # the range of usual cameras
+ELEVATIONS = (-0.14, 0.52)  # radians: the range of usual cameras
+
+_Array = TypeVar("_Array", np.ndarray, Array)
 
 
 def checked_poses(poses: ArrayLike) -> Float[np.ndarray, "n dofs"]:
@@ -58,7 +62,7 @@ def thinned(poses: Float[np.ndarray, "n dofs"], spacing: float) -> Float[np.ndar
     return poses[free]
 
 
-def pose_points(joints: Float[np.ndarray, "*n joints 3"]) -> Float[np.ndarray, "*n 36"]:
+def pose_points(joints: Float[_Array, "*n joints 3"]) -> Float[_Array, "*n 36"]:
     """Vectors whose distance is the root mean square distance between limb joints, in metres."""
     limbs = joints[..., LIMB_JOINTS, :]
     return limbs.reshape(*limbs.shape[:-2], -1) / limbs.shape[-2] ** 0.5

@@ -1,6 +1,5 @@
 """Fitting a pose and a build to a silhouette, by robust least squares on distances between contours."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -59,9 +58,7 @@ def silhouette(candidate: Candidate) -> Silhouette | None:
 def _view(values: Array, camera: Camera) -> View:
     standard = Body.human()
     names = [f"{name} " for name in standard.dimension_names]
-    modes = np.float32(
-        [[sd * any(word in name for word in words) for name in names] for words, sd in _BUILDS]
-    )
+    modes = jnp.array([[sd * any(word in name for word in words) for name in names] for words, sd in _BUILDS])
     change = jnp.sum(values[len(DOFS) :, None] * modes, axis=0)
     return Body(standard.dimensions * jnp.exp(change)).view(values[: len(DOFS)], camera)
 
@@ -83,8 +80,8 @@ def _beyond(outline: Outline, points: Float[Array, "2 n"]) -> Float[Array, " n"]
 
 def _rim(outline: Outline) -> Float[Array, "2 n"]:
     """Points along both sides of every part, and its far tip."""
-    share = np.float32([0.15, 0.5, 0.85] * 2 + [1])[:, None]
-    side = np.float32([1, 1, 1, -1, -1, -1, 0])[:, None]
+    share = np.array([0.15, 0.5, 0.85] * 2 + [1], np.float32)[:, None]
+    side = np.array([1, 1, 1, -1, -1, -1, 0], np.float32)[:, None]
     radius = outline.half_widths[:1] + share * (outline.half_widths[1:] - outline.half_widths[:1])
     along = share * outline.length[None] + (side == 0) * radius * outline.bulge[None]
     points = outline.direction[:, None] * along[None] + outline.normal[:, None] * (side * radius)[None]
@@ -112,16 +109,16 @@ def refine(
 ) -> Fits:
     """Improve each of `first_guesses`."""
     centre = ((CROP - 1) / 2,) * 2
-    camera = dataclasses.replace(
-        viewpoint(elevation), focal=(focal, focal), centre=centre, translation=(0, 0, 0)
-    )
+    camera = Camera((CROP, CROP), (focal, focal), centre, viewpoint(elevation).rotation, (0, 0, 0))
     limits = Body.human().skeleton.limits
 
     def residuals(values: Array) -> Array:
         pose, outline = values[: len(DOFS)], _view(values, camera).outline
         assert outline is not None
         sticking_out = map_coordinates(target.outside, list(_rim(outline)[::-1]), 1, mode="nearest")
-        distances = jnp.concatenate([jnp.maximum(sticking_out, 0), _beyond(outline, target.contour)])
+        distances = jnp.concatenate(
+            [jnp.maximum(sticking_out, 0), _beyond(outline, jnp.asarray(target.contour))]
+        )
         beyond_limits = (pose - jnp.clip(pose, *limits)) / 0.05
         return jnp.concatenate(
             [_robust(distances), prior.residuals(pose), beyond_limits, values[len(DOFS) :]]

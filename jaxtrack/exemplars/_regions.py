@@ -9,6 +9,7 @@ _SMALLEST = 0.08  # of the image's longer side: a change that is shorter is not 
 # Pieces are joined across gaps of these shares of their extent. The wide gap mends a person who is cut up;
 # the narrow one keeps two people apart.
 WIDE_GAP, _NARROW_GAP = 0.3, 0.05
+_WIDEST = 0.5  # a change that spreads over more of the image comes from a moving camera
 _SOFTEST = 0.22  # a change's slope per pixel over its size: one that is softer is a shadow or a reflection
 
 
@@ -75,9 +76,17 @@ def _groups(changed: np.ndarray, strong: np.ndarray, gap: float, count: int) -> 
     return groups
 
 
+def _spread(mask: np.ndarray) -> float:
+    """The share of an image's 8×8 tiles in which the mask is more than a speck."""
+    tiles = [tile for rows in np.array_split(mask, 8) for tile in np.array_split(rows, 8, axis=1)]
+    return float(np.mean([tile.sum() > 0.02 * tile.size for tile in tiles]))
+
+
 def changed_regions(image: np.ndarray, background: np.ndarray, noise: float, count: int) -> list[np.ndarray]:
-    """Masks that may each hold one person."""
+    """Masks that may each hold one person; none if the whole scene has moved."""
     changed, strong = _changes(image, background, noise)
+    if _spread(strong) > _WIDEST:
+        return []
     wide, narrow = (_groups(changed, strong, gap, count) for gap in (WIDE_GAP, _NARROW_GAP))
     parts = [part for part in narrow if all(np.sum(part & whole) < 0.75 * whole.sum() for whole in wide)]
     return [ndimage.binary_fill_holes(closed(mask, _extent(mask) / 12)) for mask in (wide + parts)[:count]]

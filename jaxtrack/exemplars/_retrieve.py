@@ -102,7 +102,7 @@ def first_guesses(candidate: Candidate, count: int) -> Float[np.ndarray, "guesse
     grey = masked_grey(candidate.image, candidate.person)
     pictures = np.array([square(grey, w[:2], w[2]) for w in windows])
     codes = in_batches(functools.partial(_embed, shipped_embedding()), pictures)
-    matches = []
+    matches: list[tuple[float, int, int]] = []
     for index, (place, code) in enumerate(zip(windows, codes, strict=True)):
         distances = np.bitwise_count(gallery.codes.view(np.uint64) ^ code.view(np.uint64)).sum(axis=1)
         near = np.argpartition(distances, _SHORTLIST)[:_SHORTLIST]

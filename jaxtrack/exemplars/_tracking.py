@@ -11,7 +11,8 @@ from jaxtrack._errors import InputError
 from jaxtrack.exemplars._database import Database
 from jaxtrack.exemplars._embedding import WORD, hamming
 from jaxtrack.exemplars._poses import pose_points
-from jaxtrack.inference import Filter, Model, grid_filter
+from jaxtrack.inference import Model, grid_filter
+from jaxtrack.inference._grid import GridFilter
 
 
 class Exemplar(NamedTuple):
@@ -50,7 +51,7 @@ def exemplar_filter(
     code_sd: float = 0.03,
     dimension: float = 0.0,
     active: int = 150,
-) -> Filter:
+) -> GridFilter:
     """The tracker of Taycher et al. (2005), for `run`, `grid_smooth` and `grid_viterbi`.
 
     Each observation is `database.embedding(picture)`. The first is compared with every exemplar. A state has
