@@ -90,7 +90,8 @@ def timed(call: Callable[[int], Any], repeats: int = 3, least: float = 0.5) -> t
 
     There are `repeats` of those, or as many more as fill `least` seconds.
     """
-    results, walls, cpus = [], [], []
+    walls: list[float] = []
+    results, cpus = [], []
     while len(walls) <= repeats or sum(walls[1:]) < least:
         wall, cpu = time.perf_counter(), time.process_time()
         result = call(len(walls))

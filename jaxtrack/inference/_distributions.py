@@ -23,7 +23,16 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 from jaxtrack._errors import InputError
 from jaxtrack.inference import _random
 from jaxtrack.inference._checks import check_distribution, check_range, is_traced
-from jaxtrack.inference._tree import as_arrays, as_float, describe, flatten, is_float, matmul, unflatten
+from jaxtrack.inference._tree import (
+    as_arrays,
+    as_float,
+    describe,
+    flatten,
+    is_float,
+    matmul,
+    same_structure,
+    unflatten,
+)
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -88,31 +97,31 @@ class Normal(Distribution):
     sd: PyTree
 
     def __init__(self, mean: PyTree, sd: PyTree) -> None:
-        means, structure = jax.tree.flatten(as_arrays(mean))
+        means, structure = jax.tree.flatten(mean := as_arrays(mean))
         if isinstance(sd, int | float):  # Under `jit`, a number can be checked only until it is an array.
             check_range("the sd of Normal", sd, 0, closed=True)
-        sds, sd_structure = jax.tree.flatten(as_arrays(sd))
+        sds, sd_structure = jax.tree.flatten(sd := as_arrays(sd))
         if jax.tree_util.treedef_is_leaf(sd_structure) and sds:
             sds = sds * len(means)
-        elif sd_structure != structure:
+        elif not same_structure(sd, mean):
             raise InputError(f"the sd of Normal is {describe(sd)}, but its mean is {describe(mean)}")
         pairs = [
             _broadcast("Normal", m, check_range("the sd of Normal", s, 0, closed=True))
             for m, s in zip(means, sds, strict=True)
         ]
-        self.mean = structure.unflatten([pair[0] for pair in pairs])
-        self.sd = structure.unflatten([pair[1] for pair in pairs])
+        self.mean = jax.tree.unflatten(structure, [pair[0] for pair in pairs])
+        self.sd = jax.tree.unflatten(structure, [pair[1] for pair in pairs])
 
     @property
     def variance(self) -> PyTree:
         return jax.tree.map(jnp.square, self.sd)
 
     def sample(self, key: PRNGKeyArray) -> PyTree:
-        structure = jax.tree.structure(self.mean)
-        keys = [key] if structure.num_leaves == 1 else list(jax.random.split(key, structure.num_leaves))
+        leaves, structure = jax.tree.flatten(self.mean)
+        keys = [key] if len(leaves) == 1 else list(jax.random.split(key, len(leaves)))
         return jax.tree.map(
             lambda k, mean, sd: mean + sd * _random.normal(k, mean),
-            structure.unflatten(keys),
+            jax.tree.unflatten(structure, keys),
             self.mean,
             self.sd,
         )
@@ -138,7 +147,7 @@ def _cholesky(covariance: Any) -> Array:
         values, vectors = np.linalg.eigh(matrix)
     if values[0] < -tolerance:
         raise InputError(f"a covariance must be positive semi-definite; one eigenvalue is {values[0]:.3g}")
-    return as_float(np.linalg.qr((vectors * np.sqrt(values.clip(0))).T, mode="r").T)
+    return as_float(np.linalg.qr((vectors * np.sqrt(values.clip(0))).T).R.T)
 
 
 class MultivariateNormal(Distribution):
@@ -351,36 +360,36 @@ class Joint(Distribution):
     parts: PyTree
 
     def __check_init__(self) -> None:
-        for part in self._split()[0]:
+        for part in self._parts_in_order()[0]:
             check_distribution("each part of Joint", part)
 
-    def _split(self) -> tuple[list, Any]:
+    def _parts_in_order(self) -> tuple[list, Any]:
         return jax.tree.flatten(self.parts, is_leaf=lambda node: hasattr(node, "sample"))
 
     @property
     def mean(self) -> PyTree:
-        parts, structure = self._split()
+        parts, structure = self._parts_in_order()
         return structure.unflatten([part.mean for part in parts])
 
     @property
     def variance(self) -> PyTree:
-        parts, structure = self._split()
+        parts, structure = self._parts_in_order()
         return structure.unflatten([part.variance for part in parts])
 
     def sample(self, key: PRNGKeyArray) -> PyTree:
-        parts, structure = self._split()
+        parts, structure = self._parts_in_order()
         keys = jax.random.split(key, len(parts))
         return structure.unflatten([part.sample(k) for part, k in zip(parts, keys, strict=True)])
 
     def log_prob(self, x: PyTree) -> Float[Array, ""]:
-        parts, structure = self._split()
+        parts, structure = self._parts_in_order()
         return sum(map(log_prob, parts, structure.flatten_up_to(x)), start=jnp.zeros(()))
 
     def unconstrain(self, x: PyTree) -> list:
-        parts, structure = self._split()
+        parts, structure = self._parts_in_order()
         return list(map(unconstrain, parts, structure.flatten_up_to(x)))
 
     def constrain(self, free: list) -> tuple[PyTree, Float[Array, ""]]:
-        parts, structure = self._split()
+        parts, structure = self._parts_in_order()
         values, log_jacobians = zip(*map(constrain, parts, free), strict=True)
         return structure.unflatten(values), sum(log_jacobians, start=jnp.zeros(()))

@@ -35,14 +35,14 @@ from jaxtrack.inference._tree import (
     flatten,
     is_float,
     one_row,
+    same_structure,
 )
 
 
 def match_observation(observation: PyTree, mean: PyTree) -> PyTree:
     """The observation as floats, in the shapes that the emission gives."""
-    leaves, structure = jax.tree.flatten(observation)
-    means = jax.tree.leaves(mean)
-    if structure != jax.tree.structure(mean) or any(
+    leaves, means = jax.tree.leaves(observation), jax.tree.leaves(mean)
+    if not same_structure(observation, mean) or any(
         jnp.squeeze(a).shape != jnp.squeeze(b).shape for a, b in zip(leaves, means, strict=True)
     ):
         raise InputError(
@@ -56,7 +56,7 @@ def match_observation(observation: PyTree, mean: PyTree) -> PyTree:
 def _observed_log_prob(distribution: Any, observation: PyTree) -> Float[Array, ""]:
     """The marginal log density of the entries that are not NaN."""
     if isinstance(distribution, Joint):
-        parts, structure = jax.tree.flatten(distribution.parts, is_leaf=lambda node: hasattr(node, "sample"))
+        parts, structure = distribution._parts_in_order()
         return sum(map(_observed_log_prob, parts, structure.flatten_up_to(observation)), start=jnp.zeros(()))
     if isinstance(distribution, Normal | MultivariateNormal | Beta | WrappedNormal):
         values, mean = flatten(match_observation(observation, distribution.mean)), flatten(distribution.mean)

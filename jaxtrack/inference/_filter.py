@@ -24,15 +24,15 @@ class Info(eqx.Module):
         log_density: unnormalised log posterior at the estimate of a MAP filter.
     """
 
-    log_evidence: Float[Array, "..."] | None = None
+    log_evidence: PyTree[Float[Array, "..."]] = None
     failed: Bool[Array, "..."] = eqx.field(default_factory=lambda: jnp.array(False))
-    ess: Float[Array, "..."] | None = None
-    resampled: Bool[Array, "..."] | None = None
-    acceptance: Float[Array, "..."] | None = None
-    divergences: Int[Array, "..."] | None = None
-    step_size: Float[Array, "..."] | None = None
-    stages: Int[Array, "..."] | None = None
-    log_density: Float[Array, "..."] | None = None
+    ess: PyTree[Float[Array, "..."]] = None
+    resampled: PyTree[Bool[Array, "..."]] = None
+    acceptance: PyTree[Float[Array, "..."]] = None
+    divergences: PyTree[Int[Array, "..."]] = None
+    step_size: PyTree[Float[Array, "..."]] = None
+    stages: PyTree[Int[Array, "..."]] = None
+    log_density: PyTree[Float[Array, "..."]] = None
 
 
 class Filter(eqx.Module):

@@ -101,7 +101,6 @@ class HMCFilter(Filter):
             centres = jax.tree.map(lambda leaf: leaf[:, -1], samples)
         elif self.prior == "means":
             centres = jax.tree.map(lambda leaf: leaf.mean(axis=1) if is_float(leaf) else leaf[:, -1], samples)
-        assert info.step_size is not None
         state = ChainSamples(samples, mean, variance, centres, spread, info.step_size)
         return state, dataclasses.replace(info, ess=_worst_ess(states))
 

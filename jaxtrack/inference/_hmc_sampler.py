@@ -27,7 +27,7 @@ from jaxtrack.inference._resampling import resample_indices
 from jaxtrack.inference._sharding import shard
 from jaxtrack.inference._tree import matmul, select, take
 
-_MAX_STAGES = 500
+_MAX_STAGES = 2000
 _MAX_LEAPFROG_STEPS = 32
 _TRAJECTORY = 1.75  # With the jitter, a quarter of a period: that gives a normal an independent sample.
 _LONG_TRAJECTORY = 2.4  # Past the quarter, which improves means and costs variances little.
@@ -173,8 +173,9 @@ class Sampler:
 
     def _move(self, uniforms: Array, loop: _Loop) -> tuple[Chain, MoveInfo]:
         settings = self.settings
-        steps = settings.leapfrog_steps
-        if steps is None:
+        if settings.leapfrog_steps is not None:
+            steps = jnp.array(settings.leapfrog_steps)
+        else:
             length = jnp.where(settings.windowed & (loop.moves > 0), _LONG_TRAJECTORY, _TRAJECTORY)
             steps = jnp.clip(jnp.round(length / loop.step_size), 1, _MAX_LEAPFROG_STEPS).astype(int)
         steps, step_size = jnp.where(loop.evaluated, steps, 1), jnp.where(loop.evaluated, loop.step_size, 0)
@@ -208,10 +209,13 @@ class Sampler:
         """Raise the temperature, reweight, and resample if the weights are uneven or the rise is the last."""
         count, size = loop.chains.position.shape
         log_likelihoods, remaining = loop.chains.aux.log_likelihood, 1 - loop.temperature
+        widths = jnp.sum(loop.scale**2, axis=1) if loop.scale.ndim == 2 else loop.scale**2
+        separation = loop.chains.position.var(axis=0) / widths
         increment = remaining
         if self.settings.start == "tempered":
-            # Stages are few and cheap in low dimension, and small ones hold the modes' proportions better.
-            keep = 1 - min(0.02 * math.sqrt(size), 0.2)
+            # Only the weights carry mass between separated modes, and small stages make them less noisy.
+            loss = min(0.02 * math.sqrt(size), 0.2)
+            keep = 1 - jnp.where(jnp.max(separation) > 9, max(loss / 25, 0.003), loss)
             # A rise chosen from the very values that it weights would bias the evidence downwards.
             earlier = jnp.where(before.evaluated, before.chains.aux.log_likelihood, log_likelihoods)
             increment = next_increment(loop.log_weights, earlier, remaining, keep)
@@ -220,8 +224,7 @@ class Sampler:
         weighted, info = add_log_weights(Particles((), loop.log_weights), increment * log_likelihoods)
 
         # Sorted along the coordinate in which the chains differ most, each mode keeps its share to one chain.
-        widths = jnp.sum(loop.scale**2, axis=1) if loop.scale.ndim == 2 else loop.scale**2
-        order = jnp.argsort(loop.chains.position[:, jnp.argmax(loop.chains.position.var(axis=0) / widths)])
+        order = jnp.argsort(loop.chains.position[:, jnp.argmax(separation)])
         needed = (weighted.ess < 0.5 * count) | (temperature >= 1)
         chosen = order[resample_indices(key, weighted.log_weights[order])]
         chains, labels = take((loop.chains, loop.labels), jnp.where(needed, chosen, jnp.arange(count)))
@@ -305,8 +308,9 @@ class Sampler:
         step_size = loop.step_size
         if settings.step_size is None:
             gain = min(2.0, 0.5 * math.sqrt(settings.chains))
-            gain = jnp.where(settings.windowed & (before.moves > settings.burn_in // 2), gain / 3, gain)
-            tuned = jnp.clip(step_size * jnp.exp(gain * (acceptance - settings.target_acceptance)), 1e-5, 1.0)
+            late = settings.windowed & (before.moves > settings.burn_in // 2)
+            error = (acceptance - settings.target_acceptance) / jnp.where(late, 3, 1)
+            tuned = jnp.clip(step_size * jnp.exp(gain * error), 1e-5, 1.0)
             step_size = jnp.where(before.evaluated & ~sampling, tuned, step_size)
         if settings.metric == "curvature":
             scale = jax.lax.cond(hot, lambda: loop.scale, lambda: self._curvature_scale(loop))

@@ -63,8 +63,7 @@ def mean_of(distribution: Any) -> PyTree:
 def root_of(distribution: Any) -> Float[Array, "d d"]:
     """A lower-triangular square root of the covariance; diagonal, if only variances are known."""
     if isinstance(distribution, Joint):
-        parts = jax.tree.leaves(distribution.parts, is_leaf=lambda node: hasattr(node, "sample"))
-        return block_diag(*map(root_of, parts))
+        return block_diag(*map(root_of, distribution._parts_in_order()[0]))
     for name in ("cholesky", "scale_tril"):  # Ours, and NumPyro's.
         if hasattr(distribution, name):
             return getattr(distribution, name)

@@ -46,7 +46,11 @@ def _position_and_velocity(state: Any) -> tuple[Array, Array]:
 def _second_order(state: Any, mean: tuple[Array, Array], root: tuple[Array, ...]) -> MultivariateNormal:
     """A normal in the structure of `state`, from each component's 2 × 2 lower-triangular root."""
     a, b, c = (jnp.diag(jnp.broadcast_to(entry, mean[0].shape).ravel()) for entry in root)
-    packed = jax.tree.structure(state).unflatten(mean) if isinstance(state, tuple | list) else jnp.stack(mean)
+    packed = (
+        jax.tree.unflatten(jax.tree.structure(state), mean)
+        if isinstance(state, tuple | list)
+        else jnp.stack(mean)
+    )
     return MultivariateNormal(packed, cholesky=jnp.block([[a, jnp.zeros_like(a)], [b, c]]))
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack.inference import _random
@@ -130,11 +130,12 @@ class BlackJAXMove(Move):
     For NUTS: `BlackJAXMove(lambda density, scale: blackjax.nuts(density, 0.7, scale**2))`.
     """
 
-    algorithm: Callable = eqx.field(converter=as_pytree_function)
-    target_acceptance: float = 0.8
+    algorithm: Callable
+    target_acceptance: float
 
-    def __check_init__(self) -> None:
-        check_callable("algorithm", self.algorithm, "(log_density, scale) -> BlackJAX algorithm")
+    def __init__(self, algorithm: Callable, target_acceptance: float = 0.8) -> None:
+        check_callable("algorithm", algorithm, "(log_density, scale) -> BlackJAX algorithm")
+        self.algorithm, self.target_acceptance = as_pytree_function(algorithm), target_acceptance
 
     def init(self, log_density: Callable, position: Array) -> Any:
         return self.algorithm(log_density, jnp.ones_like(position)).init(position)
@@ -206,7 +207,7 @@ def move(
     *,
     kernel: Move | None = None,
     moves: int = 3,
-    temperature: ArrayLike = 1.0,
+    temperature: Float[Array, ""] | float = 1.0,
 ) -> tuple[Particles, Float[Array, ""]]:
     """Move each particle under transition × likelihood^temperature. Returns them and the mean acceptance.
 

@@ -92,19 +92,19 @@ class ParticleFilter(Filter):
         if self.auxiliary:
             previews = self._preview(state, observation, input)
             state, first = add_log_weights(state, previews)
-            log_evidence, previews = select(first.failed, (0.0, 0.0), (first.log_evidence, previews))
+            log_evidence, previews = (jnp.where(first.failed, 0, x) for x in (first.log_evidence, previews))
         state, resampled = resample_if_needed(resample_key, state, self.threshold, self.resampling)
         state = shard(state, self.mesh)
         if self.auxiliary:
             corrections = -previews[state.ancestors]
 
-        if self.proposal is None:
+        if (guide := self.proposal) is None:
             state = predict(key, self.model, state, input)
         else:
             filled, missing = fill_missing(observation)
 
             def advance(key: PRNGKeyArray, previous: PyTree) -> tuple[PyTree, Array]:
-                proposal = call("proposal", self.proposal, previous, filled, input)
+                proposal = call("proposal", guide, previous, filled, input)
                 value, ratio = _propose(
                     key, "proposal", proposal, transition(self.model, previous, input), missing
                 )
@@ -129,8 +129,8 @@ class ParticleFilter(Filter):
         return add_log_weights(state, log_likelihoods)
 
     def _preview(self, state: Particles, observation: PyTree, input: PyTree) -> Float[Array, " n"]:
-        if self.lookahead is not None:
-            preview = bind_observation("lookahead", lambda x, y: self.lookahead(x, y, input), observation)
+        if (lookahead := self.lookahead) is not None:
+            preview = bind_observation("lookahead", lambda x, y: lookahead(x, y, input), observation)
             return map_states(self.model, preview, state.values)
         log_likelihood = likelihood(self.model, observation)
 

@@ -17,7 +17,15 @@ from jaxtrack._errors import InputError
 from jaxtrack.inference._checks import call, check_callable, check_count, check_key, is_traced
 from jaxtrack.inference._filter import Filter
 from jaxtrack.inference._sharding import check_mesh, shard
-from jaxtrack.inference._tree import as_arrays, compiled, concatenate, describe, length, one_row
+from jaxtrack.inference._tree import (
+    as_arrays,
+    compiled,
+    concatenate,
+    describe,
+    length,
+    one_row,
+    same_structure,
+)
 
 
 class Result(eqx.Module):
@@ -90,14 +98,14 @@ def _scan(
         state, info = filter.init(keys[0], *_rows(data, 0))
         first = one_row(row(state, info))
         state, rest = jax.lax.scan(step, state, _rows((keys, data), slice(1, None)))
-        if jax.tree.structure(first) != jax.tree.structure(rest):
+        if not same_structure(first, rest):
             raise InputError(
                 f"init and step must report the same fields, got {describe(first[2])} and {describe(rest[2])}"
             )
         rows = concatenate([first, rest])
     else:
         state, rows = jax.lax.scan(step, state, (keys, data))
-    return Result(*rows[:3], state, rows[3])  # type: ignore[call-arg]
+    return Result(rows[0], rows[1], rows[2], state, rows[3])
 
 
 def _scan_with_progress(

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import operator
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -43,6 +44,10 @@ def as_pytree_function(function: Any) -> Any:
     if callable(function) and jax.tree_util.all_leaves([function]):
         return jax.tree_util.Partial(function)
     return function
+
+
+def same_structure(a: PyTree, b: PyTree) -> bool:
+    return operator.eq(jax.tree.structure(a), jax.tree.structure(b))
 
 
 def flatten(tree: PyTree) -> Float[Array, " d"]:

@@ -114,8 +114,8 @@ def test_two_modes_keep_their_proportions():
         assert_unbiased(results.mean, exact.mean)
         assert_unbiased(results.sd**2 + results.mean**2, exact.variance + exact.mean**2)
         assert_unbiased(np.exp(results.log_evidence - exact.log_evidence), 1.0)
-        # The mean is 2 (2 p - 1), so in every run the share p of the upper mode is right to within 0.25.
-        assert np.abs(results.mean - exact.mean).max() < 1.0
+        # The mean is 2 (2 p - 1), so in every run the share p of the upper mode is right to within 0.2.
+        assert np.abs(results.mean - exact.mean).max() < 0.8
 
 
 def test_the_papers_settings():
