@@ -81,11 +81,10 @@ def noisy(markers: np.ndarray, seed: int) -> np.ndarray:
 
 
 def tuned_hmc(tracker: Tracker, model: jt.Model, observation: np.ndarray) -> jt.Filter:
-    """The paper's filter, with the step factor bisected until it rejects as often as the paper's."""
-    low, high = 0.05, 3.2
-    for trial in range(6):
-        size = (low * high) ** 0.5
-        method = jt.hmc_filter(
+    """The paper's filter, with the step factor bisected until it rejects just less than the paper's."""
+
+    def with_step(size: float) -> jt.Filter:
+        return jt.hmc_filter(
             model,
             tracker.chains,
             samples=tracker.moves - BURN_IN,
@@ -97,9 +96,14 @@ def tuned_hmc(tracker: Tracker, model: jt.Model, observation: np.ndarray) -> jt.
             step_size=size,
             leapfrog_steps=tracker.leapfrog_steps,
         )
-        acceptance = method.init(jax.random.key(1000 + trial), observation)[1].acceptance
+
+    # Near the limit of stability a few runs reject everything, so each step is judged on several.
+    low, high = 0.1, 1.6
+    for keys in jax.random.split(jax.random.key(1), (4, 6)):
+        size = (low * high) ** 0.5
+        acceptance = np.mean([with_step(size).init(key, observation)[1].acceptance for key in keys])
         low, high = (size, high) if 1 - acceptance < REJECTIONS else (low, size)
-    return method
+    return with_step(low)
 
 
 @eqx.filter_jit
@@ -167,7 +171,7 @@ def speedups(times: np.ndarray, hmc: np.ndarray, particle: np.ndarray) -> dict[s
         "measured_speedup": factor if better is hmc else 1 / factor,
         "measured_is_bound": bool(better[0] < worse[-1]),
         # The paper assumes, in the particle filter's favour, that its variance now falls as 1 / time.
-        "extrapolated_speedup": particle[-1] / hmc[-1] if better is hmc else None,
+        "extrapolated_speedup": particle[-1] / hmc[-1] if hmc[0] < particle[-1] else None,
     }
 
 
@@ -220,7 +224,7 @@ def draw_variances(axes: Axes, size: int, rows: list[dict[str, Any]]) -> None:
         )
     axes.set(title=f"{size} dimensions, one frame", xlabel="CPU seconds", ylabel="variance, geometric mean")
     axes.tick_params(which="minor", labelbottom=False)
-    axes.legend(fontsize=8)
+    axes.legend(fontsize=7, loc="lower left")
 
 
 def draw_sequences(plots: np.ndarray, sequences: dict[str, dict]) -> None:

@@ -112,7 +112,7 @@ def at_equal_time(make: Callable[[int], jt.Filter], observations: list, seconds:
 
 def main(options: Options) -> None:
     """Compare estimator variances and rejection rates for the lower-body and full-body edge trackers."""
-    steps, runs = (1, 5) if options.quick else (10, 6)
+    steps, runs = (1, 5) if options.quick else (6, 5)
     trackers = list(TRACKERS.items())[: 1 if options.quick else None]
     clip = Clip(options.data / "clips" / "walk")
     whole, start, camera, crop, images, interval = load(clip, steps)
@@ -153,7 +153,7 @@ def main(options: Options) -> None:
             )
             chains, acceptance, seconds = replicate(hmc, observations, runs)
             particles = particles or at_equal_time(
-                partial(jt.particle_filter, model), observations[:3], seconds
+                partial(jt.particle_filter, model), observations[:1], seconds
             )
             weighted, _, particle_seconds = replicate(
                 jt.particle_filter(model, particles), observations, runs
