@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxtrack._errors import InputError
 from jaxtrack.exemplars._candidates import CROP, Candidate, find_candidates, to_source
+from jaxtrack.exemplars._contours import contour_support
 from jaxtrack.exemplars._crop import bounds, checked_image
 from jaxtrack.exemplars._poses import HEADING, LIMB_JOINTS
 from jaxtrack.exemplars._refine import Silhouette, refine, silhouette
@@ -18,17 +19,18 @@ _GUESSES = 8  # exemplars that are refined for each, together with their reflect
 _WORST_ENERGY = 130.0  # a region that no pose fits better than this is not a person
 _GOOD_ENERGY = 30.0  # of a close fit to a clean silhouette
 _DISTINCT = 3.0  # mean distance between two hypotheses' limb joints, in pixels of the crop
+_CONTOURS = 1.5  # energy for each pixel of a limb's side that lies on an edge within the silhouette
 _FACING = 1.5  # energy in favour of facing the camera, as most people do when a recording starts
 
 
 def _hypotheses(candidate: Candidate, target: Silhouette) -> tuple[np.ndarray, np.ndarray]:
-    """The energies of distinct fits, lowest first, and their joints in the crop."""
+    """The energies of distinct fits, the likeliest first, and their joints in the crop."""
     guesses = first_guesses(candidate, _GUESSES)
     view = np.float32(candidate.focal), np.float32(candidate.elevation)
     fits = jax.device_get(refine(guesses, target, shipped_prior(), *view))
     energies = np.nan_to_num(fits.energies + _FACING * np.sin(fits.poses[:, HEADING]), nan=np.inf)
     limbs, kept = fits.joints[:, LIMB_JOINTS], list[int]()
-    for index in np.argsort(energies, kind="stable"):
+    for index in np.argsort(energies - _CONTOURS * contour_support(candidate, fits.outlines), kind="stable"):
         if np.all(np.linalg.norm(limbs[kept] - limbs[index], axis=2).mean(axis=1) > _DISTINCT):
             kept.append(index)
     return energies[kept], fits.joints[kept]

@@ -96,11 +96,12 @@ def _robust(distance: Array) -> Array:
 
 
 class Fits(NamedTuple):
-    """Refined poses, with the energy of each and its joints in the crop."""
+    """Refined poses, with the energy of each, and its joints and outlines in the crop."""
 
     poses: Float[Array, "n dofs"]
     energies: Float[Array, " n"]
     joints: Float[Array, "n joints 2"]
+    outlines: Outline
 
 
 @jax.jit
@@ -126,6 +127,8 @@ def refine(
 
     def fit(guess: Array) -> Fits:
         values, energy, _ = least_squares(residuals, jnp.pad(guess, (0, len(_BUILDS))), _ITERATIONS)
-        return Fits(values[: len(DOFS)], energy, camera.project(_view(values, camera).joints))
+        view = _view(values, camera)
+        assert view.outline is not None
+        return Fits(values[: len(DOFS)], energy, camera.project(view.joints), view.outline)
 
     return jax.vmap(fit)(guesses)
