@@ -107,7 +107,7 @@ def tuned_hmc(tracker: Tracker, model: jt.Model, observation: np.ndarray) -> jt.
 
 
 @eqx.filter_jit
-def weigh_blocks(model: jt.Model, key: jax.Array, observation: jax.Array) -> tuple[jax.Array, jax.Array]:
+def weigh_blocks(model: jt.Model, key: jax.Array, observation: np.ndarray) -> tuple[jax.Array, jax.Array]:
     """Each block's evidence and mean. On one frame, blocks weighted by evidence are one larger filter."""
 
     def block(key: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -190,12 +190,12 @@ def sequence(case: Problem, method: jt.Filter, runs: int) -> dict[str, np.ndarra
         state, _ = method.init(keys[0], observations[0])
         for key, seen, truth in zip(keys[1:], observations[1:], case.truth[1:], strict=True):
             chains = isinstance(state, jt.ChainSamples)
-            mixture = (
+            centres, log_weights = (
                 (state.centres, jnp.zeros(len(state.centres)))
                 if chains
                 else (state.values, state.log_weights)
             )
-            prior = log_prior(case.model, *mixture, truth)
+            prior = log_prior(case.model, centres, log_weights, truth)
             state, _ = method.step(key, state, seen)
             scores.append((log_likelihood(case.model, state, seen), prior))
     means = np.reshape(np.array(scores), (runs, -1, 2)).mean(0)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import optimize, stats
@@ -133,8 +134,11 @@ def draw(model: EdgeModel, test: EdgeSamples, comparisons: list[dict[str, Any]])
         for index, (chosen, name) in enumerate(zip(thirds, ("low", "middle", "high"), strict=True)):
             angles = np.angle(responses[chosen]) % np.pi / np.pi
             phase.hist(angles, 30, range=(0, 1), density=True, histtype="step", color=f"C{index}")
-            squared = ((phases[:, None] - 0.5) * np.pi) ** 2
-            curves = log_phase(squared, level[None, chosen], model.mixing[row], model.phase_width[row], None)
+            squared, seen = (
+                jnp.asarray((phases[:, None] - 0.5) * np.pi) ** 2,
+                jnp.asarray(level[None, chosen]),
+            )
+            curves = log_phase(squared, seen, model.mixing[row], model.phase_width[row], None)
             phase.plot(phases, np.exp(curves).mean(1), label=f"{name} amplitude")
         pairs = [("on", responses, model.amplitude), ("off", test.off_edge[row], model.off_edge_amplitude)]
         for index, (name, sampled, shapes) in enumerate(pairs):
@@ -208,7 +212,7 @@ def tables(comparisons: list[dict[str, Any]], amplitudes: list[dict[str, float]]
 
 def main(options: Options) -> None:
     """Histograms of phase and amplitude on BSDS500 boundaries, with fits and a comparison of models."""
-    limit = 4 if options.quick else None
+    limit = 20 if options.quick else None
     train, test = (
         collect_edge_samples(labelled_images(options.data, split, limit), WAVELENGTHS)
         for split in ("train", "test")

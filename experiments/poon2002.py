@@ -81,9 +81,9 @@ def load(clip: Clip, steps: int) -> tuple[Body, dict[str, float], Camera, Camera
         Image.fromarray(frame).convert("L").crop((left, top, left + side, top + side)).resize((SIZE, SIZE))
         for frame in list(video.read(0, steps * STRIDE))[::STRIDE]
     ]
-    crop = camera.cropped(np.float32([left, top]), SIZE / side, (SIZE, SIZE))
+    crop = camera.cropped(np.array([left, top], np.float32), SIZE / side, (SIZE, SIZE))
     start = dict(zip(body.dofs, pose.tolist(), strict=True))
-    return body, start, camera, crop, np.float32(frames) / 255, STRIDE / video.frame_rate
+    return body, start, camera, crop, np.array(frames, np.float32) / 255, STRIDE / video.frame_rate
 
 
 def replicate(method: jt.Filter, observations: list, runs: int) -> tuple[np.ndarray, np.ndarray, float]:
@@ -130,7 +130,7 @@ def main(options: Options) -> None:
     ):
         body = reduced(whole, words)
         pose = body.pose(**{dof: start[dof] for dof in body.dofs})
-        spread = np.diag(np.float32([0.02] * 3 + [0.08] * (len(pose) - 3)) ** 2)
+        spread = jnp.diag(jnp.array([0.02] * 3 + [0.08] * (len(pose) - 3)) ** 2)
         initial = eqx.filter_jit(SecondOrder().initial)(body, pose, spread)
         project = jax.jit(jax.vmap(jax.vmap(lambda pose, body=body: camera.project(body.joints(pose)))))
         particles = None

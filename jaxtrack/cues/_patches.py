@@ -19,11 +19,12 @@ from jaxtrack.cues._base import Cue, Scene
 from jaxtrack.vision import PackedImage, blur
 
 _RADIUS, _REACH = 3, 5  # pixels: of a patch, and of the search around its predicted place
-_ALONG = np.float32([[0.3], [0.9]])  # where the patches lie on each part
+_ALONG = np.array([[0.3], [0.9]], np.float32)  # where the patches lie on each part
 _WANDERING_SD = 0.05
 _STABLE_SD = 0.02, 0.035  # the least, and the first
-_FIRST_MIXING = np.float32([0.4, 0.45, 0.15])  # wandering, stable, lost
+_FIRST_MIXING = np.array([0.4, 0.45, 0.15], np.float32)  # wandering, stable, lost
 _LEAST_MIXING = 0.03
+_RESTART = 0.15  # the weight with which a stable component starts again
 _INDEPENDENT = 0.15  # the share of a patch's pixels that count as independent
 _ADRIFT = 4.0  # pixels between a patch and the estimated body at which the patch starts afresh
 _TAILS = 4.0  # degrees of freedom of the noise on a patch's position
@@ -65,7 +66,7 @@ class Appearance(NamedTuple):
         variance = (1 - gain) * (self.variance + gain * jnp.mean(error**2, axis=0))
         # A stable component that explains almost nothing restarts at the present colour.
         stale = mixing[1] < _LEAST_MIXING
-        mixing = jnp.where(stale[None], _FIRST_MIXING[:, None, None], jnp.maximum(mixing, _LEAST_MIXING))
+        mixing = jnp.maximum(mixing, _LEAST_MIXING).at[1].add(jnp.where(stale, _RESTART, 0))
         return Appearance(
             colours,
             jnp.where(stale[None], colours, self.mean + gain[None] * error),

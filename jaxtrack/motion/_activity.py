@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
 from jaxtrack._errors import InputError
@@ -16,7 +15,9 @@ from jaxtrack.inference import MultivariateNormal
 from jaxtrack.motion._mixture import DOFS
 
 GRAVITY = 9.81
-_MISFIT = np.float32([0.01] * 3 + [0.06] * (len(DOFS) - 3))  # of a start pose to a model: metres, radians
+_MISFIT = np.array(
+    [0.01] * 3 + [0.06] * (len(DOFS) - 3), np.float32
+)  # of a start pose to a model: metres, radians
 
 
 def check_human(body: Body) -> None:
@@ -42,7 +43,7 @@ def checked_recordings(sequences: Sequence[np.ndarray], frame_rates: Sequence[fl
     return arrays
 
 
-def drift(value: Array, seconds: ArrayLike, memory: ArrayLike) -> tuple[Array, Array]:
+def drift(value: Array, seconds: Array, memory: float) -> tuple[Array, Array]:
     """The next mean and standard deviation of a standard normal variable that forgets in `memory` seconds."""
     return value * jnp.exp(-seconds / memory), jnp.sqrt(-jnp.expm1(-2 * seconds / memory))
 

@@ -22,7 +22,7 @@ _TERMS = 1 + 2 * len(HARMONICS)
 _PHASES = 24  # that are tried for the start pose
 _TURNING = 0.5  # standard deviation of the rate of turning, in radians per second
 _PACE = 0.15  # and of the logarithms of cadence and stride, about those of the style
-_ROOT_NOISE = np.float32([0.08, 0.08, 0.03, 0.12])  # metres and radians in a second
+_ROOT_NOISE = np.array([0.08, 0.08, 0.03, 0.12], np.float32)  # metres and radians in a second
 _PHASE_NOISE = 0.03  # cycles in a second
 _STYLE_MEMORY, _PACE_MEMORY, _TURN_MEMORY, _OFFSET_MEMORY = 10.0, 3.0, 1.5, 0.7  # seconds
 

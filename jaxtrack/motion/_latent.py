@@ -22,8 +22,8 @@ from jaxtrack.motion._stored import Stored
 _STEP = 1 / 20  # seconds between the frames that the model is fitted to
 _MOST_FRAMES = 1000  # fitting takes time in proportion to the cube of their number
 _ANGLES = len(DOFS) - POSTURE.start
-_ROOT_NOISE = np.float32([1.0, 1.0, 1.0, 2.0])  # m/s and rad/s in a second
-_ROOT_MEMORY = np.float32([5.0, 5.0, 0.2, 0.3])  # seconds
+_ROOT_NOISE = np.array([1.0, 1.0, 1.0, 2.0], np.float32)  # m/s and rad/s in a second
+_ROOT_MEMORY = np.array([5.0, 5.0, 0.2, 0.3], np.float32)  # seconds
 _OFFSET_MEMORY = 0.5  # seconds
 # Positions get noise of their own, this many seconds' worth of the velocity's. A MAP tracker takes the last
 # velocity as exact, and would ring if every correction had to go through that velocity.

@@ -17,14 +17,18 @@ from jaxtrack.motion._mixture import DOFS, POSTURE
 from jaxtrack.motion._walker_gaits import Cycle, cyclic_gait
 from jaxtrack.motion._walker_physics import State, advance, flow, hip_position
 
-_PACES = np.float32([-2, -1, 0, 1, 2])  # standard deviations of speed and of step length that are solved for
+_PACES = np.array(
+    [-2, -1, 0, 1, 2], np.float32
+)  # standard deviations of speed and of step length that are solved for
 _PHASES = 10  # in a step, that are tried for the start pose
 _LONGEST = 0.8  # units of time (about a quarter of a second) that one transition can simulate
-_BOUNDS = np.float32([1.2, 1.2, 3, 3])  # keep a fallen walker's state finite
+_BOUNDS = np.array([1.2, 1.2, 3, 3], np.float32)  # keep a fallen walker's state finite
 _PACE_MEMORY, _TURN_MEMORY = 4.0, 1.5  # seconds
 _TURNING = 0.4  # standard deviation of the rate of turning, in radians per second
-_CONTACT_NOISE = np.float32([0.05, 0.05, 0.02, 0.08])  # metres and radians in a second
-_LEG_NOISE = np.float32([0.01, 0.02, 0.03, 0.08])  # in a second; the rates' share stands for the impulse's
+_CONTACT_NOISE = np.array([0.05, 0.05, 0.02, 0.08], np.float32)  # metres and radians in a second
+_LEG_NOISE = np.array(
+    [0.01, 0.02, 0.03, 0.08], np.float32
+)  # in a second; the rates' share stands for the impulse's
 _STIFFNESS_NOISE = 0.01
 _SIDE_SD = 0.01  # `side` is discrete; this gives it a density
 

@@ -67,7 +67,7 @@ def flow(state: State, stiffness: ArrayLike, duration: ArrayLike, steps: int) ->
             slope = derivative(state + fraction * step * slope, stiffness)
             return slope, slope
 
-        _, (first, second, third, last) = jax.lax.scan(stage, 0 * state, jnp.float32([0, 0.5, 0.5, 1]))
+        first, second, third, last = jax.lax.scan(stage, 0 * state, jnp.float32([0, 0.5, 0.5, 1]))[1]
         return state + step / 6 * (first + 2 * (second + third) + last), None
 
     return jax.lax.scan(one_step, state, length=steps)[0]

@@ -1,0 +1,104 @@
+"""The quick mode of each experiment, with what its figures must show."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from experiments import (
+    brubaker,
+    choo2001,
+    edge_kernel,
+    fit_gait,
+    fit_latent,
+    luo_fleet,
+    poon2002,
+    sidenbladh2000,
+)
+from experiments._report import Options
+from jaxtrack.motion import Gait, Latent
+
+pytestmark = pytest.mark.slow
+
+
+def quick(module, data, folder):
+    module.main(Options(data, quick=True, json=folder / "figures.json", out=folder))
+    name = module.__name__.rpartition(".")[2]
+    assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    assert (folder / f"{name}.md").read_text(encoding="utf-8").startswith("| ")
+    return json.loads((folder / "figures.json").read_text())
+
+
+def test_luo_fleet(data, tmp_path):
+    for figures in quick(luo_fleet, data, tmp_path).values():
+        linear, constant = (figures["models"][f"Gaussian, {kind} mixing"] for kind in ("linear", "constant"))
+        assert linear["test_bits"] > constant["test_bits"] > 0
+        # EM and direct maximisation share no code.
+        assert figures["em_phase_width"] == pytest.approx(linear["values"][0][2], rel=0.05)
+        assert figures["area_under_roc"] > 0.8
+
+
+def test_choo2001(data, tmp_path):
+    figures = quick(choo2001, data, tmp_path)
+    (row,) = figures["single_frame"]
+    # A clock sets the number of particles, but in 28 dimensions their variance hardly depends on it.
+    assert figures["variance_ratio_28d"] > 100
+    assert figures["paper_settings_variance_ratio_28d"] > 5
+    assert row["hmc_variance"][-1] < row["hmc_variance"][0] / 2
+
+
+def test_speedups_keep_measurement_and_extrapolation_apart():
+    times = np.array([1.0, 2, 4, 8])
+    assert choo2001.speedups(times, 1 / times, 4 / times)["measured_speedup"] == pytest.approx(4)
+    assert choo2001.speedups(times, 4 / times, 1 / times)["measured_speedup"] == pytest.approx(1 / 4)
+    far = choo2001.speedups(times, 1 / times, np.full(4, 50.0))
+    assert far["measured_is_bound"]
+    assert (far["measured_speedup"], far["extrapolated_speedup"]) == pytest.approx((8, 400))
+
+
+def test_poon2002(data, tmp_path):
+    broad, sharp = quick(poon2002, data, tmp_path)["comparisons"]
+    assert broad["dimensions"] == 14
+    assert 0 < broad["rejections"] < 1 and 0 < sharp["rejections"] < 1
+    assert max(sharp["hmc_px"], sharp["particle_px"]) < 30
+
+
+def test_sidenbladh2000(data, tmp_path):
+    figures = quick(sidenbladh2000, data, tmp_path)
+    walk, prior = figures["straight walk"], figures["prior alone"]
+    assert walk["px"] < min(prior["px"], walk["held_still_px"])
+
+
+def test_brubaker(tmp_path):
+    gaits = quick(brubaker, tmp_path, tmp_path)["gaits"]
+    assert max(gait["periodicity_error"] for gait in gaits) < 1e-3
+    for name in ("speed", "step_length", "stiffness", "impulse"):
+        assert np.all(np.diff([gait[name] for gait in gaits]) > 0)
+
+
+def test_edge_kernel(tmp_path):
+    figures = quick(edge_kernel, tmp_path, tmp_path)
+    assert figures["correlation"] > 0.95
+    assert figures["kernel_speedup"] == pytest.approx(
+        figures["times"]["kernel, plain"]["ms"] / figures["times"]["kernel, tuned"]["ms"]
+    )
+
+
+def test_models_are_fitted_to_a_users_own_file(data, tmp_path):
+    files = (data / "cmu" / "bvh" / "35_02.bvh",)
+    fit_gait.main(tmp_path / "gait.npz", files, scale=0.056444)
+    fit_latent.main(tmp_path / "latent.npz", files, scale=0.056444)
+    # That walk has cycles of 1.1 s, and the legs are 0.95 m long.
+    cadence = np.exp(Gait.load(tmp_path / "gait.npz").log_cadence[0]) * np.sqrt(9.81 / 0.95)
+    assert cadence == pytest.approx(1 / 1.1, rel=0.1)
+    assert Latent.load(tmp_path / "latent.npz").points.shape == (68, 2)
+
+
+def test_missing_data_is_one_message_that_says_where_to_get_it(tmp_path):
+    command = [sys.executable, "-m", "experiments.fit_edges", tmp_path, "--out", tmp_path / "edges.npz"]
+    result = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
+    assert result.returncode == 2
+    assert "Berkeley" in result.stderr and "Traceback" not in result.stderr
