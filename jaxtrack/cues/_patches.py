@@ -45,7 +45,7 @@ class Appearance(NamedTuple):
     @classmethod
     def fresh(cls, colours: Array) -> "Appearance":
         ones = jnp.ones(colours.shape[1:])
-        return cls(colours, colours, ones * _STABLE_SD[1] ** 2, _FIRST_MIXING[:, None, None] * ones[None])
+        return cls(colours, colours, ones * _STABLE_SD[1] ** 2, ones[None] * _FIRST_MIXING[:, None, None])
 
     def densities(self, colours: Array) -> Float[Array, "3 side side"]:
         """Each component's weight times its density. A pixel's channels count as one measurement."""
