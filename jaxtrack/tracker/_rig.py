@@ -55,13 +55,13 @@ class Rig:
             raise InputError(f"there are {len(shapes)} images in a frame, but {len(self.cameras)} cameras")
         if any(image.dtype != np.uint8 or image.shape[2:] != (3,) for image in frame.images):
             raise InputError(f"frame {frame.index}: images must be uint8 with shape (height, width, 3)")
-        if frame.keypoints is not None and np.shape(frame.keypoints) != self._keypoints_shape:
+        if frame.keypoints is not None and np.shape(frame.keypoints) != self.keypoints_shape:
             raise InputError(
-                f"keypoints must have shape {self._keypoints_shape}, not {np.shape(frame.keypoints)}"
+                f"keypoints must have shape {self.keypoints_shape}, not {np.shape(frame.keypoints)}"
             )
 
     @property
-    def _keypoints_shape(self) -> tuple[int, int, int]:
+    def keypoints_shape(self) -> tuple[int, int, int]:
         return len(self.cameras), len(JOINTS), 3
 
     def sight(self, body: Body, pose: np.ndarray) -> Float[np.ndarray, "cameras joints 3"]:
@@ -96,7 +96,7 @@ class Rig:
                 [crop(empty, window.scaled(1 / factor)) for (empty, factor), window in pairs]
             )
         if self._first.keypoints is not None:
-            keypoints = np.zeros(self._keypoints_shape) if frame.keypoints is None else frame.keypoints
+            keypoints = np.zeros(self.keypoints_shape) if frame.keypoints is None else frame.keypoints
         corners, sides = zip(*windows, strict=True)
         floats = jax.tree.map(np.float32, (np.array(corners), np.array(sides), keypoints, seconds))
         return Shot(*floats[:2], images, backgrounds, *floats[2:])  # type: ignore[arg-type, call-arg]

@@ -78,12 +78,12 @@ class Starter:
                     bodies.append(fit(keypoints=frame.keypoints, postures=2)[0])
         return Body(jnp.asarray(np.median([body.dimensions for body in bodies], axis=0)))
 
-    def _readings(self, frame: Frame) -> list[np.ndarray]:
+    def _readings(self, frame: Frame, near: np.ndarray | None = None) -> list[np.ndarray]:
         """The frame's keypoints if it has any; otherwise those of a search, in the first camera."""
         if frame.keypoints is not None:
             return [frame.keypoints] if enough_keypoints(frame.keypoints) else []
         blank = np.zeros((len(self._rig.cameras) - 1, len(JOINTS), 3))
-        return [np.concatenate([found[None], blank]) for found in self._search(frame)]
+        return [np.concatenate([found[None], blank]) for found in self._search(frame, near)]
 
     def first(
         self, frame: Frame, start: Start3D | Start2D | None, count: int
@@ -98,11 +98,7 @@ class Starter:
                     "and the person in full view and on the move; otherwise mark the joints with "
                     "`jaxtrack mark` and give them with --start, or give --keypoints"
                 )
-        elif isinstance(start, Start2D) and np.shape(start.keypoints) == (
-            len(self._rig.cameras),
-            len(JOINTS),
-            3,
-        ):
+        elif isinstance(start, Start2D) and np.shape(start.keypoints) == self._rig.keypoints_shape:
             readings = [start.keypoints]
         else:
             raise InputError("the start must be a Start3D, or a Start2D with keypoints for each camera")
@@ -113,11 +109,9 @@ class Starter:
         """Whether `again` has anything to work from."""
         return bool(frame.images) if frame.keypoints is None else enough_keypoints(frame.keypoints)
 
-    def again(self, frame: Frame, body: Body) -> Hypothesis | None:
-        """A pose from which to resume a lost track, if this frame offers one."""
-        if not (readings := self._readings(frame)):
-            return None
+    def again(self, frame: Frame, body: Body, near: np.ndarray, count: int) -> list[Hypothesis]:
+        """Poses from which to resume a track lost at this pixel of the first camera; perhaps none."""
         try:
-            return self._from_keypoints(readings, body, 1)[0]
+            return self._from_keypoints(self._readings(frame, near), body, count)
         except InputError:  # these keypoints are not a person's
-            return None
+            return []

@@ -2,11 +2,10 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
 
 from jaxtrack._errors import InputError
 from jaxtrack.body import Body
@@ -21,6 +20,7 @@ from jaxtrack.tracker._shape import refine_shape
 from jaxtrack.tracker._smoother import Steps
 from jaxtrack.tracker._start import Hypothesis
 from jaxtrack.tracker._starter import Starter
+from jaxtrack.tracker._state import OUT, RETRY, Doubt, State, Track
 from jaxtrack.tracker._summary import summaries
 from jaxtrack.vision import Camera
 
@@ -33,38 +33,9 @@ _HOPELESS = 150.0  # log evidence behind the leader at which a hypothesis drops 
 _LEAST_IMAGE_SUPPORT = (0.55, 0.75)  # to keep a track, and to regain one
 _LEAST_KEYPOINT_SUPPORT = 0.6
 _BLIND = 0.5  # seconds without any observation after which the track counts as lost
-_RETRY = (0.25, 2.0)  # the first and the longest wait, in seconds, before an attempt to recover a lost track
 # The lasting error in a single camera's distance to the person, as a share of it, by what gave the scale.
 _DISTANCE_ERROR = {"joints": 0.013, "floor": 0.025, "height": 0.04, "guess": 0.1}
 _FLOOR_DRIFT = 5.0  # seconds, for a camera whose tilt is unknown
-
-
-class _Doubt(NamedTuple):
-    """Seconds for which a track has been lost, and blind; and the `lost` at which to try to recover it."""
-
-    lost: Any
-    blind: Any
-    retry: Any
-
-    @classmethod
-    def none(cls) -> "_Doubt":
-        return cls(np.array(0.0), np.array(0.0), np.array(_RETRY[0]))
-
-
-class _Track(NamedTuple):
-    """One hypothesis. Its score is -inf once it has dropped out."""
-
-    score: Float[np.ndarray, ""]
-    belief: list
-    ahead: Float[np.ndarray, "cameras joints 3"]
-    steps: Steps
-    doubt: _Doubt
-
-
-class _State(NamedTuple):
-    frames: Int[np.ndarray, ""]
-    times: Float[np.ndarray, "2"]  # of the last frame, and of the last filtered frame
-    tracks: tuple[_Track, ...]
 
 
 class Tracker:
@@ -162,20 +133,43 @@ class Tracker:
             raise InputError(f"these cues need {' or '.join(sorted(wanted))} data, and none was given")
         return usable
 
-    def _begin(self, start: Hypothesis, frame: Frame, steps: Steps | None = None) -> _Track:
-        ahead = self._rig.sight(self.body, start.pose)
-        belief = self._program.begin(start.pose, start.spread, self._rig.shot(frame, ahead, self._period))
-        if steps is None:
-            capacity = max(2 * self._lag, 1)
-            steps = Steps.empty(capacity, self._stride, len(belief[0]), 1 + len(_FIGURES))
-        return _Track(np.array(start.score, float), belief, ahead, steps, _Doubt.none())
+    def _begin(self, starts: list[Hypothesis], frame: Frame, steps: Steps | None = None) -> tuple[Track, ...]:
+        """A track for each start, then as many that have dropped out as keep the state's shape."""
+        tracks = []
+        for start in starts:
+            ahead = self._rig.sight(self.body, start.pose)
+            belief = self._program.begin(start.pose, start.spread, self._rig.shot(frame, ahead, self._period))
+            if steps is None:
+                steps = Steps.empty(max(2 * self._lag, 1), self._stride, len(belief[0]), 1 + len(_FIGURES))
+            tracks.append(Track(np.array(start.score, float), belief, ahead, steps, Doubt.none()))
+        return (*tracks, *[tracks[0]._replace(score=OUT)] * (self.settings.hypotheses - len(tracks)))
 
     def init(self) -> Any:
         """The state before the first frame: a pytree of arrays whose shapes never change."""
-        tracks = tuple(self._begin(start, self._first) for start in self._starts)
-        return _State(np.array(0), np.full(2, -np.inf), tracks)
+        never = np.array(-np.inf)
+        return State(
+            np.array(0),
+            never,
+            never,
+            np.array(self._first.time, float),
+            self._begin(self._starts, self._first),
+        )
 
-    def _doubt(self, before: _Doubt, report: Report, seconds: float) -> _Doubt:
+    def _recovered(self, state: State, frame: Frame) -> State:
+        """Start afresh in this frame, if the track has been lost for long enough and the frame allows it."""
+        best, whole = state.best, self.settings.tracked in ("all", "full-body")
+        if not (whole and best.doubt.lost > best.doubt.retry and self._starter.can_try(frame)):
+            return state
+        if starts := self._starter.again(
+            frame, self.body, best.ahead[0, :, :2].mean(0), self.settings.hypotheses
+        ):
+            return state._replace(
+                started=np.array(frame.time, float), tracks=self._begin(starts, frame, best.steps)
+            )
+        doubt = best.doubt._replace(retry=np.array(best.doubt.lost + min(best.doubt.lost, RETRY[1])))
+        return state._replace(tracks=tuple(t._replace(doubt=doubt) if t is best else t for t in state.tracks))
+
+    def _doubt(self, before: Doubt, report: Report, seconds: float) -> Doubt:
         image, keypoints = report.support
         watching = any(cue.needs == "keypoints" for cue in self._program.cues) and not self._first.images
         blind = np.array((before.blind + seconds) * (watching and np.isnan(keypoints)))
@@ -184,17 +178,10 @@ class Tracker:
         else:
             unsupported = keypoints < _LEAST_KEYPOINT_SUPPORT
         if unsupported or blind > _BLIND or report.failed:
-            return _Doubt(np.array(before.lost + seconds), blind, before.retry)
-        return _Doubt.none()._replace(blind=blind)
+            return Doubt(np.array(before.lost + seconds), blind, before.retry)
+        return Doubt.none()._replace(blind=blind)
 
-    def _advance(self, track: _Track, frame: Frame, seconds: float, first: bool) -> _Track:
-        whole = self.settings.tracked in ("all", "full-body")
-        if whole and track.doubt.lost > track.doubt.retry and self._starter.can_try(frame):
-            if found := self._starter.again(frame, self.body):
-                track, first = self._begin(found._replace(score=float(track.score)), frame, track.steps), True
-            else:
-                retry = np.array(track.doubt.lost + min(track.doubt.lost, _RETRY[1]))
-                track = track._replace(doubt=track.doubt._replace(retry=retry))
+    def _advance(self, track: Track, frame: Frame, seconds: float, first: bool) -> Track:
         shot = self._rig.shot(frame, track.ahead, seconds)
         seed = np.random.SeedSequence([self._seed, frame.index]).generate_state(2)
         belief, report = self._program.advance(track.belief, shot, seed, first)
@@ -207,9 +194,9 @@ class Tracker:
             (frame.index, frame.time), report.mean, report.covariance, figures, link
         )
         score = np.array(track.score + np.nan_to_num(report.diagnostics[0], neginf=-1e6))
-        return _Track(score, belief, report.ahead, steps, doubt)
+        return Track(score, belief, report.ahead, steps, doubt)
 
-    def _estimates(self, track: _Track, count: int) -> list[Estimate]:
+    def _estimates(self, track: Track, count: int) -> list[Estimate]:
         rows = summaries(self._program, track.steps, count, self._distance_error)
         estimates = []
         for step, index, time, (pose, pose_sd, joints, joints_sd, samples) in rows:
@@ -223,31 +210,30 @@ class Tracker:
     def step(self, state: Any, frame: Frame) -> tuple[Any, list[Estimate]]:
         """Take the next frame, beginning with the first. Returns the estimates that are now final."""
         self._rig.check(frame)
-        if not frame.time > state.times[0]:
+        if not frame.time > state.seen:
             raise InputError(f"frame {frame.index} is at {frame.time} s, which is not after the frame before")
-        if state.frames % self._stride:
-            tracks = [
-                t._replace(steps=t.steps.with_skipped((frame.index, frame.time))) if t.score > -np.inf else t
-                for t in state.tracks
-            ]
-            return _State(
-                np.array(state.frames + 1), np.array([frame.time, state.times[1]]), tuple(tracks)
+        skipped, now = state.frames % self._stride, np.array(frame.time, float)
+        state = state._replace(frames=np.array(state.frames + 1), seen=now)
+        if skipped:
+            return state.with_each(
+                lambda t: t._replace(steps=t.steps.with_skipped((frame.index, frame.time)))
             ), []
-        first = bool(state.frames == 0)
-        seconds = self._period if first else frame.time - state.times[1]
-        tracks = [self._advance(t, frame, seconds, first) if t.score > -np.inf else t for t in state.tracks]
-        best = max(tracks, key=lambda track: track.score)
-        ready = int(best.steps.used) - self._lag if best.steps.used == len(best.steps.frames) else 0
-        margin = 0 if frame.time - self._first.time > _CONTEST else _HOPELESS
-        estimates = self._estimates(best, ready) if ready else []
-        for i, track in enumerate(tracks):
-            if track is not best and track.score <= best.score - margin:
-                tracks[i] = track._replace(score=np.array(-np.inf))
-            elif ready:
-                tracks[i] = track._replace(steps=track.steps.without_oldest(ready))
-        return _State(np.array(state.frames + 1), np.full(2, frame.time), tuple(tracks)), estimates
+        state = self._recovered(state, frame)
+        first = bool(state.frames == 1 or state.started == now)
+        seconds = self._period if first else float(now - state.filtered)
+        state = state._replace(filtered=now).with_each(
+            lambda track: self._advance(track, frame, seconds, first)
+        )
+        best = state.best
+        least = best.score - (0 if now - state.started > _CONTEST else _HOPELESS)
+        state = state.with_each(lambda t: t if t is best or t.score > least else t._replace(score=OUT))
+        if best.steps.used < len(best.steps.frames):
+            return state, []
+        ready = int(best.steps.used) - self._lag
+        return state.with_each(lambda t: t._replace(steps=t.steps.without_oldest(ready))), self._estimates(
+            best, ready
+        )
 
     def finish(self, state: Any) -> list[Estimate]:
         """The estimates that `step` has not yet returned. The state can still go on."""
-        best = max(state.tracks, key=lambda track: track.score)
-        return self._estimates(best, int(best.steps.used))
+        return self._estimates(state.best, int(state.best.steps.used))

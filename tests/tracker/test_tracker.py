@@ -125,7 +125,7 @@ def test_every_filter_takes_the_trackers_model(walk, markers, name):
     tracker = Tracker(
         markers[0], walk.start, [walk.camera], settings=preset(filter=name, cues=("keypoints",))
     )
-    program, (track,) = tracker._program, tracker.init().tracks
+    program, track = tracker._program, tracker.init().best
     shot = tracker._rig.shot(markers[0], track.ahead, 1 / 30)
     after, _ = jax.eval_shape(
         lambda belief: program.step(belief, shot, np.uint32([0, 1]), False), track.belief
@@ -136,7 +136,7 @@ def test_every_filter_takes_the_trackers_model(walk, markers, name):
 def test_the_step_lowers_for_cuda_and_tpu(walk, video, markers):
     frame = dataclasses.replace(video[0], keypoints=markers[0].keypoints)
     tracker = Tracker(frame, walk.start, [walk.camera], settings=preset(refine=False))
-    (track,), program = tracker.init().tracks, tracker._program
+    track, program = tracker.init().best, tracker._program
     arguments = program, track.belief, tracker._rig.shot(frame, track.ahead, 1 / 30), np.uint32([0, 1]), True
     with jax.default_matmul_precision("highest"):  # as `tuned_jit` traces it
         text = jax.export.export(jax.jit(type(program).step), platforms=("cuda", "tpu"))(
