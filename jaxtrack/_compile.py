@@ -34,8 +34,8 @@ def keep_traces(folder: Path) -> None:
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
-    """The options that this version of XLA knows; their names are not a stable interface."""
+def cpu_options() -> dict[str, Any]:
+    """Those of the options above that this XLA knows; their names are not a stable interface."""
     if jax.default_backend() != "cpu":
         return {}
     probe, known = jax.jit(lambda: ()).lower(), {}
@@ -92,7 +92,9 @@ def tuned_jit(function: Callable, *, seldom: bool = False) -> Callable:
                     return function(*jax.tree.unflatten(structure, leaves))
 
             flat.__name__, name = function.__name__, f"{function.__module__}.{function.__qualname__}{key}"
-            options = _options() | ({"xla_backend_optimization_level": 0} if seldom and _options() else {})
+            options = cpu_options() | (
+                {"xla_backend_optimization_level": 0} if seldom and cpu_options() else {}
+            )
             traced = flat if _store is None else _stored(_store, name, flat, leaves)
             program = programs[key] = jax.jit(traced, compiler_options=options)
         return program(*leaves)

@@ -65,6 +65,7 @@ def _worst_ess(states: Float[Array, "chains samples d"]) -> Float[Array, ""]:
 
 
 class HMCFilter(Filter):
+    _small_loops = True
     model: Model
     settings: Settings
     prior: str = eqx.field(static=True)

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxtrack._compile import cpu_options
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -114,10 +116,17 @@ def describe(tree: PyTree) -> str:
     return eqx.tree_pformat(tree, struct_as_array=True, width=200)
 
 
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """`jit` with full-precision products. Arrays and Python floats are traced; the rest is static."""
+def _on_the_host(leaves: list) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in (*leaves, jnp.negative(0.0)))
 
-    @functools.partial(jax.jit, static_argnums=(1, 2))
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`jit` with full-precision products. Arrays and Python floats are traced; the rest is static.
+
+    If the first argument is a filter that runs `_small_loops`, a call from the host gets the CPU options that
+    suit those. JAX allows compiler options only on the outermost `jit`.
+    """
+
     @functools.wraps(function)
     def traced(dynamic: list, static: tuple, structure: Any) -> T:
         leaves = [fixed if value is None else value for value, fixed in zip(dynamic, static, strict=True)]
@@ -125,6 +134,8 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
+    plain = jax.jit(traced, static_argnums=(1, 2))
+    tuned = functools.cache(lambda: jax.jit(traced, static_argnums=(1, 2), compiler_options=cpu_options()))
     names = list(inspect.signature(function).parameters)
 
     def as_data(name: str, value: PyTree) -> PyTree:
@@ -141,6 +152,8 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         leaves, structure = jax.tree.flatten((positional, {k: as_data(k, v) for k, v in kwargs.items()}))
         dynamic = [leaf if eqx.is_array(leaf) or isinstance(leaf, float) else None for leaf in leaves]
         static = tuple(leaf if value is None else None for leaf, value in zip(leaves, dynamic, strict=True))
-        return traced(dynamic, static, structure)
+        if args and getattr(args[0], "_small_loops", False) and _on_the_host(dynamic):
+            return tuned()(dynamic, static, structure)
+        return plain(dynamic, static, structure)
 
     return wrapper
