@@ -101,4 +101,4 @@ class Camera(eqx.Module):
         `corner` is the crop's top left corner, measured from the source's top left corner.
         """
         centre = (self.centre + 0.5 - jnp.asarray(corner)) * scale - 0.5
-        return dataclasses.replace(self, size=size, focal=self.focal * scale, centre=centre)
+        return dataclasses.replace(self, size=jnp.array(size), focal=self.focal * scale, centre=centre)
