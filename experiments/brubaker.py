@@ -19,11 +19,8 @@ from jaxtrack.motion._walker_gaits import Cycle
 from jaxtrack.motion._walker_physics import collide, flow, hip_position
 
 LEG = 0.9  # metres
-# The tutorial's tracker is a particle filter on foreground, background and optical flow.
-TUTORIAL = {"cues": ("foreground", "brightness"), "filter": "particle", "effort": 2.0, "smooth": False}
 TRACKERS: dict[str, dict[str, Any]] = {
-    "walker, HMC": {"preset": "walker"},
-    "walker, particle filter": {"preset": "walker", **TUTORIAL},
+    "walker, particle filter": {"preset": "walker"},
     "latent model, patches, MAP": {"preset": "urtasun2005"},
 }
 

@@ -110,7 +110,11 @@ PRESETS = {
         cues=("keypoints", "patches"), motion="latent", filter="map", smooth=False, hypotheses=1, refine=False
     ),
     "walker": Settings(
-        cues=("foreground", "brightness", "template", "edges", "keypoints", "limits"), motion="walker"
+        cues=("foreground", "brightness", "keypoints"),
+        motion="walker",
+        filter="particle",
+        effort=2.0,
+        smooth=False,
     ),
 }
 """Settings by name."""
