@@ -17,13 +17,12 @@ from typing import Any
 
 import jax
 
-# On the tracker's step these about halve both the time to compile and the time to run: the library kernels
-# that XLA would call cost more to launch than its small arrays take to compute.
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_prefer_vector_width": 512,
-}
+# The library kernels that XLA would call cost more to launch than small arrays take to compute.
+_SMALL_LOOPS = (("xla_cpu_experimental_ynn_fusion_type", ""), ("xla_cpu_prefer_vector_width", 512))
+# XLA's older code generator takes about half the time, but on some programs, such as the physical walker, its
+# memory explodes. It is only for programs that are known to suit it.
+_QUICK_TO_COMPILE = (("xla_cpu_use_fusion_emitters", False),)
+_UNOPTIMISED = (("xla_backend_optimization_level", 0),)
 _store: Path | None = None
 
 
@@ -34,12 +33,12 @@ def keep_traces(folder: Path) -> None:
 
 
 @functools.cache
-def cpu_options() -> dict[str, Any]:
-    """Those of the options above that this XLA knows; their names are not a stable interface."""
+def cpu_options(wanted: tuple[tuple[str, Any], ...] = _SMALL_LOOPS) -> dict[str, Any]:
+    """Those of the wanted options that this XLA knows; their names are not a stable interface."""
     if jax.default_backend() != "cpu":
         return {}
     probe, known = jax.jit(lambda: ()).lower(), {}
-    for name, value in _CPU_OPTIONS.items():
+    for name, value in wanted:
         with suppress(ValueError, RuntimeError):
             probe.compile({name: value})
             known[name] = value
@@ -79,6 +78,7 @@ def tuned_jit(function: Callable, *, seldom: bool = False) -> Callable:
     """`jax.jit` with full-precision products, for a function that only the host calls.
 
     It must return plain tuples, lists and dicts of arrays. If it runs `seldom`, it is compiled in haste.
+    A first argument that may hold unknown code says so with `familiar = False`.
     """
     programs: dict[tuple, Callable] = {}
 
@@ -92,9 +92,8 @@ def tuned_jit(function: Callable, *, seldom: bool = False) -> Callable:
                     return function(*jax.tree.unflatten(structure, leaves))
 
             flat.__name__, name = function.__name__, f"{function.__module__}.{function.__qualname__}{key}"
-            options = cpu_options() | (
-                {"xla_backend_optimization_level": 0} if seldom and cpu_options() else {}
-            )
+            familiar = getattr(args[0], "familiar", True)
+            options = cpu_options(_SMALL_LOOPS + _QUICK_TO_COMPILE * familiar + _UNOPTIMISED * seldom)
             traced = flat if _store is None else _stored(_store, name, flat, leaves)
             program = programs[key] = jax.jit(traced, compiler_options=options)
         return program(*leaves)

@@ -11,8 +11,7 @@ from jaxtrack._errors import InputError
 from jaxtrack.exemplars._database import Database
 from jaxtrack.exemplars._embedding import WORD, hamming
 from jaxtrack.exemplars._poses import pose_points
-from jaxtrack.inference import Model, grid_filter
-from jaxtrack.inference._grid import GridFilter
+from jaxtrack.inference import GridFilter, Model, grid_filter
 
 
 class Exemplar(NamedTuple):

@@ -23,7 +23,7 @@ from jaxtrack.inference._gaussian import (
     kalman_smoother,
     unscented_kalman_filter,
 )
-from jaxtrack.inference._grid import Cells, grid_filter, grid_smooth, grid_viterbi
+from jaxtrack.inference._grid import Cells, GridFilter, grid_filter, grid_smooth, grid_viterbi
 from jaxtrack.inference._hmc import Chain, MoveInfo, hmc_move, leapfrog
 from jaxtrack.inference._hmc_filter import ChainSamples, hmc_filter
 from jaxtrack.inference._learning import ParameterFit, ParameterSamples, maximise_evidence, particle_mh
@@ -76,6 +76,7 @@ __all__ = [
     "Distribution",
     "Emission",
     "Filter",
+    "GridFilter",
     "HMCMove",
     "Info",
     "Joint",

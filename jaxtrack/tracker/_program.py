@@ -14,12 +14,14 @@ from jaxtrack._compile import seldom_jit, tuned_jit
 from jaxtrack.body import Body, View
 from jaxtrack.cues import Cue, Scene
 from jaxtrack.inference import Filter, Model, predict_moments
-from jaxtrack.motion import Motion
-from jaxtrack.tracker._catalogue import FILTERS
+from jaxtrack.motion import Autoregressive, Motion, SecondOrder
+from jaxtrack.tracker._catalogue import CUES, FILTERS
+from jaxtrack.tracker._settings import Settings
 from jaxtrack.tracker._shot import Shot, scenes_of, sight_lines
 from jaxtrack.vision import Camera
 
 DIAGNOSTICS = ("log_evidence", "ess", "acceptance", "divergences", "step_size")
+_USUAL_CUES = [CUES[name] for name in Settings().cues]
 _BATCH = 128  # poses whose likelihood is evaluated together
 _DRAWS = 256  # from which a filter's covariance is estimated, if it keeps none
 
@@ -84,6 +86,12 @@ class Program(eqx.Module):
     def _gaussian(self) -> bool:
         """Whether the filter predicts and updates apart, so that one compiled step serves all frames."""
         return self.filter_name == "gaussian-hmc"
+
+    @property
+    def familiar(self) -> bool:
+        """Whether this is the default program or a part of it; see `tuned_jit`."""
+        usual = all(type(cue) in _USUAL_CUES for cue in self.cues)
+        return usual and self._gaussian and type(self.motion) in (Autoregressive, SecondOrder)
 
     def pose(self, state: PyTree) -> Float[Array, "dofs"]:
         return jnp.where(self.tracked, self.motion.pose(self.body, state), self.held)
