@@ -22,6 +22,7 @@ LEG = 0.9  # metres
 TRACKERS: dict[str, dict[str, Any]] = {
     "walker, particle filter": {"preset": "walker"},
     "latent model, patches, MAP": {"preset": "urtasun2005"},
+    **{f"{name}, default cues and filter": {"motion": name} for name in ("walker", "latent", "gait")},
 }
 
 

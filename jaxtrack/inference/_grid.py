@@ -46,6 +46,8 @@ def _log_sum_by_cell(log_terms: Array, cells: Array, count: int) -> Float[Array,
 
 
 class GridFilter(Filter):
+    """What `grid_filter` returns, and what `grid_smooth` and `grid_viterbi` take."""
+
     model: Model
     points: PyTree
     log_volumes: Float[Array, " cells"]
