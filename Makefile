@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 NEWEST := .venv/newest
+QUICK := tests/body tests/cli tests/io tests/tracker tests/viz tests/vision/test_camera.py \
+	$(patsubst %,tests/inference/test_%.py,assumed_density distributions resampling run)
 
 # Test processes, notebooks and installed copies all share what any of them compiles.
 test test-newest: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.venv/compiled
@@ -19,7 +21,7 @@ test-newest:
 	"$$($(PYTHON) .ci/newest_python.py)" -m venv $(NEWEST)
 	$(NEWEST)/bin/pip install --quiet --no-compile --upgrade jax --editable ".[test]"
 	$(NEWEST)/bin/python -c "import sys, jax; print('Python', sys.version.split()[0], 'with JAX', jax.__version__)"
-	$(NEWEST)/bin/pytest -n 2 --dist loadfile -m "not slow"
+	$(NEWEST)/bin/pytest -n 2 --dist loadfile -m "not slow" $(QUICK)
 
 lint: .venv/.test
 	$(BIN)/ruff check .
