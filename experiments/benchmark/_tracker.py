@@ -11,6 +11,11 @@ from typing import Any
 from experiments.benchmark._harness import Bench, Section
 
 _PRESETS = ("fast", "default")
+# A child's peak memory starts at its parent's, so a small process in between does the measuring.
+_LAUNCHER = """import resource, subprocess, sys
+status = subprocess.call(sys.argv[1:])
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(status)"""
 
 
 def mediapipe(video: str, frames: int) -> dict[str, Any]:
@@ -43,12 +48,11 @@ def run_command(video: Path, clip: Path, scratch: Path, *options: str) -> tuple[
     ]
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(scratch / "cache")}
     began = time.perf_counter()
-    process = subprocess.Popen(list(map(str, command)), env=environment)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise OSError(f"jaxtrack track failed with status {process.returncode}")
-    return time.perf_counter() - began, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    launch = [sys.executable, "-c", _LAUNCHER, *map(str, command)]
+    done = subprocess.run(launch, env=environment, stdout=subprocess.PIPE, text=True)
+    if done.returncode:
+        raise OSError(f"jaxtrack track failed with status {done.returncode}")
+    return time.perf_counter() - began, int(done.stdout) / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def measure(bench: Bench) -> Section:
