@@ -10,6 +10,7 @@ from jaxtrack import exemplars, motion, vision
 
 KINDS = {
     "autoregressive": motion.Autoregressive,
+    "database": exemplars.Database,
     "edges": vision.EdgeModel,
     "embedding": exemplars.Embedding,
     "gait": motion.Gait,
