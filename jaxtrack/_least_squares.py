@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtrack._linalg import cholesky, solve_factored
+
 
 def least_squares(
     residuals: Callable[[Float[Array, "n"]], Float[Array, "m"]], start: Float[Array, "n"], iterations: int
@@ -23,11 +25,7 @@ def least_squares(
         damping = jnp.where(better, damping / 4, damping * 6)
         curvature, gradient = products[:-1, :-1], products[:-1, -1]
         damped = curvature + jnp.diag(damping * jnp.diag(curvature) + 1e-6)
-        return (
-            (point, products),
-            point - jax.scipy.linalg.solve(damped, gradient, assume_a="pos"),
-            damping,
-        ), None
+        return ((point, products), point - solve_factored(cholesky(damped), gradient), damping), None
 
     unknown = jnp.full((size + 1, size + 1), jnp.inf, start.dtype)
     carry = ((start, unknown), start, jnp.asarray(0.3, start.dtype))

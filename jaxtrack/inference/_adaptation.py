@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxtrack._linalg import cholesky, eigh, solve, solve_triangular
 from jaxtrack.inference._tree import matmul
 
 
@@ -18,15 +18,15 @@ def refine_scale(
     poorly the chains mix, and chains in different modes do not widen it. Directions in which nothing moved
     keep the old scale. The work is done in the old metric's coordinates, which keeps it safe in float32.
     """
-    steps, forces = jnp.linalg.solve(scale, moves.T), matmul(scale.T, gradient_changes.T)
+    steps, forces = solve(scale, moves.T), matmul(scale.T, gradient_changes.T)
     # Each pair counts for no more than a typical one, lest one stiff spot set everyone's metric.
     size = jnp.sum(steps**2 + forces**2, axis=0)
     usable = jnp.isfinite(size) & (size > 0)
     weight = jax.lax.rsqrt(jnp.maximum(size / (4 * scale.shape[0]), 1))
     steps, forces = (jnp.where(usable[None], x * weight[None], 0) for x in (steps, forces))
     ridge = 1e-2 * jnp.eye(scale.shape[0]) * jnp.sqrt(jnp.mean(steps**2) * jnp.mean(forces**2)) * len(moves)
-    root = jnp.linalg.cholesky(matmul(forces, forces.T) + ridge)
-    values, vectors = jnp.linalg.eigh(matmul(root.T, matmul(matmul(steps, steps.T) + ridge, root)))
+    root = cholesky(matmul(forces, forces.T) + ridge)
+    values, vectors = eigh(matmul(root.T, matmul(matmul(steps, steps.T) + ridge, root)))
     refined = matmul(scale, solve_triangular(root.T, vectors * values[None] ** 0.25, lower=False))
     return jnp.where(jnp.all(jnp.isfinite(refined)) & (values[0] > 0), refined, scale)
 
@@ -50,9 +50,9 @@ def fit_scale(
 
     deviations = centred(positions)
     scale = refine_scale(scale, deviations, centred(gradients))
-    white = jnp.linalg.solve(scale, deviations.T)
+    white = solve(scale, deviations.T)
     count = (jnp.sum(window, dtype=scale.dtype) - 1) * positions.shape[1]
-    values, vectors = jnp.linalg.eigh(matmul(white, white.T) / count)
+    values, vectors = eigh(matmul(white, white.T) / count)
     stretch = jnp.where(values > (1 + jnp.sqrt(len(scale) / count)) ** 2, jnp.sqrt(values), 1)
     stretched = matmul(scale, vectors * stretch[None])
     return jnp.where(jnp.all(jnp.isfinite(stretched)), stretched, scale)

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
+from jaxtrack._linalg import cholesky, eigh, solve_factored, solve_triangular
 from jaxtrack.inference._checks import check_count, check_like, check_range
 from jaxtrack.inference._distributions import MultivariateNormal
 from jaxtrack.inference._filter import Filter, Info
@@ -60,7 +61,7 @@ def predict_moments(
     cross = slope @ covariance
     predicted = cross @ slope.T + noise
     predicted = (predicted + predicted.T) / 2
-    return following, predicted, jax.scipy.linalg.solve(predicted, cross, assume_a="pos").T
+    return following, predicted, solve_factored(cholesky(predicted), cross).T
 
 
 class GaussianHMCState(eqx.Module):
@@ -88,13 +89,13 @@ def _fit_precision(points: Float[Array, "n d"], gradients: Float[Array, "n d"]) 
     points, gradients = points - points.mean(0)[None], gradients - gradients.mean(0)[None]
     spread, slopes, cross = points.T @ points, gradients.T @ gradients, points.T @ gradients
     least = 1e-5 * jnp.trace(spread) / size + 1e-20
-    linear = jax.scipy.linalg.solve(spread + least * jnp.eye(size), cross, assume_a="pos")
+    linear = solve_factored(cholesky(spread + least * jnp.eye(size)), cross)
     unexplained = jnp.sum((gradients - points @ linear) ** 2) / (jnp.trace(slopes) + 1e-20)
     misfit = jnp.minimum(unexplained * count / max(count - size, count / 4), 1)
     ridge = (least + misfit * _MEMORY * size) * jnp.eye(size)
-    factor = jnp.linalg.cholesky(spread + ridge)
-    values, vectors = jnp.linalg.eigh(factor.T @ (slopes + ridge) @ factor)
-    vectors = jax.scipy.linalg.solve_triangular(factor.T, vectors)
+    factor = cholesky(spread + ridge)
+    values, vectors = eigh(factor.T @ (slopes + ridge) @ factor)
+    vectors = solve_triangular(factor.T, vectors, lower=False)
     return (vectors * jnp.sqrt(jnp.maximum(values, 0))[None]) @ vectors.T, misfit
 
 
@@ -123,7 +124,7 @@ class GaussianHMCFilter(Filter):
         return f"gaussian_hmc_filter({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
 
     def posterior(self, state: GaussianHMCState) -> MultivariateNormal:
-        return MultivariateNormal(state.mean, cholesky=jnp.linalg.cholesky(state.covariance))
+        return MultivariateNormal(state.mean, cholesky=cholesky(state.covariance))
 
     def prior(self) -> GaussianHMCState:
         """The belief before any observation."""
@@ -139,7 +140,7 @@ class GaussianHMCFilter(Filter):
 
     def _sample(self, key: PRNGKeyArray, density: Any, centre: Array, curvature: Array, size: Array) -> tuple:
         """Run the chains where the prediction is standard normal, warming the likelihood during burn-in."""
-        strengths, axes = jnp.linalg.eigh(curvature)
+        strengths, axes = eigh(curvature)
 
         def metric(power: Array) -> Array:
             return axes * jax.lax.rsqrt(1 + power * jnp.maximum(strengths, 0))[None]
@@ -190,12 +191,12 @@ class GaussianHMCFilter(Filter):
         points, gradients = (leaf.reshape(-1, len(centre)) for leaf in (kept.position, kept.gradient))
         whiten = axes * stiffness[None]
         fitted, misfit = _fit_precision(points @ whiten, gradients @ (axes / stiffness[None]))
-        values, vectors = jnp.linalg.eigh(whiten @ fitted @ whiten.T)
+        values, vectors = eigh(whiten @ fitted @ whiten.T)
         values = jnp.maximum(values, _LEAST_PRECISION)
         precision = (vectors * values[None]) @ vectors.T
         # The mean gradient has expectation zero, so it is a control variate; trust it as far as the fit.
         cautious = precision + misfit * whiten @ whiten.T
-        centre = points.mean(0) + jax.scipy.linalg.solve(cautious, gradients.mean(0), assume_a="pos")
+        centre = points.mean(0) + solve_factored(cholesky(cautious), gradients.mean(0))
         energy = 0.5 * jnp.sum(((points - centre[None]) @ vectors) ** 2 * values[None], axis=1)
         evidence = jnp.mean(kept.log_density.ravel() + energy) - 0.5 * jnp.sum(jnp.log(values))
         info = Info(
@@ -215,7 +216,7 @@ class GaussianHMCFilter(Filter):
         """Condition a belief on an observation."""
         mean, count = flatten(state.mean), len(self.observed)
         order = np.array([*self.observed, *np.setdiff1d(np.arange(len(mean)), self.observed)])
-        factor = jnp.linalg.cholesky(state.covariance[order][:, order])
+        factor = cholesky(state.covariance[order][:, order])
         seen, factor = factor[:count, :count], factor[np.argsort(order)]
         log_likelihood = likelihood(self.model, observation)
 
@@ -232,7 +233,7 @@ class GaussianHMCFilter(Filter):
         carry = (jnp.zeros(count, mean.dtype), seen.T @ state.curvature @ seen, state.step_size, seen, blank)
         centre, curvature, size, root, info = jax.lax.fori_loop(0, state.rounds, one_round, carry)
         spread = jnp.concatenate([factor[:, :count] @ root, factor[:, count:]], axis=1)
-        inverse = jax.scipy.linalg.solve_triangular(seen, jnp.eye(count, dtype=seen.dtype), lower=True)
+        inverse = solve_triangular(seen, jnp.eye(count, dtype=seen.dtype))
         updated = GaussianHMCState(
             unflatten(mean + factor[:, :count] @ centre, state.mean),
             spread @ spread.T,

@@ -16,10 +16,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import betaln, logit, logsumexp, xlog1py, xlogy
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
+from jaxtrack import _linalg
 from jaxtrack._errors import InputError
 from jaxtrack.inference import _random
 from jaxtrack.inference._checks import check_distribution, check_range, is_traced
@@ -136,7 +136,7 @@ class Normal(Distribution):
 def _cholesky(covariance: Any) -> Array:
     """The lower factor. A matrix whose values can be inspected is checked, and may be singular."""
     if is_traced(covariance):
-        return jnp.linalg.cholesky(as_float(covariance))
+        return _linalg.cholesky(as_float(covariance))
     matrix = np.asarray(covariance, dtype=float)
     tolerance = 1e-5 * np.abs(matrix).max()
     if not np.isfinite(matrix).all() or np.abs(matrix - matrix.T).max() > tolerance:
@@ -194,7 +194,7 @@ class MultivariateNormal(Distribution):
 
     def log_prob(self, x: PyTree) -> Float[Array, ""]:
         residual = flatten(jax.tree.map(jnp.subtract, x, self.mean))
-        white = solve_triangular(self.cholesky, residual, lower=True)
+        white = _linalg.solve_triangular(self.cholesky, residual)
         return -jnp.sum(0.5 * white**2 + jnp.log(jnp.abs(jnp.diag(self.cholesky))) + HALF_LOG_2PI)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
+from jaxtrack._linalg import cholesky
 from jaxtrack.inference._checks import (
     call,
     check_callable,
@@ -64,7 +65,7 @@ def _observed_log_prob(distribution: Any, observation: PyTree) -> Float[Array, "
         if isinstance(distribution, MultivariateNormal):
             covariance = jnp.where(gaps[:, None] | gaps[None], jnp.eye(len(gaps)), distribution.covariance)
             residual = jnp.where(gaps, 0, jnp.where(gaps, 0, values) - mean)
-            marginal = MultivariateNormal(jnp.zeros_like(mean), cholesky=jnp.linalg.cholesky(covariance))
+            marginal = MultivariateNormal(jnp.zeros_like(mean), cholesky=cholesky(covariance))
             return marginal.log_prob(residual) + HALF_LOG_2PI * jnp.sum(gaps, dtype=mean.dtype)
         if isinstance(distribution, Normal):
             entries = Normal(mean, flatten(distribution.sd))

@@ -15,9 +15,9 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
+from jaxtrack._linalg import cholesky, solve, solve_factored, solve_triangular, triangularise
 from jaxtrack.inference._tree import matmul
 
 # In standard errors of independent samples: about five of correlated ones.
@@ -31,7 +31,7 @@ def _within_chains(values: Float[Array, "chains samples d"]) -> Float[Array, "n 
 def _square_root(rows: Float[Array, "n d"]) -> Float[Array, "d d"]:
     """A square A with A Aᵀ = rowsᵀ rows, which may be singular."""
     padding = max(rows.shape[1] - rows.shape[0], 0)
-    return jnp.linalg.qr(jnp.pad(rows, ((0, padding), (0, 0))), mode="r").T
+    return triangularise(jnp.pad(rows, ((0, padding), (0, 0))).T)
 
 
 def _kernel_estimate(states: Float[Array, "chains samples d"]) -> tuple[Array, Array]:
@@ -48,13 +48,13 @@ def _stein_estimate(states: Array, positions: Array, gradients: Array, scale: Ar
         scale = jnp.diag(scale)
     forces = matmul(gradients, scale)
     regressors = _within_chains(forces)
-    gram = (jnp.linalg.cholesky(matmul(regressors.T, regressors)), True)
-    state_slope = cho_solve(gram, matmul(regressors.T, _within_chains(states)))
-    slope = jnp.linalg.solve(scale, cho_solve(gram, matmul(regressors.T, _within_chains(positions))).T)
+    gram = cholesky(matmul(regressors.T, regressors))
+    state_slope = solve_factored(gram, matmul(regressors.T, _within_chains(states)))
+    slope = solve(scale, solve_factored(gram, matmul(regressors.T, _within_chains(positions))).T)
     # The positions' own slope is -E[g gᵀ]⁻¹, and unlike the sample average of g gᵀ it is exact for a normal.
-    root = jnp.linalg.cholesky(-slope)
+    root = cholesky(-slope)
     centres = (states - matmul(forces, state_slope)).reshape(-1, states.shape[-1])
-    return centres, _square_root(solve_triangular(root, state_slope, lower=True))
+    return centres, _square_root(solve_triangular(root, state_slope))
 
 
 def _agrees(states: Float[Array, "n d"], centres: Float[Array, "n d"], spread: Array) -> Array:

@@ -6,10 +6,10 @@ covariance stays positive in float32 when observations are many orders sharper t
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
+from jaxtrack._linalg import pseudo_inverse, solve_triangular, triangularise
 from jaxtrack.inference._checks import check_like, check_range
 from jaxtrack.inference._distributions import HALF_LOG_2PI, MultivariateNormal
 from jaxtrack.inference._emission import check_emission, emit, match_observation
@@ -21,7 +21,6 @@ from jaxtrack.inference._linearise import (
     joint_root,
     mean_of,
     root_of,
-    triangularise,
 )
 from jaxtrack.inference._model import Model, transition
 from jaxtrack.inference._run import Result, check_sequences
@@ -57,7 +56,7 @@ class GaussianFilter(Filter):
         # A missing entry becomes a standard normal that is independent of everything, observed at zero.
         noise = jnp.hstack([jnp.where(seen[:, None], noise, 0), jnp.diag(~seen).astype(noise.dtype)])
         joint, size = joint_root(jnp.where(seen[:, None], image, 0), noise, factor), len(values)
-        white = solve_triangular(joint[:size, :size], residual, lower=True)
+        white = solve_triangular(joint[:size, :size], residual)
         terms = -0.5 * white**2 - jnp.log(jnp.diag(joint)[:size]) - HALF_LOG_2PI
         log_evidence = jnp.where(impossible, -jnp.inf, jnp.sum(jnp.where(seen, terms, 0)))
         updated = unflatten(flatten(mean) + joint[size:, :size] @ white, mean)
@@ -109,7 +108,7 @@ def _smooth(filter: GaussianFilter, history: MultivariateNormal, inputs: PyTree)
         root, cross, rest = joint[:size, :size], joint[size:, :size], joint[size:, size:]
         # A pseudo-inverse, in units of each component's spread, allows components that are known exactly.
         spread = jnp.sqrt(jnp.maximum(jnp.sum(root**2, axis=1), jnp.finfo(root.dtype).tiny))
-        inverse = jnp.linalg.pinv(root / spread[:, None], rtol=2 * jnp.finfo(root.dtype).eps)
+        inverse = pseudo_inverse(root / spread[:, None])
         gain = cross @ inverse / spread[None]
         mean = flatten(state.mean) + gain @ (flatten(later.mean) - flatten(predicted))
         factor = triangularise(jnp.hstack([gain @ later.cholesky, cross - gain @ root, rest]))

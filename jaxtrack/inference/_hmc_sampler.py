@@ -16,6 +16,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
+from jaxtrack._linalg import solve
 from jaxtrack.inference import _random
 from jaxtrack.inference._adaptation import fit_scale, next_increment, refine_scale
 from jaxtrack.inference._filter import Info
@@ -260,7 +261,7 @@ class Sampler:
         if self.settings.start == "resample":
             # The whole likelihood arrives at once, before any move: compare neighbouring chains instead.
             gaps, pulls = (x - jnp.roll(x, 1, axis=0) for x in (moved.position, moved.aux.gradient))
-            restoring = jnp.linalg.solve(matmul(before.scale, before.scale.T), gaps.T).T
+            restoring = solve(matmul(before.scale, before.scale.T), gaps.T).T
             moves, changes = select(
                 before.evaluated, (moves, changes), (gaps, temperature * pulls - restoring)
             )

@@ -6,18 +6,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PyTree
 
 from jaxtrack._errors import InputError
+from jaxtrack._linalg import cholesky_of_lower, root_change, triangularise
 from jaxtrack.inference._distributions import Joint
 from jaxtrack.inference._tree import as_float, flatten, matmul, unflatten
-
-
-def triangularise(factor: Float[Array, "d k"]) -> Float[Array, "d d"]:
-    """The lower-triangular L with L Lᵀ = factor factorᵀ, found without forming that product."""
-    lower = jnp.linalg.qr(factor.T, mode="r").T
-    return lower * jnp.where(jnp.diag(lower) < 0, -1, 1).astype(lower.dtype)[None]
 
 
 def _stack(image: Array, noise: Array, factor: Array) -> Array:
@@ -37,7 +32,7 @@ def joint_root(image: Float[Array, "m k"], noise: Float[Array, "m j"], factor: F
     squares = jnp.split(factor, list(range(len(factor), factor.shape[1], len(factor))), axis=1)
     corner = sum(matmul(square, square.T) for square in squares)
     upper = jnp.vstack([top, jnp.pad(corner, ((0, 0), (len(image), 0)))])
-    quick = jax.lax.linalg.cholesky(upper.T, symmetrize_input=False)
+    quick = cholesky_of_lower(upper.T)
     accurate = jnp.all(jnp.diag(quick) ** 2 > 1e-2 * jnp.diag(upper))
     return jax.lax.cond(accurate, lambda: quick, lambda: triangularise(_stack(image, noise, factor)))
 
@@ -45,13 +40,7 @@ def joint_root(image: Float[Array, "m k"], noise: Float[Array, "m j"], factor: F
 @joint_root.defjvp
 def _joint_root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     lower = joint_root(*primals)
-    # A component that is known exactly has a row of zeros, and no derivative.
-    invertible = lower + jnp.diag(jnp.diag(lower) == 0).astype(lower.dtype)
-    basis, change = (
-        solve_triangular(invertible, _stack(*parts), lower=True) for parts in (primals, tangents)
-    )
-    half = matmul(change, basis.T)
-    return lower, matmul(lower, jnp.tril(half + half.T, -1) + jnp.diag(jnp.diag(half)))
+    return lower, root_change(lower, _stack(*primals), _stack(*tangents))
 
 
 def mean_of(distribution: Any) -> PyTree:

@@ -12,17 +12,17 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
+from jaxtrack._linalg import solve_triangular, triangularise
 from jaxtrack.inference import _random
 from jaxtrack.inference._checks import check_count, check_like, check_optimiser, check_range
 from jaxtrack.inference._distributions import Delta, constrain, log_prob, unconstrain
 from jaxtrack.inference._emission import check_emission, emit, match_observation
 from jaxtrack.inference._filter import Filter, Info
-from jaxtrack.inference._linearise import mean_of, root_of, triangularise
+from jaxtrack.inference._linearise import mean_of, root_of
 from jaxtrack.inference._model import Model, check_model, likelihood, map_states, transition
 from jaxtrack.inference._sharding import check_mesh, shard
 from jaxtrack.inference._tree import compiled, flatten, is_float, select, take, unflatten
@@ -123,13 +123,14 @@ class GaussNewtonFilter(MAPFilter):
             gaps = jnp.where(
                 seen, flatten(mean_of(emit(self.model.log_likelihood, state_at(white)))) - values, 0
             )
-            return jnp.concatenate([solve_triangular(noise, gaps, lower=True), white])
+            return jnp.concatenate([solve_triangular(noise, gaps), white])
 
         def iterate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             white, length = carry
             current = residuals(white)
-            q, r = jnp.linalg.qr(jax.jacfwd(residuals)(white))
-            trial = white - length * solve_triangular(r, q.T @ current)
+            # With the Jacobian as Q R, this holds Rᵀ and, in its last row, Qᵀ times the residuals.
+            both = triangularise(jnp.vstack([jax.jacfwd(residuals)(white).T, current[None]]))
+            trial = white - length * solve_triangular(both[:-1, :-1].T, both[-1, :-1], lower=False)
             better = jnp.sum(residuals(trial) ** 2) <= jnp.sum(current**2)
             return select(better, (trial, jnp.minimum(2 * length, 1)), (white, length / 4))
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxtrack._errors import InputError
+from jaxtrack._pieces import map_in_pieces
 from jaxtrack.inference._checks import call, call_for_scalar, check_callable, check_count, check_distribution
 from jaxtrack.inference._tree import as_pytree_function, is_float
 
@@ -54,7 +55,7 @@ def map_states(model: Model, function: Callable, *batches: PyTree) -> Any:
     """`vmap`, in pieces of the model's batch size, for a function that calls the likelihood."""
     if model.batch_size is None:
         return jax.vmap(function)(*batches)
-    return jax.lax.map(lambda args: function(*args), batches, batch_size=model.batch_size)
+    return map_in_pieces(function, model.batch_size, *batches)
 
 
 def is_missing(observation: PyTree) -> Bool[Array, ""]:

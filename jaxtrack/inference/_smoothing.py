@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
+from jaxtrack._pieces import map_in_pieces
 from jaxtrack.inference._checks import check_count, check_key
 from jaxtrack.inference._distributions import log_prob
 from jaxtrack.inference._filter import Filter
@@ -71,11 +72,11 @@ def _simulate_back(
     def step(later: PyTree, item: tuple) -> tuple[PyTree, PyTree]:
         key, particles, input = item
 
-        def choose(pair: tuple) -> Array:
-            logits = particles.log_weights + _log_transitions(model, particles.values, pair[1], input)
-            return resample_indices(pair[0], logits, 1)[0]
+        def choose(key: PRNGKeyArray, state: PyTree) -> Array:
+            logits = particles.log_weights + _log_transitions(model, particles.values, state, input)
+            return resample_indices(key, logits, 1)[0]
 
-        indices = jax.lax.map(choose, (jax.random.split(key, paths), later), batch_size=min(_ROWS, paths))
+        indices = map_in_pieces(choose, _ROWS, jax.random.split(key, paths), later)
         earlier = take(particles.values, indices)
         return earlier, earlier
 
@@ -112,7 +113,7 @@ def _viterbi(model: Model, values: PyTree, observations: PyTree, inputs: PyTree)
             totals = scores + _log_transitions(model, previous, state, input)
             return jnp.max(totals), jnp.argmax(totals)
 
-        scores, parents = jax.lax.map(best, states, batch_size=min(_ROWS, len(scores)))
+        scores, parents = map_in_pieces(best, _ROWS, states)
         return (observe(scores, states, observation), states), parents
 
     first = _rows(values, 0)

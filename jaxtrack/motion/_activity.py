@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, PyTree
 
 from jaxtrack._errors import InputError
+from jaxtrack._linalg import cholesky, solve_factored, solve_triangular
 from jaxtrack.body import Body
 from jaxtrack.inference import MultivariateNormal
 from jaxtrack.motion._mixture import DOFS
@@ -61,19 +61,19 @@ def nearest_start(
     scale = ravel_pytree(jax.tree.map(lambda x, s: jnp.broadcast_to(jnp.float32(s), x.shape), first, sd))[0]
 
     with jax.default_matmul_precision("highest"):
-        noise = jnp.linalg.cholesky(spread + np.diag(_MISFIT**2))
+        noise = cholesky(spread + np.diag(_MISFIT**2))
 
         def condition(candidate: PyTree) -> tuple[Array, Array, Array]:
             centre = ravel_pytree(candidate)[0]
             slope, predicted = jax.jacfwd(lambda x: (pose_of(unravel(x)),) * 2, has_aux=True)(centre)
-            slope = solve_triangular(noise, slope * scale[None], lower=True)
-            error = solve_triangular(noise, pose - predicted, lower=True)
-            root = jnp.linalg.cholesky(jnp.eye(len(centre)) + slope.T @ slope)
-            shift = cho_solve((root, True), slope.T @ error)
+            slope = solve_triangular(noise, slope * scale[None])
+            error = solve_triangular(noise, pose - predicted)
+            root = cholesky(jnp.eye(len(centre)) + slope.T @ slope)
+            shift = solve_factored(root, slope.T @ error)
             misfit = jnp.sum((error - slope @ shift) ** 2) + jnp.sum(shift**2)
             return misfit / 2 + jnp.sum(jnp.log(jnp.diag(root))), centre + scale * shift, root
 
         energies, means, roots = jax.vmap(condition)(candidates)
         best = jnp.argmin(energies)
-        cholesky = jnp.linalg.cholesky(cho_solve((roots[best], True), jnp.eye(len(scale))))
-        return MultivariateNormal(unravel(means[best]), cholesky=scale[:, None] * cholesky)
+        root = cholesky(solve_factored(roots[best], jnp.eye(len(scale))))
+        return MultivariateNormal(unravel(means[best]), cholesky=scale[:, None] * root)

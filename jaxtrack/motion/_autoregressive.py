@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from scipy.interpolate import CubicSpline
 
 from jaxtrack._errors import InputError
+from jaxtrack._linalg import cholesky, solve_triangular
 from jaxtrack.body import Body, mirror
 from jaxtrack.inference import MultivariateNormal
 from jaxtrack.motion._base import Motion, Moving
@@ -108,7 +109,9 @@ class Autoregressive(Mixture, Motion):
         """The velocity is what the mixture expects in this posture: forward, for a person in mid-stride."""
         with jax.default_matmul_precision("highest"):
             gate, turn = self._gate(pose[POSTURE]), _turn(pose[3])
-            roots = jnp.linalg.inv(self.whiteners[:, _POSTURES:, _POSTURES:])
+            roots = jax.vmap(solve_triangular, (0, None))(
+                self.whiteners[:, _POSTURES:, _POSTURES:], jnp.eye(len(DOFS))
+            )
             offsets = pose[None, POSTURE] - self.means[:, :_POSTURES]
             shifts = jnp.einsum("kij,kjl,kl->ki", roots, self.whiteners[:, _POSTURES:, :_POSTURES], offsets)
             speeds = self.means[:, _POSTURES:] - shifts
@@ -116,7 +119,7 @@ class Autoregressive(Mixture, Motion):
             apart = speeds - speed[None]
             scatter = jnp.einsum("k,kij->ij", gate, roots @ roots.mT + apart[:, :, None] * apart[:, None])
             covariance = jax.scipy.linalg.block_diag(spread, 1.5 * turn @ scatter @ turn.T)
-            return MultivariateNormal(Moving(pose, turn @ speed), cholesky=jnp.linalg.cholesky(covariance))
+            return MultivariateNormal(Moving(pose, turn @ speed), cholesky=cholesky(covariance))
 
     def transition(self, body: Body, state: Moving, seconds: Float[Array, ""]) -> MultivariateNormal:
         with jax.default_matmul_precision("highest"):
@@ -136,7 +139,7 @@ class Autoregressive(Mixture, Motion):
             # Damping also acts on the noise that arrives during the step.
             decay = jnp.maximum(-2 * step * _SUBSTEPS * jnp.diag(slope[:, _POSTURES:]), 1e-3)
             kept = jnp.sqrt(-jnp.expm1(-decay) / decay)
-            root = jnp.linalg.cholesky(turn @ (noise * jnp.outer(kept, kept)) @ turn.T)
+            root = cholesky(turn @ (noise * jnp.outer(kept, kept)) @ turn.T)
             return MultivariateNormal(mean, cholesky=jnp.kron(integrated, root))
 
     def pose(self, body: Body, state: Moving) -> Float[Array, "dofs"]:

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtrack._errors import InputError
+from jaxtrack._linalg import solve_triangular
 from jaxtrack.body import Body
 from jaxtrack.inference import Distribution, MultivariateNormal, Normal
 from jaxtrack.motion._activity import check_human, checked_recordings, nearest_start
@@ -75,7 +76,7 @@ class _Step(Distribution):
         """Standard normal coordinates, in which climbing and HMC are well conditioned."""
         apart = ravel_pytree(x.place)[0] - ravel_pytree(self.place.mean)[0]
         posture = self._posture(x.place)
-        white = jax.scipy.linalg.solve_triangular(self.place.cholesky, apart, lower=True)
+        white = solve_triangular(self.place.cholesky, apart)
         return white, (x.posture - posture.mean) / posture.sd
 
     def constrain(self, free: tuple[Array, Array]) -> tuple[LatentState, Float[Array, ""]]:

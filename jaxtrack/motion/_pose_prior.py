@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxtrack._linalg import solve_triangular
 from jaxtrack.body import mirror
 from jaxtrack.motion._mixture import DOFS, POSTURE, Mixture, checked_sequences, fit_mixture
 
@@ -48,5 +49,5 @@ class PosePrior(Mixture):
         pick, shake = jax.random.split(key)
         k = jax.random.categorical(pick, self.log_weights[:-1])
         noise = jax.random.normal(shake, self.means.shape[1:])
-        posture = self.means[k] + jax.scipy.linalg.solve_triangular(self.whiteners[k], noise, lower=True)
+        posture = self.means[k] + solve_triangular(self.whiteners[k], noise)
         return jnp.zeros(len(DOFS)).at[POSTURE].set(posture)

@@ -9,6 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from jaxtrack._linalg import cholesky
 from jaxtrack.body import Body
 from jaxtrack.inference import MultivariateNormal, Normal
 from jaxtrack.motion._activity import GRAVITY, drift, leg_length, nearest_start
@@ -162,7 +163,7 @@ class Walker(Motion):
         root = jnp.matmul(slope, start.cholesky, precision="highest")
         covariance = jnp.matmul(root, root.T, precision="highest")
         covariance += jnp.diag(ravel_pytree(Normal(mean, extra).variance)[0])
-        return MultivariateNormal(mean, cholesky=jnp.linalg.cholesky(covariance))
+        return MultivariateNormal(mean, cholesky=cholesky(covariance))
 
     def transition(self, body: Body, state: WalkerState, seconds: Float[Array, ""]) -> Normal:
         leg, gait = leg_length(body), self._gait(state.pace)
