@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 
 from jaxtrack import cues, inference, motion
 from jaxtrack.inference import Filter, Model
+from jaxtrack.tracker._whitened import whitened
 
 CUES: dict[str, Callable[[], cues.Cue]] = {
     "foreground": cues.Foreground,
@@ -59,18 +60,24 @@ def _sized(
     return lambda model, effort, _: make(model, _count(usual, effort), **options)
 
 
+def _white(
+    make: Callable[..., Filter], usual: int, **options: Any
+) -> Callable[[Model, float, PyTree], Filter]:
+    return lambda model, effort, _: make(whitened(model), _count(usual, effort), **options)
+
+
 FILTERS: dict[str, Callable[[Model, float, PyTree], Filter]] = {
     "gaussian-hmc": _gaussian_hmc,
     "hmc": _sized(inference.hmc_filter, 64, samples=4),
     "poon-hmc": _sized(inference.hmc_filter, 10, **_POON),
     "particle": _sized(inference.particle_filter, 1000),
     "auxiliary": _sized(inference.auxiliary_filter, 500),
-    "resample-move": _sized(inference.resample_move_filter, 128, kernel=inference.HMCMove(), moves=2),
-    "tempered": _sized(inference.tempered_filter, 128, kernel=inference.MALAMove(), moves=2, max_stages=12),
-    "annealed": _sized(inference.annealed_filter, 200),
-    "annealed-motion": _sized(inference.annealed_filter, 200, variant="motion"),
-    "annealed-weighted": _sized(inference.annealed_filter, 200, variant="weighted"),
-    "map": lambda model, effort, _: inference.map_filter(model, iterations=_count(30, effort)),
-    "swarm": _sized(inference.swarm_filter, 64),
+    "resample-move": _white(inference.resample_move_filter, 128, kernel=inference.HMCMove(), moves=2),
+    "tempered": _white(inference.tempered_filter, 128, kernel=inference.MALAMove(), moves=2, max_stages=12),
+    "annealed": _white(inference.annealed_filter, 200),
+    "annealed-motion": _white(inference.annealed_filter, 200, variant="motion"),
+    "annealed-weighted": _white(inference.annealed_filter, 200, variant="weighted"),
+    "map": lambda model, effort, _: inference.map_filter(whitened(model), iterations=_count(30, effort)),
+    "swarm": _white(inference.swarm_filter, 64),
 }
 """How to make each filter from a model, the effort, and the leaves of the state that the cues read."""
