@@ -10,8 +10,6 @@ from jaxtrack.inference._distributions import (
     Delta,
     Distribution,
     Joint,
-    MultivariateNormal,
-    Normal,
     WrappedNormal,
     wrap_angle,
 )
@@ -40,6 +38,7 @@ from jaxtrack.inference._moves import (
     RandomWalkMove,
     move,
 )
+from jaxtrack.inference._normal import MultivariateNormal, Normal
 from jaxtrack.inference._particle_filter import auxiliary_filter, particle_filter
 from jaxtrack.inference._particles import (
     Particles,

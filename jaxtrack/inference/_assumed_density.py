@@ -17,12 +17,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from jaxtrack._errors import InputError
 from jaxtrack._linalg import cholesky, eigh, solve_factored, solve_triangular
 from jaxtrack.inference._checks import check_count, check_like, check_range
-from jaxtrack.inference._distributions import MultivariateNormal
 from jaxtrack.inference._filter import Filter, Info
 from jaxtrack.inference._hmc import Chain, hmc_move
+from jaxtrack.inference._linearise import check_real, mean_of, root_of
 from jaxtrack.inference._model import Model, check_model, likelihood, map_states, transition
+from jaxtrack.inference._normal import MultivariateNormal
+from jaxtrack.inference._numpyro import is_numpyro
 from jaxtrack.inference._resampling import resample_indices
-from jaxtrack.inference._tree import compiled, flatten, is_float, select, take, unflatten
+from jaxtrack.inference._tree import compiled, flatten, matmul, select, take, unflatten
 
 _FIRST_ROUNDS = 8  # runs of the chains on the first observation, when the curvature is unknown
 _TARGET_ACCEPTANCE = 0.7
@@ -35,11 +37,18 @@ def _moments(name: str, distribution: Any) -> tuple[PyTree, Float[Array, "d d"]]
     full = hasattr(kind, "covariance")
     if not (full or hasattr(kind, "variance") or hasattr(distribution, "variance")):
         raise InputError(f"{name} must have a mean and a variance or covariance, which {kind.__name__} lacks")
-    if not all(map(is_float, jax.tree.leaves(distribution.mean))):
-        raise InputError(f"{name} has integer leaves, which a Gaussian cannot describe")
-    if full or hasattr(kind, "covariance_matrix"):
-        return distribution.mean, distribution.covariance if full else distribution.covariance_matrix
-    return distribution.mean, jnp.diag(flatten(distribution.variance))
+    if full:
+        return distribution.mean, distribution.covariance
+    if hasattr(kind, "covariance_matrix") and not is_numpyro(distribution):
+        return distribution.mean, distribution.covariance_matrix
+    root = root_of(distribution)
+    return mean_of(distribution), matmul(root, root.T)
+
+
+def _root(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The Cholesky factor, with a row of zeros for a component that is known exactly."""
+    known = jnp.diag(jnp.diag(covariance) == 0).astype(covariance.dtype)
+    return cholesky(covariance + known) - known
 
 
 @compiled
@@ -124,7 +133,7 @@ class GaussianHMCFilter(Filter):
         return f"gaussian_hmc_filter({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
 
     def posterior(self, state: GaussianHMCState) -> MultivariateNormal:
-        return MultivariateNormal(state.mean, cholesky=cholesky(state.covariance))
+        return MultivariateNormal(state.mean, cholesky=_root(state.covariance))
 
     def prior(self) -> GaussianHMCState:
         """The belief before any observation."""
@@ -216,7 +225,7 @@ class GaussianHMCFilter(Filter):
         """Condition a belief on an observation."""
         mean, count = flatten(state.mean), len(self.observed)
         order = np.array([*self.observed, *np.setdiff1d(np.arange(len(mean)), self.observed)])
-        factor = cholesky(state.covariance[order][:, order])
+        factor = _root(state.covariance[order][:, order])
         seen, factor = factor[:count, :count], factor[np.argsort(order)]
         log_likelihood = likelihood(self.model, observation)
 
@@ -233,7 +242,8 @@ class GaussianHMCFilter(Filter):
         carry = (jnp.zeros(count, mean.dtype), seen.T @ state.curvature @ seen, state.step_size, seen, blank)
         centre, curvature, size, root, info = jax.lax.fori_loop(0, state.rounds, one_round, carry)
         spread = jnp.concatenate([factor[:, :count] @ root, factor[:, count:]], axis=1)
-        inverse = solve_triangular(seen, jnp.eye(count, dtype=seen.dtype))
+        known = jnp.diag(jnp.diag(seen) == 0).astype(seen.dtype)
+        inverse = solve_triangular(seen + known, jnp.eye(count, dtype=seen.dtype) - known)
         updated = GaussianHMCState(
             unflatten(mean + factor[:, :count] @ centre, state.mean),
             spread @ spread.T,
@@ -278,7 +288,7 @@ def gaussian_hmc_filter(
         observed: which leaves of the state the likelihood reads, as a prefix pytree of booleans. The chains
             move only those, and the rest follow exactly.
     """
-    shapes = jax.eval_shape(lambda: _moments("initial", check_model(model).initial)[0])
+    shapes = jax.eval_shape(lambda: _moments("initial", check_real("initial", check_model(model).initial))[0])
     flags = jax.tree.map(
         lambda seen, part: jax.tree.map(lambda x: np.full(x.size, seen), part), observed, shapes
     )

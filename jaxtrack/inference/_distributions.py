@@ -15,23 +15,17 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import betaln, logit, logsumexp, xlog1py, xlogy
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtrack import _linalg
 from jaxtrack._errors import InputError
-from jaxtrack.inference import _random
-from jaxtrack.inference._checks import check_distribution, check_range, is_traced
+from jaxtrack.inference import _numpyro, _random
+from jaxtrack.inference._checks import check_distribution, check_range
 from jaxtrack.inference._tree import (
     as_arrays,
     as_float,
-    describe,
-    flatten,
     is_float,
     matmul,
-    same_structure,
-    unflatten,
 )
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -56,146 +50,30 @@ def log_prob(distribution: Any, x: PyTree) -> Float[Array, ""]:
     return jnp.sum(distribution.log_prob(x))
 
 
-def _numpyro_bijection(distribution: Any) -> Any:
-    if not any(base.__module__.startswith("numpyro.") for base in type(distribution).__mro__):
-        return None
-    from numpyro.distributions import biject_to
-
-    return None if distribution.support.is_discrete else biject_to(distribution.support)
-
-
 def unconstrain(distribution: Any, x: PyTree) -> PyTree:
     if hasattr(distribution, "unconstrain"):
         return distribution.unconstrain(x)
-    bijection = _numpyro_bijection(distribution)
+    bijection = _numpyro.bijection(distribution)
     return x if bijection is None else bijection.inv(x)
 
 
 def constrain(distribution: Any, free: PyTree) -> tuple[PyTree, Float[Array, ""]]:
     if hasattr(distribution, "constrain"):
         return distribution.constrain(free)
-    bijection = _numpyro_bijection(distribution)
+    bijection = _numpyro.bijection(distribution)
     if bijection is None:
         return free, jnp.zeros(())
     x = bijection(free)
     return x, jnp.sum(bijection.log_abs_det_jacobian(free, x))
 
 
-def _broadcast(name: str, *parameters: Any) -> list[Array]:
+def broadcast(name: str, *parameters: Any) -> list[Array]:
     arrays = [as_float(parameter) for parameter in parameters]
     try:
         return list(jnp.broadcast_arrays(*arrays))
     except ValueError:
         shapes = " and ".join(str(array.shape) for array in arrays)
         raise InputError(f"the parameters of {name} have shapes {shapes}, which do not broadcast") from None
-
-
-class Normal(Distribution):
-    """Independent normal components. `mean` is any pytree; `sd` is one array or a pytree like it."""
-
-    mean: PyTree
-    sd: PyTree
-
-    def __init__(self, mean: PyTree, sd: PyTree) -> None:
-        means, structure = jax.tree.flatten(mean := as_arrays(mean))
-        if isinstance(sd, int | float):  # Under `jit`, a number can be checked only until it is an array.
-            check_range("the sd of Normal", sd, 0, closed=True)
-        sds, sd_structure = jax.tree.flatten(sd := as_arrays(sd))
-        if jax.tree_util.treedef_is_leaf(sd_structure) and sds:
-            sds = sds * len(means)
-        elif not same_structure(sd, mean):
-            raise InputError(f"the sd of Normal is {describe(sd)}, but its mean is {describe(mean)}")
-        pairs = [
-            _broadcast("Normal", m, check_range("the sd of Normal", s, 0, closed=True))
-            for m, s in zip(means, sds, strict=True)
-        ]
-        self.mean = jax.tree.unflatten(structure, [pair[0] for pair in pairs])
-        self.sd = jax.tree.unflatten(structure, [pair[1] for pair in pairs])
-
-    @property
-    def variance(self) -> PyTree:
-        return jax.tree.map(jnp.square, self.sd)
-
-    def sample(self, key: PRNGKeyArray) -> PyTree:
-        leaves, structure = jax.tree.flatten(self.mean)
-        keys = [key] if len(leaves) == 1 else list(jax.random.split(key, len(leaves)))
-        return jax.tree.map(
-            lambda k, mean, sd: mean + sd * _random.normal(k, mean),
-            jax.tree.unflatten(structure, keys),
-            self.mean,
-            self.sd,
-        )
-
-    def log_prob(self, x: PyTree) -> Float[Array, ""]:
-        def leaf(mean: Array, sd: Array, value: Array) -> Array:
-            return jnp.sum(-0.5 * ((value - mean) / sd) ** 2 - jnp.log(sd) - HALF_LOG_2PI)
-
-        return jax.tree.reduce(jnp.add, jax.tree.map(leaf, self.mean, self.sd, x))
-
-
-def _cholesky(covariance: Any) -> Array:
-    """The lower factor. A matrix whose values can be inspected is checked, and may be singular."""
-    if is_traced(covariance):
-        return _linalg.cholesky(as_float(covariance))
-    matrix = np.asarray(covariance, dtype=float)
-    tolerance = 1e-5 * np.abs(matrix).max()
-    if not np.isfinite(matrix).all() or np.abs(matrix - matrix.T).max() > tolerance:
-        raise InputError("a covariance must be finite and symmetric")
-    try:
-        return as_float(np.linalg.cholesky(matrix))
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(matrix)
-    if values[0] < -tolerance:
-        raise InputError(f"a covariance must be positive semi-definite; one eigenvalue is {values[0]:.3g}")
-    return as_float(np.linalg.qr((vectors * np.sqrt(values.clip(0))).T).R.T)
-
-
-class MultivariateNormal(Distribution):
-    """A normal with full covariance. Give `covariance` or its lower-triangular factor `cholesky`.
-
-    `mean` is any pytree; the matrix runs over its leaves, flattened in order.
-    """
-
-    mean: PyTree
-    cholesky: Float[Array, "d d"]
-
-    def __init__(
-        self, mean: PyTree, covariance: ArrayLike | None = None, *, cholesky: ArrayLike | None = None
-    ) -> None:
-        if (covariance is None) == (cholesky is None):
-            raise InputError("MultivariateNormal needs exactly one of covariance and cholesky")
-        self.mean = jax.tree.map(as_float, as_arrays(mean))
-        size = sum(leaf.size for leaf in jax.tree.leaves(self.mean))
-        shape = np.shape(cholesky if covariance is None else covariance)  # type: ignore[arg-type]
-        if shape != (size, size):
-            raise InputError(f"a mean of {size} values needs a ({size}, {size}) covariance, got {shape}")
-        self.cholesky = as_float(cholesky) if covariance is None else _cholesky(covariance)
-
-    @property
-    def covariance(self) -> Float[Array, "... d d"]:
-        return matmul(self.cholesky, self.cholesky.mT)
-
-    @property
-    def variance(self) -> PyTree:
-        def diagonal(mean: PyTree, cholesky: Array) -> PyTree:
-            return unflatten(jnp.sum(cholesky**2, axis=-1), mean)
-
-        for _ in self.cholesky.shape[:-2]:  # Stacked over time or sequences.
-            diagonal = jax.vmap(diagonal)
-        return diagonal(self.mean, self.cholesky)
-
-    @property
-    def sd(self) -> PyTree:
-        return jax.tree.map(jnp.sqrt, self.variance)
-
-    def sample(self, key: PRNGKeyArray) -> PyTree:
-        mean = flatten(self.mean)
-        return unflatten(mean + matmul(self.cholesky, _random.normal(key, mean)), self.mean)
-
-    def log_prob(self, x: PyTree) -> Float[Array, ""]:
-        residual = flatten(jax.tree.map(jnp.subtract, x, self.mean))
-        white = _linalg.solve_triangular(self.cholesky, residual)
-        return -jnp.sum(0.5 * white**2 + jnp.log(jnp.abs(jnp.diag(self.cholesky))) + HALF_LOG_2PI)
 
 
 class Beta(Distribution):
@@ -208,7 +86,7 @@ class Beta(Distribution):
 
     def __init__(self, a: ArrayLike, b: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> None:
         a, b = check_range("the a of Beta", a, 0), check_range("the b of Beta", b, 0)
-        self.a, self.b, self.low, self.high = _broadcast("Beta", a, b, low, high)
+        self.a, self.b, self.low, self.high = broadcast("Beta", a, b, low, high)
         check_range("high - low of Beta", self.high - self.low, 0)
 
     @classmethod
@@ -217,7 +95,7 @@ class Beta(Distribution):
 
         An sd beyond that of the uniform distribution, 0.289 (high - low), gives the uniform.
         """
-        mode, sd, low, high = _broadcast("Beta", mode, check_range("the sd of Beta", sd, 0), low, high)
+        mode, sd, low, high = broadcast("Beta", mode, check_range("the sd of Beta", sd, 0), low, high)
         place = jnp.clip((mode - low) / (high - low), 0, 1)
         variance = jnp.minimum((sd / (high - low)) ** 2, 1 / 12)
         # With a = 1 + place k and b = 1 + (1 - place) k, the variance is a cubic in k. Newton's method
@@ -274,7 +152,7 @@ class WrappedNormal(Distribution):
     sd: Array
 
     def __init__(self, mean: ArrayLike, sd: ArrayLike) -> None:
-        self.mean, self.sd = _broadcast("WrappedNormal", mean, check_range("the sd of WrappedNormal", sd, 0))
+        self.mean, self.sd = broadcast("WrappedNormal", mean, check_range("the sd of WrappedNormal", sd, 0))
 
     @property
     def variance(self) -> Array:

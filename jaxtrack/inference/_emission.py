@@ -18,15 +18,10 @@ from jaxtrack.inference._checks import (
     check_key,
     check_like,
 )
-from jaxtrack.inference._distributions import (
-    HALF_LOG_2PI,
-    Beta,
-    Joint,
-    MultivariateNormal,
-    Normal,
-    WrappedNormal,
-)
+from jaxtrack.inference._distributions import HALF_LOG_2PI, Beta, Categorical, Joint, WrappedNormal
 from jaxtrack.inference._model import Model, check_model, fill_missing, transition
+from jaxtrack.inference._normal import MultivariateNormal, Normal
+from jaxtrack.inference._numpyro import independent_parts, is_numpyro
 from jaxtrack.inference._tree import (
     as_arrays,
     as_pytree_function,
@@ -54,12 +49,45 @@ def match_observation(observation: PyTree, mean: PyTree) -> PyTree:
     )
 
 
+def _fitted(observation: PyTree, shape: tuple[int, ...]) -> Array:
+    """An observation for a batch of this shape: one value for each entry, or several such draws."""
+    if jax.tree_util.all_leaves([observation]):
+        given = jnp.shape(observation)
+        if [n for n in given if n != 1] == [n for n in shape if n != 1]:
+            return jnp.reshape(observation, shape)
+        if len(shape) <= len(given) and all(
+            n in (1, m) for n, m in zip(shape[::-1], given[::-1], strict=False)
+        ):
+            return jnp.asarray(observation)
+    raise InputError(f"the Emission gives shape {shape}, but an observation is {describe(observation)}")
+
+
+def _numpyro_log_prob(distribution: Any, observation: PyTree) -> Float[Array, ""]:
+    values, parts = _fitted(observation, distribution.shape()), independent_parts(distribution)
+    if not is_float(values):
+        return jnp.sum(distribution.log_prob(values))
+    if is_numpyro(parts, "MultivariateNormal", "LowRankMultivariateNormal"):
+
+        def vector(mean: Array, root: Array, value: Array) -> Array:
+            return _observed_log_prob(MultivariateNormal(mean, cholesky=root), value)
+
+        return jnp.sum(
+            jnp.vectorize(vector, signature="(d),(d,d),(d)->()")(parts.mean, parts.scale_tril, values)
+        )
+    gaps = jnp.all(jnp.isnan(values), axis=range(-len(parts.event_shape), 0), keepdims=True)
+    filled = jnp.where(gaps, parts.support.feasible_like(values), values)
+    if is_numpyro(parts, "CategoricalProbs", "CategoricalLogits"):  # They index with it.
+        filled = filled.astype(int)
+    terms = parts.log_prob(filled)
+    return jnp.sum(jnp.where(gaps.reshape(terms.shape), 0, terms))
+
+
 def _observed_log_prob(distribution: Any, observation: PyTree) -> Float[Array, ""]:
     """The marginal log density of the entries that are not NaN."""
     if isinstance(distribution, Joint):
         parts, structure = distribution._parts_in_order()
         return sum(map(_observed_log_prob, parts, structure.flatten_up_to(observation)), start=jnp.zeros(()))
-    if isinstance(distribution, Normal | MultivariateNormal | Beta | WrappedNormal):
+    if isinstance(distribution, Normal | MultivariateNormal | Beta | WrappedNormal | Categorical):
         values, mean = flatten(match_observation(observation, distribution.mean)), flatten(distribution.mean)
         gaps = jnp.isnan(values)
         if isinstance(distribution, MultivariateNormal):
@@ -67,16 +95,17 @@ def _observed_log_prob(distribution: Any, observation: PyTree) -> Float[Array, "
             residual = jnp.where(gaps, 0, jnp.where(gaps, 0, values) - mean)
             marginal = MultivariateNormal(jnp.zeros_like(mean), cholesky=cholesky(covariance))
             return marginal.log_prob(residual) + HALF_LOG_2PI * jnp.sum(gaps, dtype=mean.dtype)
+        values = jnp.where(gaps, mean, values)
         if isinstance(distribution, Normal):
-            entries = Normal(mean, flatten(distribution.sd))
+            entries: Any = Normal(mean, flatten(distribution.sd))
+        elif isinstance(distribution, Categorical):
+            entries, values = Categorical(distribution.logits.reshape(len(mean), -1)), values.astype(int)
         else:
             entries = jax.tree.map(jnp.ravel, distribution)
-        terms = jax.vmap(lambda entry, y: entry.log_prob(y))(entries, jnp.where(gaps, mean, values))
+        terms = jax.vmap(lambda entry, y: entry.log_prob(y))(entries, values)
         return jnp.sum(jnp.where(gaps, 0, terms))
-    if getattr(distribution, "event_shape", None) == () and is_float(observation):  # NumPyro, entry by entry.
-        gaps = jnp.isnan(observation)
-        stand_in = distribution.support.feasible_like(observation)
-        return jnp.sum(jnp.where(gaps, 0, distribution.log_prob(jnp.where(gaps, stand_in, observation))))
+    if is_numpyro(distribution):
+        return _numpyro_log_prob(distribution, observation)
     filled, missing = fill_missing(observation)
     return jnp.where(missing, 0, jnp.sum(distribution.log_prob(filled)))
 
@@ -84,7 +113,8 @@ def _observed_log_prob(distribution: Any, observation: PyTree) -> Float[Array, "
 class Emission(eqx.Module):
     """A `log_likelihood` made from `state -> distribution` of the observation.
 
-    NaN entries of an observation are marginalised out. The Gaussian filters and `simulate` need this form.
+    NaN entries of an observation are marginalised out, if they are independent of the rest or jointly normal
+    with it. The Gaussian filters and `simulate` need this form.
     """
 
     distribution: Callable[[PyTree], Any] = eqx.field(converter=as_pytree_function)

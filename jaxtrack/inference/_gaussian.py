@@ -11,18 +11,20 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxtrack._errors import InputError
 from jaxtrack._linalg import pseudo_inverse, solve_triangular, triangularise
 from jaxtrack.inference._checks import check_like, check_range
-from jaxtrack.inference._distributions import HALF_LOG_2PI, MultivariateNormal
+from jaxtrack.inference._distributions import HALF_LOG_2PI
 from jaxtrack.inference._emission import check_emission, emit, match_observation
 from jaxtrack.inference._filter import Filter, Info
 from jaxtrack.inference._linearise import (
     Linearised,
     Taylor,
     Unscented,
+    check_real,
     joint_root,
     mean_of,
     root_of,
 )
 from jaxtrack.inference._model import Model, transition
+from jaxtrack.inference._normal import MultivariateNormal
 from jaxtrack.inference._run import Result, check_sequences
 from jaxtrack.inference._tree import compiled, concatenate, flatten, one_row, unflatten
 
@@ -35,7 +37,8 @@ class GaussianFilter(Filter):
     def init(
         self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None
     ) -> tuple[MultivariateNormal, Info]:
-        return self._update(mean_of(self.model.initial), root_of(self.model.initial), observation)
+        initial = check_real("initial", self.model.initial)
+        return self._update(mean_of(initial), root_of(initial), observation)
 
     @compiled
     def step(

@@ -113,7 +113,7 @@ class Sampler:
             strata = (jnp.arange(count, dtype=jnp.float32) + _random.uniform(ancestor_key, (count,))) / count
             ancestors = jnp.minimum((strata * components).astype(jnp.int32), components - 1)
         # Beyond the starts come pairs of draws that share an ancestor, from which the first metric is made.
-        size = jax.eval_shape(self.prediction.draw, key, ancestors[0])[0].size
+        size = jax.eval_shape(lambda: self.prediction.draw(key, ancestors[0]))[0].size
         ancestors = jnp.append(
             ancestors, np.linspace(0, components - 1, 2 * size + 16, dtype=np.int32).repeat(2)
         )

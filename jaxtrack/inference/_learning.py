@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
+from jaxtrack.inference._assumed_density import GaussianHMCFilter
 from jaxtrack.inference._checks import (
     call,
     call_for_scalar,
@@ -18,10 +19,10 @@ from jaxtrack.inference._checks import (
     check_optimiser,
     check_range,
 )
-from jaxtrack.inference._distributions import Normal
 from jaxtrack.inference._filter import Filter
 from jaxtrack.inference._hmc import metropolis
 from jaxtrack.inference._hmc_filter import HMCFilter
+from jaxtrack.inference._normal import Normal
 from jaxtrack.inference._run import check_sequences, run
 from jaxtrack.inference._tempered import TemperedFilter
 from jaxtrack.inference._tree import as_arrays, as_float, compiled, flatten, select
@@ -58,7 +59,7 @@ def _ascend(
     def step(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, Array]:
         def loss(parameters: PyTree) -> Array:
             filter = call("make_filter", make_filter, parameters)
-            if isinstance(filter, HMCFilter | TemperedFilter):
+            if isinstance(filter, HMCFilter | GaussianHMCFilter | TemperedFilter):
                 raise InputError(
                     "the evidence of a filter with Markov moves has no gradient; use particle_mh"
                 )

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtrack._errors import InputError
-from jaxtrack.inference._distributions import MultivariateNormal
 from jaxtrack.inference._emission import Emission
 from jaxtrack.inference._linearise import mean_of
 from jaxtrack.inference._model import Model
+from jaxtrack.inference._normal import MultivariateNormal
 from jaxtrack.inference._tree import as_float, matmul
 
 

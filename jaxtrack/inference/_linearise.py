@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, PyTree
 from jaxtrack._errors import InputError
 from jaxtrack._linalg import cholesky_of_lower, root_change, triangularise
 from jaxtrack.inference._distributions import Joint
-from jaxtrack.inference._tree import as_float, flatten, matmul, unflatten
+from jaxtrack.inference._numpyro import correlated_root
+from jaxtrack.inference._tree import as_float, flatten, is_float, matmul, unflatten
 
 
 def _stack(image: Array, noise: Array, factor: Array) -> Array:
@@ -49,13 +50,27 @@ def mean_of(distribution: Any) -> PyTree:
     return jax.tree.map(as_float, distribution.mean)
 
 
+def check_real(name: str, distribution: Any) -> Any:
+    """A mean is floating point even where the state is not, so this looks at a sample."""
+    sample = jax.eval_shape(lambda: distribution.sample(jax.random.key(0)))
+    if not all(map(is_float, jax.tree.leaves(sample))):
+        raise InputError(
+            f"{name} has integer leaves, which a Gaussian cannot describe; use particle_filter or "
+            "rao_blackwellised_filter"
+        )
+    return distribution
+
+
 def root_of(distribution: Any) -> Float[Array, "d d"]:
     """A lower-triangular square root of the covariance; diagonal, if only variances are known."""
     if isinstance(distribution, Joint):
         return block_diag(*map(root_of, distribution._parts_in_order()[0]))
-    for name in ("cholesky", "scale_tril"):  # Ours, and NumPyro's.
-        if hasattr(distribution, name):
-            return getattr(distribution, name)
+    if hasattr(distribution, "cholesky"):
+        return distribution.cholesky
+    if (root := correlated_root(distribution)) is not None:
+        return root
+    if hasattr(distribution, "scale_tril"):
+        return distribution.scale_tril
     if hasattr(distribution, "sd"):
         return jnp.diag(flatten(distribution.sd))
     if not hasattr(distribution, "variance"):

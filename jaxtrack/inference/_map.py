@@ -153,6 +153,8 @@ class SwarmFilter(MAPFilter):
         frees = jax.vmap(lambda key: unconstrain(prior, prior.sample(key)))(
             jax.random.split(draw_key, self.particles)
         )
+        # In many dimensions every draw is far worse than the prediction's mean, so that is one of the swarm.
+        frees = jax.tree.map(lambda rows, first: rows.at[0].set(first), frees, unconstrain(prior, start))
 
         def state_at(position: Array, free: PyTree) -> PyTree:
             return constrain(prior, unflatten(position, free))[0]
@@ -217,7 +219,7 @@ def swarm_filter(
     attraction: float = 1.5,
     mesh: Mesh | None = None,
 ) -> MAPFilter:
-    """Particle swarm optimisation from draws of the prediction. It needs no gradient.
+    """Particle swarm optimisation from the prediction's mean and draws of it. It needs no gradient.
 
     A particle keeps `inertia` of its velocity, and is pulled towards its own best point and the swarm's by
     random shares of `attraction`. Integer leaves stay as they were drawn.

@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack.inference._checks import check_count, check_range
-from jaxtrack.inference._distributions import Delta, Distribution, MultivariateNormal, Normal
+from jaxtrack.inference._distributions import Delta, Distribution
+from jaxtrack.inference._normal import MultivariateNormal, Normal
 from jaxtrack.inference._tree import as_arrays, as_float, describe, matmul
 
 

@@ -170,6 +170,7 @@ def move_given_ancestors(
     noise = prediction.noise_variance(noise_key)
     population = Particles(positions, particles.log_weights).variance
     scale = jnp.sqrt(jnp.minimum(noise, jnp.where(population > 1e-8 * noise, population, 1e-2 * noise)))
+    scale = jnp.where(scale > 0, scale, 1e-10)  # A kernel may divide by it, where a coordinate has no noise.
 
     def target(label: Label) -> Callable:
         def log_density(position: Array) -> Array:

@@ -10,9 +10,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack.inference._checks import check_count, check_like
-from jaxtrack.inference._distributions import Normal, log_prob
+from jaxtrack.inference._distributions import log_prob
 from jaxtrack.inference._filter import Info
 from jaxtrack.inference._model import Model, likelihood, map_states, transition
+from jaxtrack.inference._normal import Normal
 from jaxtrack.inference._resampling import resample_indices
 from jaxtrack.inference._tree import as_float, describe, is_float, take
 

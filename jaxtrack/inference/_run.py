@@ -195,8 +195,9 @@ def run(
         steps = np.flatnonzero(failed)
         if steps.size:
             warnings.warn(
-                f"the observation at step {start + steps[0]} was impossible (log likelihood -inf or NaN) "
-                f"under every hypothesis and was ignored; {steps.size} such steps are in result.info.failed",
+                f"the observation at step {start + steps[0]} was impossible under every hypothesis (the "
+                "likelihood was zero or NaN, or the prediction was NaN) and was ignored; "
+                f"{steps.size} such steps are in result.info.failed",
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -40,6 +40,22 @@ if __name__ == "__main__":
         np.testing.assert_allclose(state.mean, FILTERED.mean[1], atol=1e-3)
         np.testing.assert_allclose(state.variance, FILTERED.variance[1], rtol=1e-3)
 
+        for make in (
+            lambda **options: jt.tempered_filter(model, 1024, **options),
+            lambda **options: jt.annealed_filter(model, 1024, layers=2, **options),
+            lambda **options: jt.rao_blackwellised_filter(
+                model.initial, model.transition, lambda _: model, 1024, **options
+            ),
+        ):
+            filter = make(mesh=mesh)
+            state, _ = filter.step(KEY, filter.init(KEY, OBSERVATIONS[0])[0], OBSERVATIONS[1], INPUTS[1])
+            assert_split(state.log_weights)
+            filter = make()
+            alone, _ = filter.step(KEY, filter.init(KEY, OBSERVATIONS[0])[0], OBSERVATIONS[1], INPUTS[1])
+            # Repeated resampling makes rounding part the runs, so they agree only as independent ones do.
+            error = np.asarray(filter.sd(alone)) * np.sqrt(2 / alone.ess)
+            assert np.all(np.abs(np.subtract(filter.mean(state), filter.mean(alone))) < 5 * error)
+
         sequences, kalman = np.linspace(-1, 1, 8)[:, None, None] * OBSERVATIONS, jt.kalman_filter(model)
         batch = jt.run_batch(kalman, KEY, sequences, np.stack([INPUTS] * 8), mesh=mesh)
         assert_split(batch.mean)

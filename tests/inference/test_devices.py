@@ -8,31 +8,14 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxtrack as jt
+from tests._lapack import split_batches
 from tests.inference._exact import INPUTS, KEY, OBSERVATIONS, linear_model
-
-FILTERS = {
-    "kalman": jt.kalman_filter,
-    "extended": jt.extended_kalman_filter,
-    "unscented": jt.unscented_kalman_filter,
-    "particle": jt.particle_filter,
-    "auxiliary": lambda model: jt.auxiliary_filter(model, resampling="residual"),
-    "rao-blackwellised": lambda model: jt.rao_blackwellised_filter(
-        model.initial, model.transition, lambda s: model
-    ),
-    "resample-move": jt.resample_move_filter,
-    "tempered": lambda model: jt.tempered_filter(model, kernel=jt.HMCMove()),
-    "annealed": lambda model: jt.annealed_filter(model, variant="motion"),
-    "fixed-lag": lambda model: jt.fixed_lag_smoother(jt.particle_filter(model), 2),
-    "hmc": jt.hmc_filter,
-    "gaussian-hmc": jt.gaussian_hmc_filter,
-    "map": jt.map_filter,
-    "gauss-newton": jt.gauss_newton_filter,
-    "swarm": jt.swarm_filter,
-}
+from tests.inference._filters import FILTERS
 
 
 @pytest.mark.parametrize("name", FILTERS)
@@ -47,6 +30,22 @@ def test_lowers_for_cuda_and_tpu(name):
     assert not re.search(r"[<x]f64>|custom_call @\w*callback", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_no_batch_of_matrices_can_hang_a_cpu(name):
+    """Each particle has its own covariances, and the whole filter is under `vmap`."""
+
+    def around(x, u=None):
+        return jt.MultivariateNormal(x, jnp.eye(24) + jnp.outer(x, x))
+
+    filter = FILTERS[name](jt.Model(around(jnp.ones(24)), around, jt.Emission(around)))
+
+    def runs(key, y):
+        result = jt.run(filter, key, y, save=name == "kalman")
+        return result, jt.kalman_smoother(filter, result) if name == "kalman" else None
+
+    assert not split_batches(jax.jit(jax.vmap(runs)).lower(jax.random.split(KEY, 64), np.zeros((64, 2, 24))))
 
 
 @pytest.mark.parametrize("name", ["unscented", "auxiliary", "tempered", "annealed", "hmc", "swarm"])

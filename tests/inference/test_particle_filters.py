@@ -6,10 +6,8 @@ import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pytest
 from scipy.special import logsumexp
-from scipy.stats import norm
 
 import jaxtrack as jt
 from tests.inference._exact import (
@@ -28,7 +26,6 @@ from tests.inference._exact import (
     condition,
     kalman,
     linear_model,
-    on_grid,
     quickly,
     replicate,
     smoothed,
@@ -84,19 +81,6 @@ def test_a_move_carries_collapsed_particles_to_the_target(name):
     assert_unbiased(moved.values, mean)
     assert_unbiased((moved.values - mean) ** 2, np.diag(covariance))
     assert abs(acceptance - KERNELS[name].target_acceptance) < 0.1
-
-
-def test_stochastic_volatility_with_numpyro_distributions():
-    y = np.random.default_rng(1).standard_t(5, 30).astype(np.float32)
-    model = jt.Model(
-        dist.Normal(0.0, 1.0),
-        lambda x, u: dist.Normal(0.9 * x, 0.4),
-        jt.Emission(lambda x: dist.Normal(0.0, jnp.exp(x / 2))),
-    )
-    grid = np.linspace(-7, 7, 600)
-    likelihoods = norm(0, np.exp(grid / 2)).pdf(y[:, None])
-    exact = on_grid(grid, norm.pdf(grid), norm(0.9 * grid[:, None], 0.4).pdf(grid), likelihoods)
-    assert_matches(replicate(lambda key: jt.run(jt.particle_filter(model, 2000), key, y)), exact)
 
 
 SWITCH = np.array([[0.8, 0.2], [0.3, 0.7]])

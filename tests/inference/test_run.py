@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 import jaxtrack as jt
 from tests.inference._exact import KEY, quickly
+from tests.inference._filters import FILTERS
 
 Y = np.random.default_rng(0).normal(0, 0.5, (6, 3)).astype(np.float32)
 
@@ -148,3 +149,23 @@ def with_transition(transition):
 def test_mistakes_are_named(call, message):
     with pytest.raises(jt.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_every_filter_names_a_callback_of_the_wrong_shape(name):
+    def short(x, u=None):
+        return jt.Normal(x[:2], 1.0)
+
+    start, emission = jt.Normal(jnp.zeros(3), 1.0), jt.Emission(lambda x: jt.Normal(x, 1.0))
+    with pytest.raises(jt.InputError, match=r"Emission gives f32\[2\]"):
+        jt.run(FILTERS[name](jt.Model(start, jt.Brownian(1.0), jt.Emission(short))), KEY, Y)
+    with pytest.raises(jt.InputError, match=r"transition gives f32\[2\]"):
+        jt.run(FILTERS[name](jt.Model(start, short, emission)), KEY, Y)
+
+
+@pytest.mark.parametrize("name", ["kalman", "unscented", "gaussian-hmc", "map", "gauss-newton"])
+def test_a_filter_that_cannot_take_integer_leaves_says_so(name):
+    start = jt.Joint((jt.Categorical(jnp.zeros(2)), jt.Normal(jnp.zeros(3), 1.0)))
+    model = jt.Model(start, lambda x, u: start, jt.Emission(lambda x: jt.Normal(x[1], 1.0)))
+    with pytest.raises(jt.InputError, match="integer leaves"):
+        jt.run(FILTERS[name](model), KEY, Y)
