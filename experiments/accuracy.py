@@ -68,7 +68,9 @@ def measure(clip: Clip, case: Case, frames: slice = slice(None), **options: Any)
     return score(clip, run) | {"cpu_seconds": time.process_time() - began, "lost": float(run.lost.sum())}
 
 
-def _median(options: Options, case: Case, seeds: int, frames: slice, **settings: Any) -> dict[str, float]:
+def median_scores(
+    options: Options, case: Case, seeds: int, frames: slice, **settings: Any
+) -> dict[str, float]:
     clip = Clip(options.data / "clips" / case.clip)
     runs = [measure(clip, case, frames, seed=seed, **settings) for seed in range(seeds)]
     scores = {name: float(np.median([run[name] for run in runs])) for name in runs[0]}
@@ -99,7 +101,8 @@ def _equal_time(options: Options, seconds: float, frames: slice) -> dict[str, An
     """Settings for a particle filter that takes this long on the first clip, by a line through two trials."""
     efforts = (0.25, 1.0)
     times = [
-        _median(options, _ABLATED[0], 2, frames, filter="particle", effort=e)["cpu_seconds"] for e in efforts
+        median_scores(options, _ABLATED[0], 2, frames, filter="particle", effort=e)["cpu_seconds"]
+        for e in efforts
     ]
     effort = efforts[0] + (seconds - times[0]) * np.ptp(efforts) / (times[1] - times[0])
     return {"filter": "particle", "effort": round(max(float(effort), 0.05), 2)}
@@ -118,7 +121,7 @@ def main(options: Options, seeds: int = 3, ablation: bool = True) -> None:
     if options.quick:
         cases, ablated, whole, part, seeds = cases[:1], ablated[:1], slice(12), slice(12), 1  # type: ignore[assignment]
         variants = {name: variants[name] for name in ("default", "no smoothing")}
-    accuracy = {f"{case.clip}, {case.given}": _median(options, case, seeds, whole) for case in cases}
+    accuracy = {f"{case.clip}, {case.given}": median_scores(options, case, seeds, whole) for case in cases}
     rows = []
     for case, scores in zip(cases, accuracy.values(), strict=True):
         met = all(low <= scores[name] <= high for name, (low, high) in case.targets.items())
@@ -129,11 +132,11 @@ def main(options: Options, seeds: int = 3, ablation: bool = True) -> None:
 
     results = {}
     for name, settings in variants.items() if ablation else ():
-        results[name] = {case.clip: _median(options, case, seeds, part, **settings) for case in ablated}
+        results[name] = {case.clip: median_scores(options, case, seeds, part, **settings) for case in ablated}
     if ablation and not options.quick:
         settings = _equal_time(options, results["default"]["walk"]["cpu_seconds"], part)
         name = f"particle filter, {1000 * settings['effort']:.0f} particles"
-        results[name] = {case.clip: _median(options, case, seeds, part, **settings) for case in ablated}
+        results[name] = {case.clip: median_scores(options, case, seeds, part, **settings) for case in ablated}
     columns = [
         (c.clip, m) for c in ablated for m in ("px", "world_mm" if "world_mm" in c.targets else "worst_px")
     ]

@@ -39,6 +39,9 @@ MOTIONS: dict[str, Callable[[], motion.Motion]] = {
 """How to make each motion model."""
 
 
+_Maker = Callable[[Model, float, PyTree], Filter]
+
+
 def _count(usual: int, effort: float) -> int:
     return max(2, round(usual * effort))
 
@@ -54,28 +57,25 @@ _POON: dict[str, Any] = {"start": "resample", "prior": "means", "ancestors": "su
 _POON |= {"samples": 10, "burn_in": 10, "leapfrog_steps": 10}
 
 
-def _sized(
-    make: Callable[..., Filter], usual: int, **options: Any
-) -> Callable[[Model, float, PyTree], Filter]:
+def _sized(make: Callable[..., Filter], usual: int, **options: Any) -> _Maker:
     return lambda model, effort, _: make(model, _count(usual, effort), **options)
 
 
-def _white(
-    make: Callable[..., Filter], usual: int, **options: Any
-) -> Callable[[Model, float, PyTree], Filter]:
+def _white(make: Callable[..., Filter], usual: int, **options: Any) -> _Maker:
     return lambda model, effort, _: make(whitened(model), _count(usual, effort), **options)
 
 
-FILTERS: dict[str, Callable[[Model, float, PyTree], Filter]] = {
+FILTERS: dict[str, _Maker] = {
     "gaussian-hmc": _gaussian_hmc,
-    "hmc": _sized(inference.hmc_filter, 64, samples=4),
+    "hmc": _white(inference.hmc_filter, 32, samples=4, leapfrog_steps=4),
     "poon-hmc": _sized(inference.hmc_filter, 10, **_POON),
     "particle": _sized(inference.particle_filter, 1000),
     "auxiliary": _sized(inference.auxiliary_filter, 500),
     "resample-move": _white(inference.resample_move_filter, 128, kernel=inference.HMCMove(), moves=2),
     "tempered": _white(inference.tempered_filter, 128, kernel=inference.MALAMove(), moves=2, max_stages=12),
-    "annealed": _white(inference.annealed_filter, 200),
-    "annealed-motion": _white(inference.annealed_filter, 200, variant="motion"),
+    # In this many dimensions a layer adds more noise than it removes, unless few particles survive it.
+    "annealed": _white(inference.annealed_filter, 300, survival=0.1),
+    "annealed-motion": _white(inference.annealed_filter, 300, survival=0.1, variant="motion"),
     "annealed-weighted": _white(inference.annealed_filter, 200, variant="weighted"),
     "map": lambda model, effort, _: inference.map_filter(whitened(model), iterations=_count(30, effort)),
     "swarm": _white(inference.swarm_filter, 64),

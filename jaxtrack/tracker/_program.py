@@ -129,7 +129,9 @@ class Program(eqx.Module):
         if self._gaussian:
             state = method.prior()
         else:
-            state = jax.tree.map(jnp.zeros_like, jax.eval_shape(method.init, jax.random.key(0), None)[0])
+            state = jax.tree.map(
+                jnp.zeros_like, jax.eval_shape(lambda: method.init(jax.random.key(0), None))[0]
+            )
         return _Belief(jnp.eye(len(_flat(initial.mean))), initial.mean, initial, state, memories)
 
     @seldom_jit
@@ -154,7 +156,7 @@ class Program(eqx.Module):
 
     def step(self, leaves: list[Array], shot: Shot, seed: Array, first: Any) -> tuple[list[Array], tuple]:
         """The pure function behind `advance`. `first` may be traced only for the Gaussian filter."""
-        shapes = jax.eval_shape(self._belief, self.held, jnp.diag(self.held), shot)
+        shapes = jax.eval_shape(lambda: self._belief(self.held, jnp.diag(self.held), shot))
         belief: _Belief = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
         seen = scenes_of(self.cameras, shot)
         filter_key, draw_key = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))

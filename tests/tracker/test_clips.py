@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from experiments import tracker_filters
 from experiments._clips import Clip
 from experiments._report import Options
 from experiments.accuracy import CASES, main, measure
@@ -23,3 +24,9 @@ def test_the_experiment_writes_both_tables(data, tmp_path):
     figures = json.loads((tmp_path / "figures.json").read_text())
     assert figures["accuracy"]["walk, 3D start"]["px"] < 12
     assert list(figures["ablation"]) == ["default", "no smoothing"]
+
+
+def test_the_comparison_of_filters_scores_both_clips(data, tmp_path):
+    tracker_filters.main(Options(data, quick=True, json=tmp_path / "figures.json", out=tmp_path))
+    scores = json.loads((tmp_path / "figures.json").read_text())["gaussian-hmc"]
+    assert scores["walk"]["px"] < 12 and scores["squat"]["px"] < 12

@@ -9,7 +9,7 @@ import pytest
 
 from jaxtrack import InputError
 from jaxtrack.body import DOF_SUBSETS, JOINTS
-from jaxtrack.tracker import FILTERS, Frame, Start2D, Start3D, Tracker, preset, synthetic_walk
+from jaxtrack.tracker import Frame, Start2D, Start3D, Tracker, preset, synthetic_walk
 
 pytestmark = pytest.mark.slow
 LIMBS = slice(JOINTS.index("left_shoulder"), JOINTS.index("left_heel"))
@@ -118,19 +118,6 @@ def test_the_seed_decides_the_result(walk, markers):
         follow(markers[:4], walk.start, walk.camera, seed=seed)[-1].pose for seed in (1, 1, 2)
     )
     assert (first == again).all() and (first != other).any()
-
-
-@pytest.mark.parametrize("name", FILTERS)
-def test_every_filter_takes_the_trackers_model(walk, markers, name):
-    tracker = Tracker(
-        markers[0], walk.start, [walk.camera], settings=preset(filter=name, cues=("keypoints",))
-    )
-    program, track = tracker._program, tracker.init().best
-    shot = tracker._rig.shot(markers[0], track.ahead, 1 / 30)
-    after, _ = jax.eval_shape(
-        lambda belief: program.step(belief, shot, np.uint32([0, 1]), False), track.belief
-    )
-    assert [(a.shape, a.dtype) for a in after] == [(b.shape, b.dtype) for b in track.belief]
 
 
 def test_the_step_lowers_for_cuda_and_tpu(walk, video, markers):

@@ -1,0 +1,37 @@
+"""Every filter that the tracker offers follows an arm, whose four angles are few enough for them all."""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxtrack import _compile
+from jaxtrack.body import JOINTS
+from jaxtrack.tracker import FILTERS, Frame, Tracker, preset, synthetic_walk
+from tests._lapack import split_batches
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_follows_a_bending_arm(name, monkeypatch):
+    # Compiling takes far longer than these few frames do.
+    monkeypatch.setattr(_compile, "_SMALL_LOOPS", _compile._SMALL_LOOPS + _compile._UNOPTIMISED)
+    walk = synthetic_walk(1)
+    elbow, wrist = walk.body.dofs.index("left_elbow_flexion"), JOINTS.index("left_wrist")
+    poses = walk.poses[0] + np.outer(0.07 * np.arange(4) ** 2, np.eye(len(walk.body.dofs))[elbow])
+    pixels = np.asarray(walk.camera.project(jax.vmap(walk.body.joints)(poses)))
+    # The filters that keep only a point trust it fully, and lag unless the steps leave much room.
+    frames = [Frame(i, i / 5, (), np.insert(found, 2, 1, axis=1)[None]) for i, found in enumerate(pixels)]
+    settings = preset(filter=name, cues=("keypoints",), tracked="left-arm", effort=0.5)
+    tracker = Tracker(frames[0], walk.start, [walk.camera], settings=settings, frame_rate=5)
+    state = tracker.init()
+
+    program, shot = tracker._program, tracker._rig.shot(frames[0], state.best.ahead, 0.2)
+    step = jax.jit(lambda belief: program.step(belief, shot, np.uint32([0, 1]), False))
+    assert not split_batches(step.lower(state.best.belief))
+
+    for frame in frames:
+        state, _ = tracker.step(state, frame)
+    last = np.asarray(walk.camera.project(tracker.finish(state)[-1].joints))
+    error, standing_still = (np.linalg.norm(x[wrist] - pixels[-1, wrist]) for x in (last, pixels[0]))
+    assert error < standing_still / 3
