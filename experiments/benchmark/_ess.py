@@ -21,7 +21,7 @@ def jaxtrack(draws: int) -> dict:
     from experiments._markers import stride
 
     model, markers = stride(jax.random.key(0))
-    filter = jt.hmc_filter(model, CHAINS, samples=draws, burn_in=60)
+    filter = jt.hmc_filter(model, CHAINS, samples=draws, burn_in=100)
     times, results = timed(lambda seed: filter.init(jax.random.key(seed), markers)[0].samples, 2)
     return times | {"samples": np.array(results)}
 

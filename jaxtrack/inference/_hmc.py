@@ -111,11 +111,13 @@ def transition_chain(
     steps: ArrayLike,
     scale: ArrayLike,
     tempering: ArrayLike | None,
-) -> tuple[Chain, MoveInfo]:
+) -> tuple[Chain, MoveInfo, Array]:
+    """The chain after one trajectory, and its momentum, which a rejection reverses."""
     proposal, final = integrate(evaluate, chain, momentum, step_size, steps, scale, tempering)
     log_ratio = proposal.log_density - chain.log_density + 0.5 * jnp.sum(momentum**2 - final**2)
     probability, accepted = metropolis(uniform, log_ratio)
-    return select(accepted, proposal, chain), MoveInfo(probability, accepted, ~(log_ratio > -DIVERGENCE))
+    chain, momentum = select(accepted, (proposal, final), (chain, -momentum))
+    return chain, MoveInfo(probability, accepted, ~(log_ratio > -DIVERGENCE)), momentum
 
 
 def leapfrog(
@@ -166,4 +168,4 @@ def hmc_move(
 
     uniforms = _random.uniform(key, (len(chain.position) + 1,))
     momentum = _random.to_normal(uniforms[1:]).astype(chain.position.dtype)
-    return transition_chain(momentum, uniforms[0], evaluate, chain, step_size, steps, scale, tempering)
+    return transition_chain(momentum, uniforms[0], evaluate, chain, step_size, steps, scale, tempering)[:2]

@@ -132,7 +132,8 @@ def hmc_filter(
         chains: M, the number of Markov chains.
         samples: samples kept from each chain, R − b.
         burn_in: b, moves discarded first. By default 2 after a tempered start, and 20 otherwise.
-            From 16, the burn-in also fits the metric to its history, which helps on curved posteriors.
+            From 16, it also fits the dense metric to its history and straightens gently curved ridges, and
+            the chains keep part of their momentum between moves. That pays when many samples are kept.
         start: "tempered" brings in the likelihood by stages, with a move after each. "resample" is the
             papers' single importance resampling, which in high dimension starts every chain at one point.
         prior: what the next prediction is made from. "fitted" is a smooth mixture fitted to the samples and

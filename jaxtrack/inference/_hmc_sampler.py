@@ -19,6 +19,7 @@ from jaxtrack._errors import InputError
 from jaxtrack._linalg import solve
 from jaxtrack.inference import _random
 from jaxtrack.inference._adaptation import fit_scale, next_increment, refine_scale
+from jaxtrack.inference._bend import Bend, bend_axes, fit_bend
 from jaxtrack.inference._filter import Info
 from jaxtrack.inference._hmc import Chain, MoveInfo, metropolis, transition_chain
 from jaxtrack.inference._model import map_states
@@ -32,6 +33,7 @@ _MAX_STAGES = 2000
 _MAX_LEAPFROG_STEPS = 32
 _TRAJECTORY = 1.75  # With the jitter, a quarter of a period: that gives a normal an independent sample.
 _LONG_TRAJECTORY = 2.4  # Past the quarter, which improves means and costs variances little.
+_PERSISTENCE = 0.5  # Of the momentum in long runs (Horowitz, 1991), so that slow directions keep going.
 _LONG_BURN_IN = 16  # From this many moves, the burn-in has enough history to fit a metric to.
 
 
@@ -51,6 +53,11 @@ class Settings(eqx.Module):
     def windowed(self) -> bool:
         return self.metric == "dense" and self.burn_in >= _LONG_BURN_IN
 
+    @property
+    def bend_rows(self) -> slice:
+        """The moves of the burn-in to which the bend is fitted."""
+        return slice(self.burn_in // 4, self.burn_in * 3 // 4)
+
 
 class Samples(NamedTuple):
     states: PyTree
@@ -59,7 +66,7 @@ class Samples(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """The likelihood's share of a chain, kept apart so that temperature and ancestor change for free."""
+    """The likelihood's share of a chain, kept apart so that all else can change without evaluating it."""
 
     log_likelihood: Array
     gradient: Array
@@ -69,10 +76,13 @@ class _Terms(NamedTuple):
 class _Loop(eqx.Module):
     key: PRNGKeyArray
     chains: Chain
+    momenta: Array
     labels: Label
     log_weights: Array
     temperature: Array
     scale: Array
+    prediction_scale: Array
+    bend: Bend | None  # The chains' positions and gradients are in its straight coordinates.
     step_size: Array
     evaluated: Array
     failed: Array
@@ -82,6 +92,9 @@ class _Loop(eqx.Module):
     acceptance: Array
     divergences: Array
     history: Samples
+
+    def bent(self, straight: Array) -> tuple[Array, Callable]:
+        return (straight, lambda gradient: gradient) if self.bend is None else self.bend(straight)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -126,13 +139,18 @@ class Sampler:
         states = jax.vmap(self.prediction.state)(positions, labels)
         terms = _Terms(jnp.full(count, -jnp.inf, positions.dtype), jnp.zeros_like(positions), states)
         zero, none, no = jnp.zeros((), positions.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
+        scale = self._prediction_scale(*jax.tree.map(lambda leaf: leaf[count:], draws))
+        axes = self.settings.windowed * bend_axes(size, count * (self.settings.burn_in // 2))
         return _Loop(
             key=key,
             chains=shard(jax.vmap(Chain.unevaluated)(positions, terms), self.settings.mesh),
+            momenta=jnp.zeros_like(positions),
             labels=labels,
             log_weights=jnp.full(count, -math.log(count), positions.dtype),
             temperature=zero,
-            scale=self._prediction_scale(*jax.tree.map(lambda leaf: leaf[count:], draws)),
+            scale=scale,
+            prediction_scale=scale,
+            bend=Bend.none(positions[0], axes) if axes else None,
             step_size=step_size.astype(positions.dtype),
             evaluated=no,
             failed=no,
@@ -162,18 +180,23 @@ class Sampler:
         state = self.prediction.state(position, label)
         return self.log_likelihood(state), state
 
-    def _combine(self, position: Array, label: Label, terms: _Terms, temperature: Array) -> Chain:
+    def _combine(self, loop: _Loop, straight: Array, label: Label, terms: _Terms) -> Chain:
+        (position, pull), temperature = loop.bent(straight), loop.temperature
         prior = Chain.at(lambda v: self.prediction.log_density(v, label)[0], position)
         valid = jnp.isfinite(prior.log_density + terms.log_likelihood) & jnp.all(jnp.isfinite(terms.gradient))
         return Chain(
-            position,
+            straight,
             jnp.where(valid, prior.log_density + temperature * terms.log_likelihood, -jnp.inf),
-            jnp.where(valid, prior.gradient + temperature * terms.gradient, 0),
+            jnp.where(valid, pull(prior.gradient + temperature * terms.gradient), 0),
             terms,
         )
 
-    def _move(self, uniforms: Array, loop: _Loop) -> tuple[Chain, MoveInfo]:
+    def _move(self, uniforms: Array, loop: _Loop) -> tuple[Chain, MoveInfo, Array]:
         settings = self.settings
+        momenta = _random.to_normal(uniforms[:, 2:])
+        if settings.windowed and settings.leapfrog_steps is None:
+            kept = jnp.where(loop.moves > 0, _PERSISTENCE, 0)
+            momenta = kept * loop.momenta + jnp.sqrt(1 - kept**2) * momenta
         if settings.leapfrog_steps is not None:
             steps = jnp.array(settings.leapfrog_steps)
         else:
@@ -181,27 +204,29 @@ class Sampler:
             steps = jnp.clip(jnp.round(length / loop.step_size), 1, _MAX_LEAPFROG_STEPS).astype(int)
         steps, step_size = jnp.where(loop.evaluated, steps, 1), jnp.where(loop.evaluated, loop.step_size, 0)
 
-        def move(uniforms: Array, chain: Chain, label: Label) -> tuple[Chain, MoveInfo]:
-            def evaluate(position: Array) -> Chain:
+        def move(
+            uniforms: Array, momentum: Array, chain: Chain, label: Label
+        ) -> tuple[Chain, MoveInfo, Array]:
+            def evaluate(straight: Array) -> Chain:
+                position, _ = loop.bent(straight)
                 (value, state), gradient = jax.value_and_grad(self._likelihood, has_aux=True)(position, label)
                 value, gradient = jnp.where(loop.failed, 0, value), jnp.where(loop.failed, 0, gradient)
                 terms = _Terms(value.astype(position.dtype), gradient, state)
-                return self._combine(position, label, terms, loop.temperature)
+                return self._combine(loop, straight, label, terms)
 
             size = step_size * (0.65 + 0.5 * uniforms[0]) if settings.step_size is None else step_size
-            momentum = _random.to_normal(uniforms[2:])
             return transition_chain(
                 momentum, uniforms[1], evaluate, chain, size, steps, loop.scale, settings.tempering
             )
 
-        return map_states(self.prediction.model, move, uniforms, loop.chains, loop.labels)
+        return map_states(self.prediction.model, move, uniforms[:, :2], momenta, loop.chains, loop.labels)
 
-    def _move_ancestor(self, uniforms: Array, chain: Chain, label: Label) -> Label:
+    def _move_ancestor(self, uniforms: Array, position: Array, label: Label) -> Label:
         """Metropolis on the ancestor. It must leave the state, and so the likelihood, unchanged."""
         ancestor = (uniforms[0] * self.prediction.components).astype(label.ancestor.dtype)
         proposal = Label(ancestor, label.free)
         (old, before), (new, after) = (
-            self.prediction.log_density(chain.position, candidate) for candidate in (label, proposal)
+            self.prediction.log_density(position, candidate) for candidate in (label, proposal)
         )
         same = jnp.all(jnp.array(jax.tree.leaves(jax.tree.map(jnp.array_equal, before, after))))
         return select(same & metropolis(uniforms[1], new - old)[1], proposal, label)
@@ -275,6 +300,16 @@ class Sampler:
             loop.scale, loop.history.positions[: len(rows)], loop.history.gradients[: len(rows)], window
         )
 
+    def _straighten(self, loop: _Loop) -> tuple[Bend, Array, Array]:
+        """The bend of the recent history; and the chains' positions and a metric, in its coordinates."""
+        assert loop.bend is not None
+        tables = [table[self.settings.bend_rows] for table in loop.history[1:]]
+        shape = tables[0].shape
+        positions, gradients = (table.reshape(-1, shape[-1]) for table in tables)
+        bend, *straight = fit_bend(positions, gradients, loop.prediction_scale, len(loop.bend.axes))
+        positions, gradients = (table.reshape(shape) for table in straight)
+        return bend, positions[-1], fit_scale(loop.scale, positions, gradients, jnp.ones(shape[0], bool))
+
     def _iterate(self, before: _Loop) -> _Loop:
         settings = self.settings
         key, move_key, heat_key = jax.random.split(before.key, 3)
@@ -283,7 +318,7 @@ class Sampler:
         uniforms = _random.uniform(move_key, (settings.chains, positions.shape[1] + 4)).astype(
             positions.dtype
         )
-        moved, info = self._move(uniforms[:, 2:], before)
+        moved, info, momenta = self._move(uniforms[:, 2:], before)
         acceptance = jnp.mean(info.acceptance, where=before.log_weights > -jnp.inf)
 
         # If every start is impossible, begin again without the likelihood.
@@ -295,6 +330,7 @@ class Sampler:
             before,
             key=key,
             chains=moved,
+            momenta=momenta,
             evaluated=~retry,
             failed=before.failed | retry,
             moves=before.moves + hot,
@@ -321,14 +357,25 @@ class Sampler:
                 done, lambda: loop.scale, lambda: self._dense_scale(before, moved, loop.temperature)
             )
         if settings.windowed:  # Halfway, and again while some moves remain for the step size to follow.
-            due = (loop.moves == settings.burn_in // 2) | (loop.moves == settings.burn_in * 7 // 8 - 1)
+            due = loop.moves == settings.burn_in // 2
+            due |= (loop.moves == settings.burn_in * 7 // 8 - 1) & (loop.bend is None)
             scale = jax.lax.cond(due, lambda: self._window_scale(loop), lambda: scale)
+
+        chains, bend = loop.chains, loop.bend
+        if bend is not None:
+            bend, positions, scale = jax.lax.cond(
+                loop.moves == settings.bend_rows.stop,
+                lambda: self._straighten(loop),
+                lambda: (bend, chains.position, scale),
+            )
+            loop = dataclasses.replace(
+                loop, bend=bend, chains=dataclasses.replace(chains, position=positions)
+            )
 
         labels = loop.labels
         if self.prediction.components > 1 and not self.prediction.summed:
-            labels = jax.vmap(self._move_ancestor)(uniforms[:, :2], loop.chains, labels)
-        combine = jax.vmap(self._combine, (0, 0, 0, None))
-        chains = shard(
-            combine(loop.chains.position, labels, loop.chains.aux, loop.temperature), settings.mesh
-        )
+            positions = jax.vmap(lambda straight: loop.bent(straight)[0])(loop.chains.position)
+            labels = jax.vmap(self._move_ancestor)(uniforms[:, :2], positions, labels)
+        chains = jax.vmap(self._combine, (None, 0, 0, 0))(loop, loop.chains.position, labels, loop.chains.aux)
+        chains = shard(chains, settings.mesh)
         return dataclasses.replace(loop, chains=chains, labels=labels, step_size=step_size, scale=scale)
