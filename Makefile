@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 NEWEST := .venv/newest
-QUICK := tests/body tests/cli tests/io tests/tracker tests/viz tests/vision/test_camera.py \
+QUICK := tests/body tests/cli tests/io tests/tracker tests/viz tests/test_linalg.py tests/vision/test_camera.py \
 	$(patsubst %,tests/inference/test_%.py,assumed_density distributions resampling run)
 
 # Test processes, notebooks and installed copies all share what any of them compiles.

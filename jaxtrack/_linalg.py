@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
+from jaxtrack._derivative import with_derivative
 from jaxtrack._pieces import map_in_pieces
 
 _UNSPLIT_WORK = 190_000  # jaxlib splits a batch from 200,000 operations
@@ -112,22 +113,21 @@ def _factor_change(lower: Array, white_change: Array) -> Array:
     return _matmul(lower, jnp.tril(white_change, -1) + jnp.diag(jnp.diag(white_change) / 2))
 
 
-@jax.custom_jvp
-@jax.jit
-def cholesky_of_lower(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """`cholesky`, reading only the lower triangle."""
-    return _guarded(functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False), 1 / 3)(matrix)
+def _cholesky_change(matrix: Array, lower: Array, change: Array) -> Array:
+    change = jnp.tril(change) + jnp.tril(change, -1).T
+    return _factor_change(lower, solve_triangular(lower, solve_triangular(lower, change).T))
 
 
-@cholesky_of_lower.defjvp
-def _cholesky_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    lower, change = cholesky_of_lower(*primals), jnp.tril(tangents[0]) + jnp.tril(tangents[0], -1).T
-    return lower, _factor_change(lower, solve_triangular(lower, solve_triangular(lower, change).T))
+_cholesky = with_derivative(
+    "cholesky",
+    _guarded(functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False), 1 / 3),
+    _cholesky_change,
+)
 
 
-def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The lower factor of the symmetric part, or NaN if that is not positive definite."""
-    return cholesky_of_lower((matrix + matrix.T) / 2)
+def cholesky(matrix: Float[Array, "n n"], *, symmetrise: bool = True) -> Float[Array, "n n"]:
+    """The lower factor, or NaN if there is none. Unless it must `symmetrise`, it reads the lower triangle."""
+    return _cholesky((matrix + matrix.T) / 2 if symmetrise else matrix)
 
 
 def root_change(lower: Float[Array, "n n"], factor: Float[Array, "n k"], change: Array) -> Array:
@@ -138,39 +138,43 @@ def root_change(lower: Float[Array, "n n"], factor: Float[Array, "n k"], change:
     return _factor_change(lower, half + half.T)
 
 
-@jax.custom_jvp
-@jax.jit
+def _reflect(tall: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    """R of the QR decomposition, with a positive diagonal, above rows of zeros."""
+    lower = jnp.tril(jnp.linalg.qr(tall, mode="raw")[0])
+    signs = jnp.where(jnp.diag(lower) < 0, -1, 1).astype(lower.dtype)
+    return lower.T * jnp.pad(signs, (0, len(tall) - len(signs)))[:, None]
+
+
+def _reflect_change(tall: Array, upper: Array, change: Array) -> Array:
+    rows, size = tall.shape
+    return jnp.pad(root_change(upper[:size].T, tall.T, change.T).T, ((0, rows - size), (0, 0)))
+
+
+_upper = with_derivative("triangularise", _guarded(_reflect, 2), _reflect_change)
+
+
 def triangularise(factor: Float[Array, "n k"]) -> Float[Array, "n n"]:
     """The lower-triangular L with L Lᵀ = factor factorᵀ, found without forming that product. Needs k ≥ n."""
-    reflectors = _guarded(lambda tall: jnp.linalg.qr(tall, mode="raw")[0], 2)(factor.T)
-    lower = jnp.tril(reflectors[:, : len(factor)])
-    return lower * jnp.where(jnp.diag(lower) < 0, -1, 1).astype(lower.dtype)[None]
-
-
-@triangularise.defjvp
-def _triangularise_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    lower = triangularise(*primals)
-    return lower, root_change(lower, *primals, *tangents)
+    return _upper(factor.T)[: len(factor)].T
 
 
 @jax.jit
 def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
-    """Rising eigenvalues, and eigenvectors as columns. It has no reverse derivative."""
-    return _guarded(lambda whole: tuple(jnp.linalg.eigh(whole)), 30)(matrix)
+    """Rising eigenvalues, and eigenvectors as columns. It only tunes samplers, and passes no derivative."""
+    return _guarded(lambda whole: tuple(jnp.linalg.eigh(whole)), 30)(jax.lax.stop_gradient(matrix))
 
 
-@jax.custom_jvp
-@jax.jit
-def pseudo_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def _invert(matrix: Array) -> Array:
     """Only singular values that are lost in rounding count as zero."""
-    return _guarded(functools.partial(jnp.linalg.pinv, rtol=2 * jnp.finfo(matrix.dtype).eps), 30)(matrix)
+    return jnp.linalg.pinv(matrix, rtol=2 * jnp.finfo(matrix.dtype).eps)
 
 
-@pseudo_inverse.defjvp
-def _pseudo_inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _inverse_change(matrix: Array, inverse: Array, change: Array) -> Array:
     """Golub and Pereyra (1973), for a constant rank."""
-    (matrix,), (change,), inverse = primals, tangents, pseudo_inverse(*primals)
     with jax.default_matmul_precision("highest"):
         left, right = (jnp.eye(len(matrix), dtype=x.dtype) - x for x in (matrix @ inverse, inverse @ matrix))
         turned = inverse @ inverse.T @ change.T @ left + right @ change.T @ inverse.T @ inverse
-        return inverse, turned - inverse @ change @ inverse
+        return turned - inverse @ change @ inverse
+
+
+pseudo_inverse = with_derivative("pseudo_inverse", _guarded(_invert, 30), _inverse_change)

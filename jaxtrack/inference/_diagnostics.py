@@ -9,7 +9,9 @@ from jaxtyping import PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack.inference._checks import check_count
-from jaxtrack.inference._tree import describe
+from jaxtrack.inference._particles import Particles
+from jaxtrack.inference._run import Result
+from jaxtrack.inference._tree import describe, length, one_row
 
 
 def _import(name: str) -> Any:
@@ -19,7 +21,13 @@ def _import(name: str) -> Any:
         raise ImportError("chain diagnostics need ArviZ: pip install 'jaxtrack[diagnostics]'") from error
 
 
+def _last_state(chains: Any) -> Any:
+    return chains.state if isinstance(chains, Result) else chains
+
+
 def _draws(chains: Any, least: int = 4) -> PyTree:
+    if isinstance(chains := _last_state(chains), Particles):
+        raise InputError("particles are not Markov chains; their effective sample size is their `ess`")
     samples = jax.tree.map(np.asarray, getattr(chains, "samples", chains))
     shapes = {leaf.shape[:2] for leaf in jax.tree.leaves(samples)}
     if len(shapes) != 1 or len(min(shapes)) != 2 or min(shapes)[1] < least:
@@ -32,8 +40,8 @@ def _draws(chains: Any, least: int = 4) -> PyTree:
 def rhat(chains: Any) -> PyTree:
     """The rank-normalised split R-hat of each component, which nears one as the chains come to agree.
 
-    `chains` is an HMC filter's state, the result of `particle_mh`, or a pytree that leads with (chains,
-    draws).
+    `chains` is the state of `hmc_filter` or a result that ends in one, the result of `particle_mh`, or a
+    pytree that leads with (chains, draws).
     """
     statistics = _import("arviz_stats.base").array_stats
     return jax.tree.map(lambda x: statistics.rhat(x.astype(float), chain_axis=0, draw_axis=1), _draws(chains))
@@ -66,7 +74,12 @@ def inefficiency_factor(estimates: PyTree, variance: PyTree, samples: int, *, me
 
 
 def to_arviz(chains: Any) -> Any:
-    """An ArviZ `DataTree` with a posterior variable per leaf, named by its path ("x" for a bare array)."""
+    """An ArviZ `DataTree` with a posterior variable per leaf, named by its path ("x" for a bare array).
+
+    `chains` is as in `rhat`, or `Particles`, which are resampled to make one chain of equal weights.
+    """
+    if isinstance(state := _last_state(chains), Particles):
+        chains = one_row(state.draws(jax.random.key(0), length(state.values)))
     leaves = jax.tree.leaves_with_path(_draws(chains, least=1))
     variables = {jax.tree_util.keystr(path, simple=True, separator=".") or "x": leaf for path, leaf in leaves}
     return _import("arviz_base").from_dict({"posterior": variables})

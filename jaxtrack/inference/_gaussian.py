@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack._linalg import pseudo_inverse, solve_triangular, triangularise
+from jaxtrack.inference._assumed_density import GaussianHMCFilter, GaussianHMCState
 from jaxtrack.inference._checks import check_like, check_range
 from jaxtrack.inference._distributions import HALF_LOG_2PI
 from jaxtrack.inference._emission import check_emission, emit, match_observation
@@ -25,7 +26,7 @@ from jaxtrack.inference._linearise import (
 )
 from jaxtrack.inference._model import Model, transition
 from jaxtrack.inference._normal import MultivariateNormal
-from jaxtrack.inference._run import Result, check_sequences
+from jaxtrack.inference._run import Result, check_sequences, warn_of_forgotten_inputs
 from jaxtrack.inference._tree import compiled, concatenate, flatten, one_row, unflatten
 
 
@@ -123,15 +124,26 @@ def _smooth(filter: GaussianFilter, history: MultivariateNormal, inputs: PyTree)
     return concatenate([jax.lax.scan(step, last, items, reverse=True)[1], one_row(last)])
 
 
-def kalman_smoother(filter: GaussianFilter, result: Result, inputs: PyTree = None) -> MultivariateNormal:
-    """The Rauch-Tung-Striebel smoother that matches a Kalman, extended or unscented filter.
+def kalman_smoother(
+    filter: GaussianFilter | GaussianHMCFilter, result: Result, inputs: PyTree = None
+) -> MultivariateNormal:
+    """The Rauch-Tung-Striebel smoother that matches a Kalman, extended, unscented or Gaussian HMC filter.
 
     `result` comes from `run(filter, ..., save=True)`, with the same inputs. The answer has a row per step in
     its `mean`, `sd` and `covariance`.
     """
-    if not isinstance(filter, GaussianFilter):
-        raise InputError(f"kalman_smoother needs one of the Kalman filters, got {type(filter).__name__}")
     history = getattr(result, "saved", None)
-    if not isinstance(history, MultivariateNormal):
-        raise InputError("kalman_smoother needs the result of run(filter, ..., save=True)")
+    if isinstance(filter, GaussianHMCFilter):
+        if isinstance(history, GaussianHMCState) and history.covariance.ndim == 3:
+            history = jax.vmap(filter.posterior)(history)
+        filter = GaussianFilter(filter.model, Taylor())
+    if not isinstance(filter, GaussianFilter):
+        raise InputError(
+            f"kalman_smoother needs a Kalman or Gaussian HMC filter, got {type(filter).__name__}"
+        )
+    if not isinstance(history, MultivariateNormal) or history.cholesky.ndim != 3:
+        raise InputError(
+            "kalman_smoother needs the result of run(filter, ..., save=True) on one sequence; vmap for more"
+        )
+    warn_of_forgotten_inputs("kalman_smoother", result, inputs)
     return _smooth(filter, *check_sequences(history, inputs))

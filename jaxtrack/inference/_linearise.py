@@ -10,7 +10,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PyTree
 
 from jaxtrack._errors import InputError
-from jaxtrack._linalg import cholesky_of_lower, root_change, triangularise
+from jaxtrack._linalg import cholesky, root_change, triangularise
 from jaxtrack.inference._distributions import Joint
 from jaxtrack.inference._numpyro import correlated_root
 from jaxtrack.inference._tree import as_float, flatten, is_float, matmul, unflatten
@@ -33,7 +33,7 @@ def joint_root(image: Float[Array, "m k"], noise: Float[Array, "m j"], factor: F
     squares = jnp.split(factor, list(range(len(factor), factor.shape[1], len(factor))), axis=1)
     corner = sum(matmul(square, square.T) for square in squares)
     upper = jnp.vstack([top, jnp.pad(corner, ((0, 0), (len(image), 0)))])
-    quick = cholesky_of_lower(upper.T)
+    quick = cholesky(upper.T, symmetrise=False)
     accurate = jnp.all(jnp.diag(quick) ** 2 > 1e-2 * jnp.diag(upper))
     return jax.lax.cond(accurate, lambda: quick, lambda: triangularise(_stack(image, noise, factor)))
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack.inference import _random
-from jaxtrack.inference._checks import check_callable, check_count, check_like
+from jaxtrack.inference._checks import call, check_callable, check_count, check_like
 from jaxtrack.inference._hmc import Chain, hmc_move, metropolis
 from jaxtrack.inference._model import Model, likelihood, map_states
 from jaxtrack.inference._particles import Particles
@@ -138,7 +138,9 @@ class BlackJAXMove(Move):
         self.algorithm, self.target_acceptance = as_pytree_function(algorithm), target_acceptance
 
     def init(self, log_density: Callable, position: Array) -> Any:
-        return self.algorithm(log_density, jnp.ones_like(position)).init(position)
+        return call(
+            "the algorithm of BlackJAXMove", self.algorithm, log_density, jnp.ones_like(position)
+        ).init(position)
 
     def step(self, key: PRNGKeyArray, log_density: Callable, state: Any, scale: Array) -> tuple[Any, Array]:
         state, info = self.algorithm(log_density, scale).step(key, state)

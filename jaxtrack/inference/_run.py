@@ -44,6 +44,7 @@ class Result(eqx.Module):
     info: Any
     state: Any
     saved: PyTree = None
+    _had_inputs: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def log_evidence(self) -> Float[Array, "..."]:
@@ -104,8 +105,16 @@ def _scan(
             )
         rows = concatenate([first, rest])
     else:
-        state, rows = jax.lax.scan(step, state, (keys, data))
-    return Result(rows[0], rows[1], rows[2], state, rows[3])
+        try:
+            state, rows = jax.lax.scan(step, state, (keys, data))
+        except (AttributeError, TypeError) as error:
+            own = jax.eval_shape(lambda: filter.init(keys[0], *_rows(data, 0))[0])
+            if describe(own) == describe(jax.eval_shape(lambda: state)):
+                raise
+            raise InputError(
+                f"state must be this filter's result.state, {describe(own)}; got {describe(state)}"
+            ) from error
+    return Result(rows[0], rows[1], rows[2], state, rows[3], _had_inputs=data[1] is not None)
 
 
 def _scan_with_progress(
@@ -128,7 +137,7 @@ def _scan_with_progress(
             pieces.append((piece.mean, piece.sd, piece.info, piece.saved))
             bar.update(stop - first)
     mean, sd, info, saved = concatenate(pieces)
-    return Result(mean, sd, info, state, saved)
+    return Result(mean, sd, info, state, saved, _had_inputs=data[1] is not None)
 
 
 def check_sequences(observations: PyTree, inputs: PyTree, axes: int = 1) -> tuple[PyTree, PyTree]:
@@ -147,6 +156,12 @@ def check_sequences(observations: PyTree, inputs: PyTree, axes: int = 1) -> tupl
             f"{describe(observations)}, inputs are {describe(inputs)}"
         )
     return observations, inputs
+
+
+def warn_of_forgotten_inputs(name: str, result: Result, inputs: PyTree) -> None:
+    if inputs is None and getattr(result, "_had_inputs", False):
+        message = f"the filter ran with inputs, but {name} was given none; its transition gets None"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 def _check_options(filter: Any, save: Callable | bool | None) -> Callable | None:

@@ -16,7 +16,7 @@ from jaxtrack.inference._hmc_filter import ChainSamples
 from jaxtrack.inference._model import Model, check_model, likelihood, map_states, transition
 from jaxtrack.inference._particles import Particles
 from jaxtrack.inference._resampling import resample_indices
-from jaxtrack.inference._run import Result, check_sequences
+from jaxtrack.inference._run import Result, check_sequences, warn_of_forgotten_inputs
 from jaxtrack.inference._tree import compiled, concatenate, one_row, take
 
 # Rows of the particles × particles table of transition densities that are held at once.
@@ -29,7 +29,7 @@ def _history(name: str, result: Result, *, chains: bool) -> Particles:
     if chains and isinstance(saved, ChainSamples):
         return jax.vmap(Particles)(jax.tree.map(lambda x: x.reshape(len(x), -1, *x.shape[3:]), saved.samples))
     if not isinstance(saved, Particles) or saved.log_weights.ndim != 2:
-        kind = "a particle or HMC filter" if chains else "a particle filter"
+        kind = "a particle filter or hmc_filter" if chains else "a particle filter"
         raise InputError(f"{name} needs the result of run(..., save=True) with {kind}, on one sequence")
     return saved
 
@@ -95,6 +95,7 @@ def backward_simulation(
     This is the smoother of Godsill, Doucet and West (2004). It costs paths × particles transition densities a
     step, and unlike `ancestral_paths` it stays diverse at early steps.
     """
+    warn_of_forgotten_inputs("backward_simulation", result, inputs)
     history, inputs = check_sequences(_history("backward_simulation", result, chains=True), inputs)
     return _simulate_back(check_key(key), check_model(model), history, inputs, check_count("paths", paths))
 
@@ -129,6 +130,7 @@ def most_probable_path(model: Model, result: Result, observations: PyTree, input
 
     This is Viterbi's algorithm with the particles as its grid, at a cost of particles² a step.
     """
+    warn_of_forgotten_inputs("most_probable_path", result, inputs)
     values = _history("most_probable_path", result, chains=True).values
     (values, observations), inputs = check_sequences((values, observations), inputs)
     return _viterbi(check_model(model), values, observations, inputs)

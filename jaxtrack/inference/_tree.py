@@ -32,13 +32,17 @@ def _is_numbers(node: Any) -> bool:
     return (
         isinstance(node, list)
         and bool(node)
-        and all(isinstance(x, int | float) or _is_numbers(x) for x in node)
+        and all(isinstance(x, int | float | np.number) or _is_numbers(x) for x in node)
     )
 
 
 def as_arrays(tree: PyTree) -> PyTree:
-    """Leaves as arrays, reading a list of numbers as one array and not as many leaves."""
-    return jax.tree.map(jnp.asarray, tree, is_leaf=_is_numbers)
+    """Leaves as arrays. A list of numbers is one array and not many leaves, and masked entries are NaN."""
+
+    def convert(leaf: Any) -> Array:
+        return jnp.asarray(np.ma.filled(leaf.astype(float), np.nan) if np.ma.isMaskedArray(leaf) else leaf)
+
+    return jax.tree.map(convert, tree, is_leaf=_is_numbers)
 
 
 def as_pytree_function(function: Any) -> Any:

@@ -3,8 +3,9 @@
 Names load on first use, so that a reader needs only its own libraries.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from jaxtrack._lazy import lazy_names
 
 if TYPE_CHECKING:
     from jaxtrack.io._cameras import read_cameras as read_cameras
@@ -41,13 +42,4 @@ _MODULES = {
     "track": "_track",
 }
 __all__ = sorted(_MODULES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__ = lazy_names(__name__, _MODULES)

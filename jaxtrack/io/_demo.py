@@ -104,7 +104,7 @@ def demo(out: str | Path = "jaxtrack-demo", *, frames: int = 60, seed: int = 0, 
                 raise InputError(f"{folder}: holds a run that is not the demo's; choose another folder")
             if not quiet:
                 print(
-                    "Rendering a walk and tracking it. The first run also compiles, for a minute or two.",
+                    "Rendering a walk and tracking it. The first run also compiles, which takes longer.",
                     flush=True,
                 )
             clip = demo_clip(folder / _CLIP_FOLDER, frames=frames, seed=seed, overwrite=True)

@@ -3,8 +3,9 @@
 Names load on first use, so that drawing a video's overlay does not import Matplotlib.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from jaxtrack._lazy import lazy_names
 
 if TYPE_CHECKING:
     from jaxtrack.viz._diagnostics import plot_chains as plot_chains
@@ -25,13 +26,4 @@ _MODULES = {
     "plot_skeleton": "_plots",
 }
 __all__ = sorted(_MODULES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__ = lazy_names(__name__, _MODULES)

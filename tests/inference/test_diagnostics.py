@@ -30,3 +30,10 @@ def test_export_to_arviz():
     posterior = jt.to_arviz({"arm": {"angle": CHAINS[:4]}})["posterior"]
     assert posterior["arm.angle"].dims[:2] == ("chain", "draw")
     np.testing.assert_array_equal(posterior["arm.angle"], CHAINS[:4])
+
+
+def test_particles_are_exported_with_equal_weights_and_are_not_chains():
+    result = jt.Result(None, None, None, jt.Particles(np.arange(4.0), np.log([0.5, 1e-20, 0.25, 0.25])))
+    np.testing.assert_array_equal(jt.to_arviz(result)["posterior"]["x"], [[0, 0, 2, 3]])
+    with pytest.raises(jt.InputError, match="not Markov chains"):
+        jt.rhat(result)

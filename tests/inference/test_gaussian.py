@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from tests.inference._exact import (
     R,
     kalman,
     linear_model,
+    quickly,
     smoothed,
 )
 
@@ -104,3 +106,41 @@ def test_bad_models():
         jt.linear_gaussian_model(jt.Normal(jnp.zeros(2), 1.0), A, Q, np.eye(3), R)
     with pytest.raises(jt.InputError, match=r"an observation is f32\[3\]"):
         jt.run(jt.kalman_filter(linear_model()), KEY, jnp.zeros((4, 3)))
+
+
+@pytest.mark.parametrize("make", [jt.kalman_filter, jt.unscented_kalman_filter])
+def test_second_derivatives_of_the_evidence(make):
+    def ours(sd):
+        model = jt.Model(
+            jt.Normal(jnp.zeros(2), 1.0), jt.Brownian(sd), jt.Emission(lambda x: jt.Normal(x, 0.5))
+        )
+        return jt.run(make(model), KEY, OBSERVATIONS).log_evidence
+
+    def exact(sd):
+        one = np.eye(2)
+        return kalman(one, sd**2 * one, one, 0.25 * one, OBSERVATIONS, np.zeros(2), one).log_evidence
+
+    curvature = (exact(0.501) - 2 * exact(0.5) + exact(0.499)) / 0.001**2
+    for second in jax.hessian(ours), jax.grad(jax.grad(ours)):
+        np.testing.assert_allclose(quickly(second)(0.5), curvature, rtol=1e-3)
+
+
+def test_the_gaussian_hmc_filter_has_the_same_smoother():
+    filter = jt.gaussian_hmc_filter(linear_model())
+    result = quickly(lambda key: jt.run(filter, key, OBSERVATIONS, INPUTS, save=True))(KEY)
+    np.testing.assert_allclose(jt.kalman_smoother(filter, result, INPUTS).mean, smoothed().mean, atol=1e-3)
+
+
+def test_masked_entries_are_missing():
+    masked = np.ma.array(np.nan_to_num(OBSERVATIONS, nan=99), mask=np.isnan(OBSERVATIONS))
+    result = jt.run(jt.kalman_filter(linear_model()), KEY, masked, INPUTS, save=True)
+    np.testing.assert_allclose(result.mean, FILTERED.mean, atol=1e-5)
+
+
+def test_misuse_of_the_smoother():
+    filter = jt.kalman_filter(linear_model())
+    result = jt.run(filter, KEY, OBSERVATIONS, INPUTS, save=True)
+    with pytest.warns(RuntimeWarning, match="ran with inputs"):
+        jt.kalman_smoother(filter, result)
+    with pytest.raises(jt.InputError, match="one sequence"):
+        jt.kalman_smoother(filter, jax.tree.map(lambda leaf: leaf[None], result))

@@ -142,6 +142,7 @@ def with_transition(transition):
         (lambda: jt.run(make(), KEY, Y[:0]), "not empty"),
         (lambda: jt.run(make(), 0, Y), "random key"),
         (lambda: jt.run(make().model, KEY, Y), "must be a Filter"),
+        (lambda: jt.run(make(), KEY, Y, state=jt.Delta(Y[0])), "this filter's result.state"),
         (lambda: make(threshold=2.0), "threshold"),
         (lambda: jt.Model(jnp.zeros(3), decay, near), "initial must be a distribution"),
     ],

@@ -1,0 +1,41 @@
+"""A derivative rule that JAX keeps under every transformation.
+
+`jax.custom_jvp` loses its rule when `scan` is differentiated twice, as for the Hessian of the evidence.
+The rule of a primitive stays.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+
+def with_derivative(
+    name: str, function: Callable[[Array], Array], derivative: Callable[[Array, Array, Array], Array]
+) -> Callable[[Array], Array]:
+    """`function` of a matrix, which keeps its shape, with `derivative(matrix, result, change)`."""
+    primitive = Primitive(f"jaxtrack_{name}")
+
+    def stacked(single: Callable, *stacks: Array) -> Array:
+        for _ in stacks[0].shape[:-2]:
+            single = jax.vmap(single)
+        return single(*stacks)
+
+    def jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        result = primitive.bind(*primals)
+        return result, stacked(derivative, *primals, result, *tangents)
+
+    def batch(stacks: tuple, axes: tuple) -> tuple[Array, int]:
+        return primitive.bind(jnp.moveaxis(stacks[0], axes[0], 0)), 0
+
+    evaluate = functools.partial(stacked, function)
+    primitive.def_impl(jax.jit(evaluate))
+    primitive.def_abstract_eval(lambda stack: stack)
+    mlir.register_lowering(primitive, mlir.lower_fun(evaluate, multiple_results=False))
+    ad.primitive_jvps[primitive] = jvp
+    batching.primitive_batchers[primitive] = batch
+    return lambda matrix: primitive.bind(jnp.asarray(matrix))
