@@ -79,9 +79,10 @@ class Painter:
         geometry = jax.device_get(_geometry(self._body, self._camera, pose, samples[:_MOST_SAMPLES]))
         outlines, depths, pixels, local = geometry
         if all(np.isfinite(array).all() for array in (*geometry, joints_sd)):
-            radii = self._radii(joints_sd, np.eye(3)[:, :2]) * self._focal / np.maximum(local[0, :, 2:], 0.1)
+            across, along = self._variances(joints_sd, local[0])
+            radii = self._radii(across, np.eye(3)[:, :2]) * self._focal / np.maximum(local[0, :, 2:], 0.1)
             self._draw_body(picture, outlines, depths, pixels, radii, lost)
-            self._draw_side_view(picture, local, joints_sd, lost)
+            self._draw_side_view(picture, local, across, along, pixels[0], lost)
         draw, unit = ImageDraw.Draw(picture, "RGBA"), self._unit
         for u, v, confidence in [] if keypoints is None else keypoints.tolist():
             if confidence > 0:
@@ -97,9 +98,21 @@ class Painter:
         draw.text(corner, text, "white", self._font)
         return np.asarray(picture)
 
-    def _radii(self, joints_sd: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    def _variances(self, joints_sd: np.ndarray, joints: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Variances along the world's axes, split into what the camera sees and what is along its ray.
+
+        A run keeps no correlations. The second part is the one that leaves the first most nearly round.
+        """
+        ray = joints.mean(0) @ self._rotation
+        shares, variances = ray**2 / max(float(ray @ ray), 1e-12), joints_sd**2
+        uneven = shares - shares.mean()
+        along = np.maximum(variances @ uneven / (uneven @ uneven + 1e-6), 0)
+        along = np.minimum(along, np.min(variances / (shares + 1e-9), axis=1))
+        return np.maximum(variances - along[:, None] * shares, 0), along
+
+    def _radii(self, variances: np.ndarray, axes: np.ndarray) -> np.ndarray:
         """The 90% region's half-widths in metres along the columns of `axes`, in the camera's frame."""
-        return _REGION * np.sqrt(joints_sd**2 @ (self._rotation.T @ axes) ** 2)
+        return _REGION * np.sqrt(variances @ (self._rotation.T @ axes) ** 2)
 
     def _draw_body(
         self,
@@ -128,7 +141,13 @@ class Painter:
         picture.paste(crop.reduce(_FINER), box)
 
     def _draw_side_view(
-        self, picture: Image.Image, joints: np.ndarray, joints_sd: np.ndarray, lost: bool
+        self,
+        picture: Image.Image,
+        joints: np.ndarray,
+        across: np.ndarray,
+        along: np.ndarray,
+        seen: np.ndarray,
+        lost: bool,
     ) -> None:
         side, margin = min(picture.size) * 3 // 10, round(6 * self._unit)
         inset = Image.new("RGB", (_FINER * side, _FINER * side), _BLANK)
@@ -139,12 +158,17 @@ class Painter:
         axes = np.stack([away / max(float(np.linalg.norm(away)), 1e-6), down], 1)
         flat = joints @ axes
         pixels = inset.width / 2 + scale * (flat - (flat[0].min(0) + flat[0].max(0)) / 2)
-        _draw_doubt(draw, pixels, scale * self._radii(joints_sd, axes), lost, 1)
+        ray = joints[0].mean(0) / max(float(np.linalg.norm(joints[0].mean(0))), 1e-6)
+        radii = np.hypot(self._radii(across, axes), _REGION * np.outer(np.sqrt(along), ray @ axes))
+        _draw_doubt(draw, pixels, scale * radii, lost, 1)
         for name, chain in CHAINS:
             draw.line(
                 _flat(pixels[0, chain]), LOST if lost else side_colour(name), round(_FINER * self._unit)
             )
         corner = (picture.width - side - margin, picture.height - side - margin)
+        low = seen[seen[:, 1] > corner[1], 0]
+        if low.size and low.max() > corner[0] and low.min() > side + margin:  # it would hide the person
+            corner = (margin, corner[1])
         picture.paste(inset.reduce(_FINER), corner)
         ImageDraw.Draw(picture).text((corner[0] + margin / 2, corner[1]), "side", "#909090", self._font)
 

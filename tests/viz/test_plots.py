@@ -106,3 +106,16 @@ def test_marking_skipping_and_undoing(scene, tmp_path):
     np.testing.assert_allclose(start.keypoints[0, 5:17, :2], KEYPOINTS[5:17, :2], atol=0.06)
     with pytest.raises(jt.InputError, match="needs a display"):
         marker.ask(tmp_path / "other.csv")
+
+
+def test_doubt_along_the_line_of_sight_does_not_widen_the_ellipses():
+    pose = POSE + np.eye(len(POSE), dtype=np.float32)[:2].sum(0) * 0.6
+    joints = np.asarray(BODY.joints(pose))
+    ray = joints.mean(0) - np.asarray(CAMERA.position)
+
+    def painted(depth_sd):
+        variances = np.full(joints.shape, 0.02**2) + depth_sd**2 * ray**2 / (ray @ ray)
+        picture = Painter(BODY, CAMERA)(None, 0, pose, pose[None], np.sqrt(variances), False)
+        return picture[40 : len(picture) // 2].astype(int)  # between the caption and the inset
+
+    assert np.abs(painted(0.5) - painted(0.0)).mean() < 0.05 and painted(0.0).max() > 150
