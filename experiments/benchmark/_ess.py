@@ -22,7 +22,7 @@ def jaxtrack(draws: int) -> dict:
 
     model, markers = stride(jax.random.key(0))
     filter = jt.hmc_filter(model, CHAINS, samples=draws, burn_in=100)
-    times, results = timed(lambda seed: filter.init(jax.random.key(seed), markers)[0].samples, 2)
+    times, results = timed(lambda seed: filter.init(jax.random.key(seed), markers)[0].samples)
     return times | {"samples": np.array(results)}
 
 
@@ -69,8 +69,8 @@ def blackjax(draws: int, algorithm: str, dense: bool, lengths: list[int]) -> dic
             first, second = jax.random.split(jax.random.key(seed))
             return sample(second, *adapt(first, length))
 
-        times, results = timed(both, 1)
-        rows.append(times | {"samples": np.array(results[:2])})
+        times, results = timed(both)
+        rows.append(times | {"samples": np.array(results[:4])})
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
@@ -79,7 +79,11 @@ def measure(bench: Bench) -> Section:
 
     draws = 50 if bench.quick else 500
     runs = {"jaxtrack": bench.call(jaxtrack, draws=draws)}
-    for algorithm, dense, lengths in ("hmc", True, [4, 8, 16]), ("nuts", True, [0]), ("nuts", False, [0]):
+    for algorithm, dense, lengths in (
+        ("hmc", True, [4, 6, 8, 10, 16]),
+        ("nuts", True, [0]),
+        ("nuts", False, [0]),
+    ):
         found = bench.call(
             blackjax, bench.jax_peers(), draws=draws, algorithm=algorithm, dense=dense, lengths=lengths
         )

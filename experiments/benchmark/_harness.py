@@ -85,7 +85,7 @@ def _execute(what: str, command: Sequence[Any]) -> None:
         raise OSError(f"{what} failed:\n{done.stderr[-3000:]}")
 
 
-def timed(call: Callable[[int], Any], repeats: int = 3, least: float = 0.5) -> tuple[dict[str, float], list]:
+def timed(call: Callable[[int], Any], repeats: int = 3, least: float = 2.0) -> tuple[dict[str, float], list]:
     """Times for `call(seed)`, and its results. The first call compiles; of the rest, the fastest counts.
 
     There are `repeats` of those, or as many more as fill `least` seconds.
