@@ -24,6 +24,7 @@ from jaxtrack.inference._tree import (
     describe,
     length,
     one_row,
+    rows_of,
     same_structure,
 )
 
@@ -73,10 +74,6 @@ class Result(eqx.Module):
         return "Result(\n  " + "\n  ".join(lines) + "\n)"
 
 
-def _rows(tree: PyTree, rows: slice | int) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[rows], tree)
-
-
 def _whole_state(state: Any) -> Any:
     return state
 
@@ -96,9 +93,9 @@ def _scan(
     # A step's key depends only on its number, so a run can be cut anywhere and continued.
     keys = jax.vmap(functools.partial(jax.random.fold_in, key))(start + jnp.arange(length(data)))
     if state is None:
-        state, info = filter.init(keys[0], *_rows(data, 0))
+        state, info = filter.init(keys[0], *rows_of(data, 0))
         first = one_row(row(state, info))
-        state, rest = jax.lax.scan(step, state, _rows((keys, data), slice(1, None)))
+        state, rest = jax.lax.scan(step, state, rows_of((keys, data), slice(1, None)))
         if not same_structure(first, rest):
             raise InputError(
                 f"init and step must report the same fields, got {describe(first[2])} and {describe(rest[2])}"
@@ -108,7 +105,7 @@ def _scan(
         try:
             state, rows = jax.lax.scan(step, state, (keys, data))
         except (AttributeError, TypeError) as error:
-            own = jax.eval_shape(lambda: filter.init(keys[0], *_rows(data, 0))[0])
+            own = jax.eval_shape(lambda: filter.init(keys[0], *rows_of(data, 0))[0])
             if describe(own) == describe(jax.eval_shape(lambda: state)):
                 raise
             raise InputError(
@@ -132,7 +129,7 @@ def _scan_with_progress(
     pieces = []
     with tqdm(total=total, unit="step") as bar:
         for first, stop in itertools.pairwise(edges):
-            piece = _scan(filter, key, _rows(data, slice(first, stop)), state, start + first, save)
+            piece = _scan(filter, key, rows_of(data, slice(first, stop)), state, start + first, save)
             state = jax.block_until_ready(piece.state)
             pieces.append((piece.mean, piece.sd, piece.info, piece.saved))
             bar.update(stop - first)

@@ -17,7 +17,7 @@ from jaxtrack.inference._model import Model, check_model, likelihood, map_states
 from jaxtrack.inference._particles import Particles
 from jaxtrack.inference._resampling import resample_indices
 from jaxtrack.inference._run import Result, check_sequences, warn_of_forgotten_inputs
-from jaxtrack.inference._tree import compiled, concatenate, one_row, take
+from jaxtrack.inference._tree import compiled, concatenate, one_row, rows_of, take
 
 # Rows of the particles × particles table of transition densities that are held at once.
 _ROWS = 256
@@ -32,10 +32,6 @@ def _history(name: str, result: Result, *, chains: bool) -> Particles:
         kind = "a particle filter or hmc_filter" if chains else "a particle filter"
         raise InputError(f"{name} needs the result of run(..., save=True) with {kind}, on one sequence")
     return saved
-
-
-def _rows(tree: PyTree, rows: slice | int) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
 def _trace_back(values: PyTree, parents: Array, last: Array) -> PyTree:
@@ -81,8 +77,8 @@ def _simulate_back(
         return earlier, earlier
 
     keys = jax.random.split(key, len(history.log_weights))
-    last = _rows(history, -1).draws(keys[-1], paths)
-    items = (*_rows((keys, history), slice(-1)), _rows(inputs, slice(1, None)))
+    last = rows_of(history, -1).draws(keys[-1], paths)
+    items = (*rows_of((keys, history), slice(-1)), rows_of(inputs, slice(1, None)))
     _, earlier = jax.lax.scan(step, last, items, reverse=True)
     return Particles(_paths_first(concatenate([earlier, one_row(last)])))
 
@@ -117,10 +113,10 @@ def _viterbi(model: Model, values: PyTree, observations: PyTree, inputs: PyTree)
         scores, parents = map_in_pieces(best, _ROWS, states)
         return (observe(scores, states, observation), states), parents
 
-    first = _rows(values, 0)
-    scores = observe(jax.vmap(lambda x: log_prob(model.initial, x))(first), first, _rows(observations, 0))
+    first = rows_of(values, 0)
+    scores = observe(jax.vmap(lambda x: log_prob(model.initial, x))(first), first, rows_of(observations, 0))
     (scores, _), parents = jax.lax.scan(
-        step, (scores, first), _rows((values, observations, inputs), slice(1, None))
+        step, (scores, first), rows_of((values, observations, inputs), slice(1, None))
     )
     return _trace_back(values, jnp.pad(parents, ((1, 0), (0, 0))), jnp.argmax(scores))
 

@@ -79,6 +79,11 @@ def take(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf).at[index].get(mode="clip"), tree)
 
 
+def rows_of(tree: PyTree, rows: slice | int) -> PyTree:
+    """Like `take`, for rows that are known while tracing."""
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
 def select(condition: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
