@@ -7,7 +7,7 @@ import itertools
 from pathlib import Path
 from typing import Any
 
-_PACKAGES = ("inference", "io", "tracker", "cues", "motion", "body", "vision", "exemplars", "viz")
+_PACKAGES = ("inference", "pipeline", "io", "tracker", "cues", "motion", "body", "vision", "exemplars", "viz")
 _INTRODUCTION = """# API reference
 
 Every public name, with its required arguments; `…` stands for the optional ones, which `help()` describes.
@@ -19,7 +19,7 @@ raises `jaxtrack.InputError`, a `ValueError`. `python -m experiments.api_referen
 def _constants(folder: Path) -> dict[str, str]:
     """The strings that follow assignments in a package."""
     found = {}
-    for file in folder.glob("*.py"):
+    for file in folder.rglob("*.py"):
         for first, second in itertools.pairwise(ast.parse(file.read_text("utf-8")).body):
             if isinstance(first, ast.Assign | ast.AnnAssign) and isinstance(second, ast.Expr):
                 target = first.targets[0] if isinstance(first, ast.Assign) else first.target

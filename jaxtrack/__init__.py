@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_PACKAGES = ("body", "cues", "exemplars", "inference", "io", "motion", "tracker", "vision", "viz")
+_PACKAGES = ("body", "cues", "exemplars", "inference", "io", "motion", "pipeline", "tracker", "vision", "viz")
 _FROM_IO = ("Run", "demo", "load", "track")
 
 

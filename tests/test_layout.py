@@ -8,8 +8,9 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["inference", "vision", "body", "motion", "cues", "exemplars", "tracker", "io viz", "cli"]
-RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer.split()}
+LAYERS = "_numerics inference vision body motion cues exemplars tracker detect io viz pipeline cli"
+RANK = {name: rank for rank, name in enumerate(LAYERS.split())}
+PACKAGES = sorted(file.parent.name for file in ROOT.glob("jaxtrack/*/__init__.py"))
 
 
 def imported(file):
@@ -20,17 +21,24 @@ def imported(file):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("package", RANK)
-def test_imports_point_down_and_use_the_engines_public_names(package):
-    for file in (ROOT / "jaxtrack" / package).glob("*.py"):
+@pytest.mark.parametrize("package", PACKAGES)
+def test_imports_point_down_and_use_no_other_packages_private_names(package):
+    for file in (ROOT / "jaxtrack" / package).rglob("*.py"):
         for name in imported(file):
-            top, other, *_ = [*name.split("."), ""]
-            assert top != "jaxtrack" or RANK.get(other, -1) <= RANK[package], (file.name, name)
-            assert package == "inference" or not name.startswith("jaxtrack.inference._"), (file.name, name)
+            top, other, *within = [*name.split("."), ""]
+            if top == "jaxtrack" and other in RANK and other != package:
+                assert RANK[other] < RANK[package], (file.name, name)
+                assert not any(part.startswith("_") for part in within), (file.name, name)
             assert top not in ("av", "matplotlib") or RANK[package] >= RANK["io"], (file.name, name)
 
 
-@pytest.mark.parametrize("package", [name for name in RANK if name != "cli"])
+def test_every_package_has_its_place_and_the_modules_that_all_share_import_none():
+    assert set(PACKAGES) <= set(RANK)
+    for file in ROOT.glob("jaxtrack/_[a-z]*.py"):
+        assert not any(name.split(".")[1:2] == [package] for name in imported(file) for package in PACKAGES)
+
+
+@pytest.mark.parametrize("package", [name for name in PACKAGES if name not in ("cli", "_numerics")])
 def test_the_reference_lists_every_public_name(package):
     sections = (ROOT / "docs" / "api.md").read_text("utf-8").split("\n## ")
     (section,) = (text for text in sections if text.startswith(f"`jaxtrack.{package}`"))

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtrack import _linalg
-from jaxtrack._pieces import map_in_pieces
+from jaxtrack._numerics import linalg as _linalg
+from jaxtrack._numerics.pieces import map_in_pieces
 from tests._lapack import split_batches
 
 SIZE = 12

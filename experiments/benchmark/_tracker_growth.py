@@ -13,7 +13,7 @@ from experiments._clips import Clip
 from experiments.benchmark._harness import Bench, Section
 from experiments.benchmark._tracker import run_command
 from jaxtrack.io import open_video, read_cameras, read_start
-from jaxtrack.io._encode import write_video
+from jaxtrack.io.video._encode import write_video
 from jaxtrack.tracker import Frame, Tracker, preset
 
 _STAGES = {"shot": "cropping", "advance": "the compiled step", "summaries": "smoothing and joints"}

@@ -6,9 +6,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxtrack._compile import tuned_jit
 from jaxtrack._errors import InputError
-from jaxtrack._least_squares import least_squares
+from jaxtrack._numerics.compile import tuned_jit
+from jaxtrack._numerics.least_squares import least_squares
 from jaxtrack.body._body import Body
 from jaxtrack.body._human import HUMAN, PROPORTIONS
 from jaxtrack.body._joints import JOINTS

@@ -33,6 +33,6 @@ def use_trace_store() -> None:
         and "://" not in folder
         and os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "").lower() not in ("0", "false")
     ):
-        from jaxtrack._compile import keep_traces
+        from jaxtrack._numerics.compile import keep_traces
 
         keep_traces(Path(folder) / "traces")

@@ -10,6 +10,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from jaxtrack.io import demo
+    from jaxtrack.pipeline import demo
 
     demo(arguments.out)

@@ -31,15 +31,14 @@ def run(arguments: Namespace) -> None:
     import numpy as np
     from tqdm.auto import tqdm
 
+    from jaxtrack._writing import creating
     from jaxtrack.body import match_joints, retarget
     from jaxtrack.exemplars import Database, Embedding
-    from jaxtrack.exemplars._database import check_settings, stored_source
     from jaxtrack.io import read_motion
-    from jaxtrack.io._writing import creating
 
     settings = {name: getattr(arguments, name) for name in ("views", "spacing", "neighbours")}
     settings["elevation"] = math.radians(arguments.elevation)
-    check_settings(**settings)
+    Database.check_settings(**settings)
     embedding = Embedding.load(arguments.embedding)
     recordings = []
     for path in arguments.files:
@@ -56,7 +55,7 @@ def run(arguments: Namespace) -> None:
     digest = hashlib.sha256(repr((__version__, settings)).encode())
     for array in (embedding.bins, embedding.thresholds, *recordings):
         digest.update(np.asarray(array).tobytes())
-    if not arguments.overwrite and stored_source(arguments.out) == digest.hexdigest():
+    if not arguments.overwrite and Database.stored_source(arguments.out) == digest.hexdigest():
         print(f"{arguments.out} is up to date")
         return
 

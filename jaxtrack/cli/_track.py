@@ -74,7 +74,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from jaxtrack.io import track
+    from jaxtrack.pipeline import track
 
     try:
         result = track(**{name: value for name, value in vars(arguments).items() if value is not None})

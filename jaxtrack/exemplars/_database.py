@@ -117,7 +117,7 @@ class Database(eqx.Module):
             embedding: by default, the shipped one.
             progress: show progress bars.
         """
-        check_settings(views, elevation, spacing, neighbours)
+        cls.check_settings(views, elevation, spacing, neighbours)
         embedding = Embedding.load() if embedding is None else embedding
         postures = thinned(np.asarray(poses), spacing)
         _check_size(len(postures) * views, neighbours)
@@ -168,24 +168,26 @@ class Database(eqx.Module):
         _check_size(len(codes), nearby.shape[1])
         return _assemble(embedding, float(elevation), postures, codes, nearby, radii)
 
+    @staticmethod
+    def stored_source(path: Path) -> str | None:
+        """The note that was saved with a database; None if the file is absent or is anything else."""
+        try:
+            return str(read_arrays(path, "exemplars", ("source",))["source"])
+        except InputError:
+            return None
 
-def stored_source(path: Path) -> str | None:
-    """The note that was saved with a database; None if the file is absent or is anything else."""
-    try:
-        return str(read_arrays(path, "exemplars", ("source",))["source"])
-    except InputError:
-        return None
-
-
-def check_settings(views: int, elevation: float, spacing: float, neighbours: int) -> None:
-    """Refuse settings that `Database.build` cannot use."""
-    for name, value in (("views", views), ("neighbours", neighbours)):
-        if not isinstance(value, int | np.integer) or value < 1:
-            raise InputError(f"{name} must be a whole number of at least 1, not {value}")
-    if not abs(elevation) <= np.pi / 2:
-        raise InputError(f"elevation must be within a quarter turn of level, not {np.degrees(elevation):g}°")
-    if not 0 <= spacing < np.inf:
-        raise InputError(f"spacing must be zero or more metres, not {spacing}")
+    @staticmethod
+    def check_settings(views: int, elevation: float, spacing: float, neighbours: int) -> None:
+        """Refuse settings that `Database.build` cannot use."""
+        for name, value in (("views", views), ("neighbours", neighbours)):
+            if not isinstance(value, int | np.integer) or value < 1:
+                raise InputError(f"{name} must be a whole number of at least 1, not {value}")
+        if not abs(elevation) <= np.pi / 2:
+            raise InputError(
+                f"elevation must be within a quarter turn of level, not {np.degrees(elevation):g}°"
+            )
+        if not 0 <= spacing < np.inf:
+            raise InputError(f"spacing must be zero or more metres, not {spacing}")
 
 
 def _check_size(exemplars: int, neighbours: int) -> None:

@@ -9,7 +9,7 @@ from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 from scipy import ndimage
 
-from jaxtrack._least_squares import least_squares
+from jaxtrack._numerics.least_squares import least_squares
 from jaxtrack.body import Body, Outline, View
 from jaxtrack.exemplars._candidates import CROP, Candidate
 from jaxtrack.exemplars._foreground import closed

@@ -1,10 +1,11 @@
 """Bayesian filtering for any state-space model. Everything here is also available as `jaxtrack.NAME`."""
 
-from jaxtrack.inference._adaptation import refine_scale
-from jaxtrack.inference._annealed import annealed_filter
-from jaxtrack.inference._assumed_density import gaussian_hmc_filter, predict_moments
-from jaxtrack.inference._diagnostics import effective_sample_size, inefficiency_factor, rhat, to_arviz
-from jaxtrack.inference._distributions import (
+from jaxtrack.inference._emission import Emission, simulate
+from jaxtrack.inference._filter import Filter, Info
+from jaxtrack.inference._linear import linear_gaussian_model
+from jaxtrack.inference._model import Model
+from jaxtrack.inference._run import Result, run, run_batch
+from jaxtrack.inference.distributions._basic import (
     Beta,
     Categorical,
     Delta,
@@ -13,23 +14,46 @@ from jaxtrack.inference._distributions import (
     WrappedNormal,
     wrap_angle,
 )
-from jaxtrack.inference._emission import Emission, simulate
-from jaxtrack.inference._filter import Filter, Info
-from jaxtrack.inference._gaussian import (
+from jaxtrack.inference.distributions._normal import MultivariateNormal, Normal
+from jaxtrack.inference.distributions._transitions import (
+    Autoregressive,
+    Brownian,
+    ConstantVelocity,
+    DampedSpring,
+)
+from jaxtrack.inference.filters._annealed import annealed_filter
+from jaxtrack.inference.filters._assumed_density import gaussian_hmc_filter, predict_moments
+from jaxtrack.inference.filters._grid import Cells, GridFilter, grid_filter, grid_smooth, grid_viterbi
+from jaxtrack.inference.filters._kalman import (
     extended_kalman_filter,
     kalman_filter,
     kalman_smoother,
     unscented_kalman_filter,
 )
-from jaxtrack.inference._grid import Cells, GridFilter, grid_filter, grid_smooth, grid_viterbi
-from jaxtrack.inference._hmc import Chain, MoveInfo, hmc_move, leapfrog
-from jaxtrack.inference._hmc_filter import ChainSamples, hmc_filter
-from jaxtrack.inference._learning import ParameterFit, ParameterSamples, maximise_evidence, particle_mh
-from jaxtrack.inference._linear import linear_gaussian_model
-from jaxtrack.inference._map import gauss_newton_filter, map_filter, swarm_filter
-from jaxtrack.inference._model import Model
-from jaxtrack.inference._motion import Autoregressive, Brownian, ConstantVelocity, DampedSpring
-from jaxtrack.inference._moves import (
+from jaxtrack.inference.filters._map import gauss_newton_filter, map_filter, swarm_filter
+from jaxtrack.inference.filters._particle_filter import auxiliary_filter, particle_filter
+from jaxtrack.inference.filters._particles import (
+    Particles,
+    add_log_weights,
+    initial_particles,
+    predict,
+    resample,
+    reweight,
+)
+from jaxtrack.inference.filters._rao_blackwellised import rao_blackwellised_filter
+from jaxtrack.inference.filters._resampling import resample_indices
+from jaxtrack.inference.filters._tempered import resample_move_filter, tempered_filter
+from jaxtrack.inference.filters.hmc._filter import ChainSamples, hmc_filter
+from jaxtrack.inference.learning._evidence import (
+    ParameterFit,
+    ParameterSamples,
+    maximise_evidence,
+    particle_mh,
+)
+from jaxtrack.inference.mcmc._adaptation import refine_scale
+from jaxtrack.inference.mcmc._diagnostics import effective_sample_size, inefficiency_factor, rhat, to_arviz
+from jaxtrack.inference.mcmc._hmc import Chain, MoveInfo, hmc_move, leapfrog
+from jaxtrack.inference.mcmc._moves import (
     BlackJAXMove,
     ComponentwiseMove,
     HMCMove,
@@ -38,26 +62,12 @@ from jaxtrack.inference._moves import (
     RandomWalkMove,
     move,
 )
-from jaxtrack.inference._normal import MultivariateNormal, Normal
-from jaxtrack.inference._particle_filter import auxiliary_filter, particle_filter
-from jaxtrack.inference._particles import (
-    Particles,
-    add_log_weights,
-    initial_particles,
-    predict,
-    resample,
-    reweight,
-)
-from jaxtrack.inference._rao_blackwellised import rao_blackwellised_filter
-from jaxtrack.inference._resampling import resample_indices
-from jaxtrack.inference._run import Result, run, run_batch
-from jaxtrack.inference._smoothing import (
+from jaxtrack.inference.smoothing._particle import (
     ancestral_paths,
     backward_simulation,
     fixed_lag_smoother,
     most_probable_path,
 )
-from jaxtrack.inference._tempered import resample_move_filter, tempered_filter
 
 __all__ = [
     "Autoregressive",

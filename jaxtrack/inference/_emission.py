@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
-from jaxtrack._linalg import cholesky
+from jaxtrack._numerics.linalg import cholesky
 from jaxtrack.inference._checks import (
     call,
     check_callable,
@@ -18,10 +18,7 @@ from jaxtrack.inference._checks import (
     check_key,
     check_like,
 )
-from jaxtrack.inference._distributions import HALF_LOG_2PI, Beta, Categorical, Joint, WrappedNormal
 from jaxtrack.inference._model import Model, check_model, fill_missing, transition
-from jaxtrack.inference._normal import MultivariateNormal, Normal
-from jaxtrack.inference._numpyro import independent_parts, is_numpyro
 from jaxtrack.inference._tree import (
     as_arrays,
     as_pytree_function,
@@ -33,6 +30,9 @@ from jaxtrack.inference._tree import (
     one_row,
     same_structure,
 )
+from jaxtrack.inference.distributions._basic import HALF_LOG_2PI, Beta, Categorical, Joint, WrappedNormal
+from jaxtrack.inference.distributions._normal import MultivariateNormal, Normal
+from jaxtrack.inference.distributions._numpyro import independent_parts, is_numpyro
 
 
 def match_observation(observation: PyTree, mean: PyTree) -> PyTree:

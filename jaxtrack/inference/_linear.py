@@ -9,10 +9,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxtrack._errors import InputError
 from jaxtrack.inference._emission import Emission
-from jaxtrack.inference._linearise import mean_of
 from jaxtrack.inference._model import Model
-from jaxtrack.inference._normal import MultivariateNormal
 from jaxtrack.inference._tree import as_float, matmul
+from jaxtrack.inference.distributions._linearise import mean_of
+from jaxtrack.inference.distributions._normal import MultivariateNormal
 
 
 class Linear(eqx.Module):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxtrack._errors import InputError
-from jaxtrack._pieces import map_in_pieces
+from jaxtrack._numerics.pieces import map_in_pieces
 from jaxtrack.inference._checks import call, call_for_scalar, check_callable, check_count, check_distribution
 from jaxtrack.inference._tree import as_pytree_function, is_float
 

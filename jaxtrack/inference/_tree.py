@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxtrack._compile import cpu_options
+from jaxtrack._numerics.compile import cpu_options
 
 P = ParamSpec("P")
 T = TypeVar("T")

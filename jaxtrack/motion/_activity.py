@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxtrack._errors import InputError
-from jaxtrack._linalg import cholesky, solve_factored, solve_triangular
+from jaxtrack._numerics.linalg import cholesky, solve_factored, solve_triangular
 from jaxtrack.body import Body
 from jaxtrack.inference import MultivariateNormal
 from jaxtrack.motion._mixture import DOFS

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from scipy.interpolate import CubicSpline
 
 from jaxtrack._errors import InputError
-from jaxtrack._linalg import cholesky, solve_triangular
+from jaxtrack._numerics.linalg import cholesky, solve_triangular
 from jaxtrack.body import Body, mirror
 from jaxtrack.inference import MultivariateNormal
 from jaxtrack.motion._base import Motion, Moving

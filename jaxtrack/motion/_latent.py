@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtrack._errors import InputError
-from jaxtrack._linalg import solve_triangular
+from jaxtrack._numerics.linalg import solve_triangular
 from jaxtrack.body import Body
 from jaxtrack.inference import Distribution, MultivariateNormal, Normal
 from jaxtrack.motion._activity import check_human, checked_recordings, nearest_start

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtrack._linalg import solve_triangular
+from jaxtrack._numerics.linalg import solve_triangular
 from jaxtrack.body import mirror
 from jaxtrack.motion._mixture import DOFS, POSTURE, Mixture, checked_sequences, fit_mixture
 

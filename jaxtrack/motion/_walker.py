@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxtrack._linalg import cholesky
+from jaxtrack._numerics.linalg import cholesky
 from jaxtrack.body import Body
 from jaxtrack.inference import MultivariateNormal, Normal
 from jaxtrack.motion._activity import GRAVITY, drift, leg_length, nearest_start

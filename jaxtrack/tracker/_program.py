@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxtrack._compile import seldom_jit, tuned_jit
+from jaxtrack._numerics.compile import seldom_jit, tuned_jit
 from jaxtrack.body import Body, View
 from jaxtrack.cues import Cue, Scene
 from jaxtrack.inference import Filter, Model, predict_moments

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrack._compile import seldom_jit
 from jaxtrack._errors import InputError
+from jaxtrack._numerics.compile import seldom_jit
 from jaxtrack.body import JOINTS, Body
 from jaxtrack.tracker._background import learn_background, reduction
 from jaxtrack.tracker._crop import Window, crop

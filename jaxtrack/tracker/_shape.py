@@ -8,7 +8,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Array, PyTree
 
-from jaxtrack._compile import seldom_jit, tuned_jit
+from jaxtrack._numerics.compile import seldom_jit, tuned_jit
 from jaxtrack.body import Body
 from jaxtrack.cues import Foreground
 from jaxtrack.tracker._shot import Shot, scenes_of

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrack._compile import tuned_jit
 from jaxtrack._errors import InputError
-from jaxtrack._least_squares import least_squares
+from jaxtrack._numerics.compile import tuned_jit
+from jaxtrack._numerics.least_squares import least_squares
 from jaxtrack.body import JOINTS, Body
 from jaxtrack.motion import PosePrior
 from jaxtrack.vision import Camera

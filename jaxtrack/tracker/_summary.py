@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrack._compile import tuned_jit
+from jaxtrack._numerics.compile import tuned_jit
 from jaxtrack.tracker._program import Program
 from jaxtrack.tracker._smoother import Steps
 

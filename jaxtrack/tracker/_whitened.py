@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxtrack._linalg import solve_triangular
+from jaxtrack._numerics.linalg import solve_triangular
 from jaxtrack.inference import Distribution, Model, MultivariateNormal
 
 

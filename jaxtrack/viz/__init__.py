@@ -17,13 +17,13 @@ if TYPE_CHECKING:
     from jaxtrack.viz._plots import plot_skeleton as plot_skeleton
 
 _MODULES = {
-    "Marker": "_marker",
-    "plot_angles": "_plots",
-    "plot_chains": "_diagnostics",
-    "plot_diagnostics": "_diagnostics",
-    "plot_likelihood": "_diagnostics",
-    "plot_overlay": "_plots",
-    "plot_skeleton": "_plots",
+    "Marker": "._marker",
+    "plot_angles": "._plots",
+    "plot_chains": "._diagnostics",
+    "plot_diagnostics": "._diagnostics",
+    "plot_likelihood": "._diagnostics",
+    "plot_overlay": "._plots",
+    "plot_skeleton": "._plots",
 }
 __all__ = sorted(_MODULES)
 __getattr__, __dir__ = lazy_names(__name__, _MODULES)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 
 from jaxtrack._errors import InputError
-from jaxtrack.io._run import Run
+from jaxtrack.io.runs import Run
 from jaxtrack.viz._plots import shade_lost
 
 _MOST_TRACES = 8

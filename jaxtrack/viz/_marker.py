@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.widgets import Button
 
 from jaxtrack._errors import InputError
+from jaxtrack._writing import creating, require_free
 from jaxtrack.body import JOINTS
-from jaxtrack.io._open_video import open_video
-from jaxtrack.io._writing import creating, require_free
+from jaxtrack.io.video import open_video
 from jaxtrack.tracker import Start2D
 from jaxtrack.viz._figure import CHAINS, side_colour
 

@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxtrack._errors import InputError
-from jaxtrack.io._open_video import open_video
-from jaxtrack.io._run import Run
+from jaxtrack.io.runs import Run
+from jaxtrack.io.video import open_video
 from jaxtrack.viz._figure import CHAINS, LOST, side_colour
-from jaxtrack.viz._painter import Painter
+from jaxtrack.viz.overlay._painter import Painter
 
 _BAND = 1.645  # standard deviations either side that hold 90% of a normal
 _DARK = "0.25"

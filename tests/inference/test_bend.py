@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import jaxtrack as jt
-from jaxtrack.inference._bend import fit_bend
+from jaxtrack.inference.mcmc._bend import fit_bend
 from tests.inference._exact import assert_unbiased, quickly, replicate
 
 WIDTHS = np.array([1.0, 0.6, 0.1])

@@ -4,7 +4,7 @@ import pytest
 
 from jaxtrack import InputError
 from jaxtrack.io import open_video, read_cameras
-from jaxtrack.io._match_camera import match_camera, turned
+from jaxtrack.io.cameras._match import match_camera, turned
 from tests.io.scene import CALIBRATION, CAMERA, START, picture, write_video
 
 MATRIX = np.array([[900, 0, 300.5], [0, 880, 250], [0, 0, 1]])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxtrack as jt
-from jaxtrack.io._output import locked
+from jaxtrack.pipeline._output import locked
 from tests.io.scene import START, StandIn, run_command, start_table
 
 RESULTS = ("joints.csv", "joints_2d.csv", "angles.csv", "frames.csv", "estimates.bin", "overlay.mp4")
@@ -117,7 +117,7 @@ def test_a_failure_to_write_the_overlay_is_reported(scene, monkeypatch):
     def fail(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr("jaxtrack.io._overlay.mosaic", fail)
+    monkeypatch.setattr("jaxtrack.pipeline._overlay.mosaic", fail)
     with pytest.raises(jt.InputError, match="No space left"):
         scene.track(overlay=True)
     assert not jt.load(scene.out).complete and not (scene.out / "overlay.mp4").exists()

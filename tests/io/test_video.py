@@ -5,7 +5,7 @@ from PIL import Image
 
 from jaxtrack import InputError
 from jaxtrack.io import open_video
-from jaxtrack.io._video import survey
+from jaxtrack.io.video._source import survey
 from tests.io.scene import number_of, picture, write_video
 
 IMAGES = [picture(number) for number in range(40)]

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxtrack import _compile
+from jaxtrack._numerics import compile as _compile
 from jaxtrack.body import JOINTS
 from jaxtrack.tracker import FILTERS, Frame, Tracker, preset, synthetic_walk
 from tests._lapack import split_batches

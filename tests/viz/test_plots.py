@@ -7,7 +7,7 @@ from matplotlib.backend_bases import KeyEvent, MouseEvent
 
 import jaxtrack as jt
 from jaxtrack.body import JOINTS
-from jaxtrack.viz._painter import Painter
+from jaxtrack.viz.overlay._painter import Painter
 from tests.io.scene import BODY, CAMERA, KEYPOINTS, POSE, number_of
 
 

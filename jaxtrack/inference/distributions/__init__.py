@@ -1,0 +1,1 @@
+"""Distributions over states, and Gaussian approximations of them."""

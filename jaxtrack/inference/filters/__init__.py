@@ -1,0 +1,1 @@
+"""The filters, and the pieces from which they are made."""

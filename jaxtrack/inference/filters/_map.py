@@ -1,0 +1,234 @@
+"""Trackers that keep only the most probable state.
+
+Each maximises p(observation | state) p(state | the previous estimate). The state is a `Delta`, so the
+standard deviation is reported as zero: these trackers do not know their error.
+"""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxtrack._errors import InputError
+from jaxtrack._numerics.linalg import solve_triangular, triangularise
+from jaxtrack.inference._checks import check_count, check_like, check_optimiser, check_range
+from jaxtrack.inference._emission import check_emission, emit, match_observation
+from jaxtrack.inference._filter import Filter, Info
+from jaxtrack.inference._model import Model, check_model, likelihood, map_states, transition
+from jaxtrack.inference._sharding import check_mesh, shard
+from jaxtrack.inference._tree import compiled, flatten, is_float, select, take, unflatten
+from jaxtrack.inference.distributions import _random as _random
+from jaxtrack.inference.distributions._basic import Delta, constrain, log_prob, unconstrain
+from jaxtrack.inference.distributions._linearise import mean_of, root_of
+
+
+class MAPFilter(Filter):
+    model: eqx.AbstractVar[Model]
+
+    @abc.abstractmethod
+    def _maximise(self, key: PRNGKeyArray, prior: Any, start: PyTree, observation: PyTree) -> PyTree:
+        """The best state found."""
+
+    def _objective(self, prior: Any, observation: PyTree) -> Callable[[PyTree], Array]:
+        log_likelihood = likelihood(self.model, observation)
+        return lambda state: jnp.nan_to_num(
+            log_prob(prior, state) + log_likelihood(state), nan=-jnp.inf, neginf=-jnp.inf
+        )
+
+    def _update(
+        self, key: PRNGKeyArray, prior: Any, previous: PyTree, observation: PyTree
+    ) -> tuple[Delta, Info]:
+        start = jax.tree.map(jnp.asarray, prior.sample(key))
+        if previous is not None:
+            start = check_like("a sample of transition", start, previous)
+        if hasattr(prior, "mean"):
+            start = jax.tree.map(lambda x, mean: mean if is_float(x) else x, start, prior.mean)
+        best = self._maximise(key, prior, start, observation)
+        value = self._objective(prior, observation)(best)
+        failed = value == -jnp.inf
+        return Delta(select(failed, start, best)), Info(failed=failed, log_density=value)
+
+    @compiled
+    def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[Delta, Info]:
+        return self._update(key, self.model.initial, None, observation)
+
+    @compiled
+    def step(
+        self, key: PRNGKeyArray, state: Delta, observation: PyTree, input: PyTree = None
+    ) -> tuple[Delta, Info]:
+        return self._update(key, transition(self.model, state.value, input), state.value, observation)
+
+
+def _check_real(name: str, state: PyTree) -> None:
+    if not all(map(is_float, jax.tree.leaves(state))):
+        raise InputError(f"{name} cannot optimise the integer leaves of the state; use swarm_filter")
+
+
+class OptimiserFilter(MAPFilter):
+    model: Model
+    optimiser: Any = eqx.field(static=True)
+    iterations: int = eqx.field(static=True)
+
+    def _maximise(self, key: PRNGKeyArray, prior: Any, start: PyTree, observation: PyTree) -> PyTree:
+        import optax
+
+        _check_real("map_filter", start)
+        optimiser = optax.with_extra_args_support(self.optimiser)
+        objective, free = self._objective(prior, observation), unconstrain(prior, start)
+
+        def state_at(position: Array) -> PyTree:
+            return constrain(prior, unflatten(position, free))[0]
+
+        def loss(position: Array) -> Array:
+            return -objective(state_at(position))
+
+        def iterate(_: Array, carry: tuple) -> tuple:
+            position, memory, best = carry
+            value, gradient = jax.value_and_grad(loss)(position)
+            update, memory = optimiser.update(
+                gradient, memory, position, value=value, grad=gradient, value_fn=loss
+            )
+            return position + update, memory, select(value < best[0], (value, position), best)
+
+        first = flatten(free)
+        carry = first, optimiser.init(first), (jnp.array(jnp.inf, first.dtype), first)
+        # The pass after the last update scores it.
+        return state_at(jax.lax.fori_loop(0, self.iterations + 1, iterate, carry)[2][1])
+
+
+class GaussNewtonFilter(MAPFilter):
+    model: Model
+    iterations: int = eqx.field(static=True)
+
+    def _maximise(self, key: PRNGKeyArray, prior: Any, start: PyTree, observation: PyTree) -> PyTree:
+        _check_real("gauss_newton_filter", start)
+        mean, root = flatten(mean_of(prior)), root_of(prior)
+        emission = emit(self.model.log_likelihood, start)
+        values = flatten(match_observation(observation, mean_of(emission)))
+        seen = ~jnp.isnan(values)
+        noise = triangularise(
+            jnp.hstack([jnp.where(seen[:, None], root_of(emission), 0), jnp.diag(~seen).astype(values.dtype)])
+        )
+
+        def state_at(white: Array) -> PyTree:
+            return unflatten(mean + root @ white, start)
+
+        def residuals(white: Array) -> Array:
+            gaps = jnp.where(
+                seen, flatten(mean_of(emit(self.model.log_likelihood, state_at(white)))) - values, 0
+            )
+            return jnp.concatenate([solve_triangular(noise, gaps), white])
+
+        def iterate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            white, length = carry
+            current = residuals(white)
+            # With the Jacobian as Q R, this holds Rᵀ and, in its last row, Qᵀ times the residuals.
+            both = triangularise(jnp.vstack([jax.jacfwd(residuals)(white).T, current[None]]))
+            trial = white - length * solve_triangular(both[:-1, :-1].T, both[-1, :-1], lower=False)
+            better = jnp.sum(residuals(trial) ** 2) <= jnp.sum(current**2)
+            return select(better, (trial, jnp.minimum(2 * length, 1)), (white, length / 4))
+
+        return state_at(
+            jax.lax.fori_loop(0, self.iterations, iterate, (jnp.zeros_like(mean), jnp.ones(())))[0]
+        )
+
+
+class SwarmFilter(MAPFilter):
+    model: Model
+    inertia: Array
+    attraction: Array
+    particles: int = eqx.field(static=True)
+    iterations: int = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
+
+    def _maximise(self, key: PRNGKeyArray, prior: Any, start: PyTree, observation: PyTree) -> PyTree:
+        objective = self._objective(prior, observation)
+        draw_key, key = jax.random.split(key)
+        frees = jax.vmap(lambda key: unconstrain(prior, prior.sample(key)))(
+            jax.random.split(draw_key, self.particles)
+        )
+        # In many dimensions every draw is far worse than the prediction's mean, so that is one of the swarm.
+        frees = jax.tree.map(lambda rows, first: rows.at[0].set(first), frees, unconstrain(prior, start))
+
+        def state_at(position: Array, free: PyTree) -> PyTree:
+            return constrain(prior, unflatten(position, free))[0]
+
+        def iterate(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, None]:
+            positions, velocities, bests, records = carry
+            values = map_states(self.model, lambda x, free: objective(state_at(x, free)), positions, frees)
+            bests, records = (
+                jnp.where((values > records)[:, None], positions, bests),
+                jnp.maximum(values, records),
+            )
+            own, social = self.attraction * _random.uniform(key, (2, *positions.shape))
+            leader = bests[jnp.argmax(records)][None]
+            velocities = self.inertia * velocities + own * (bests - positions) + social * (leader - positions)
+            return shard((positions + velocities, velocities, bests, records), self.mesh), None
+
+        positions = jax.vmap(flatten, axis_size=self.particles)(frees)
+        carry = (
+            positions,
+            jnp.zeros_like(positions),
+            positions,
+            jnp.full(self.particles, -jnp.inf, positions.dtype),
+        )
+        (_, _, bests, records), _ = jax.lax.scan(iterate, carry, jax.random.split(key, self.iterations))
+        return state_at(*take((bests, frees), jnp.argmax(records)))
+
+
+@functools.cache
+def _default_optimiser() -> Any:
+    """One instance, so that a second filter reuses the first one's compilation."""
+    import optax
+
+    return optax.lbfgs()
+
+
+def map_filter(model: Model, optimiser: Any = None, *, iterations: int = 30) -> MAPFilter:
+    """Climb from the prediction's mean with an Optax optimiser (by default L-BFGS); keep the best point."""
+    if optimiser is None:
+        optimiser = _default_optimiser()
+    return OptimiserFilter(
+        check_model(model), check_optimiser(optimiser), check_count("iterations", iterations)
+    )
+
+
+def gauss_newton_filter(model: Model, *, iterations: int = 10) -> MAPFilter:
+    """Gauss-Newton on the whitened residuals, shortening any step that makes them worse.
+
+    The likelihood must be an `Emission`. Both it and the transition are treated as normal, with the noise
+    they have at the prediction's mean.
+    """
+    return GaussNewtonFilter(
+        check_emission(model, "gauss_newton_filter"), check_count("iterations", iterations)
+    )
+
+
+def swarm_filter(
+    model: Model,
+    particles: int = 64,
+    *,
+    iterations: int = 40,
+    inertia: float = 0.7,
+    attraction: float = 1.5,
+    mesh: Mesh | None = None,
+) -> MAPFilter:
+    """Particle swarm optimisation from the prediction's mean and draws of it. It needs no gradient.
+
+    A particle keeps `inertia` of its velocity, and is pulled towards its own best point and the swarm's by
+    random shares of `attraction`. Integer leaves stay as they were drawn.
+    """
+    return SwarmFilter(
+        check_model(model),
+        check_range("inertia", inertia, 0, 1, closed=True),
+        check_range("attraction", attraction, 0),
+        check_count("particles", particles),
+        check_count("iterations", iterations),
+        check_mesh(mesh, "particles", particles),
+    )

@@ -1,0 +1,173 @@
+"""Weighted particles, and the pure functions from which particle filters are made."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jaxtrack._errors import InputError
+from jaxtrack.inference._checks import check_count, check_like
+from jaxtrack.inference._filter import Info
+from jaxtrack.inference._model import Model, likelihood, map_states, transition
+from jaxtrack.inference._tree import as_float, describe, is_float, take
+from jaxtrack.inference.distributions._basic import log_prob
+from jaxtrack.inference.distributions._normal import Normal
+from jaxtrack.inference.filters._resampling import resample_indices
+
+
+class Particles(eqx.Module):
+    """A distribution given by weighted states.
+
+    Attributes:
+        values: states, along the leading axis of every leaf.
+        log_weights: normalised, so that their exponentials sum to one. Equal by default.
+        ancestors: each particle's index in the set from which it was last resampled.
+    """
+
+    values: PyTree
+    log_weights: Float[Array, " n"]
+    ancestors: Int[Array, " n"]
+
+    def __init__(
+        self,
+        values: PyTree,
+        log_weights: Float[Array, " n"] | None = None,
+        ancestors: Int[Array, " n"] | None = None,
+    ) -> None:
+        sizes = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(values)}
+        if log_weights is not None:
+            sizes.add(jnp.shape(log_weights))
+        if len(sizes) != 1 or len(min(sizes)) != 1:
+            raise InputError(
+                f"particles {describe(values)} and weights {describe(log_weights)} must share a leading axis"
+            )
+        (count,) = sizes.pop()
+        self.values = values
+        self.log_weights = as_float(jnp.full(count, -math.log(count)) if log_weights is None else log_weights)
+        self.ancestors = jnp.arange(count, dtype=jnp.int32) if ancestors is None else ancestors
+
+    @property
+    def weights(self) -> Float[Array, " n"]:
+        return jnp.exp(self.log_weights)
+
+    @property
+    def ess(self) -> Float[Array, ""]:
+        """The effective sample size, 1/Σw²."""
+        return jnp.sum(self.weights, axis=-1) ** 2 / jnp.sum(self.weights**2, axis=-1)
+
+    def _average(self, leaf: Array) -> Array:
+        axis = self.log_weights.ndim - 1  # Past any axes of time or sequences.
+        weights = jnp.expand_dims(self.weights, range(axis + 1, leaf.ndim))
+        # A particle without weight may hold NaN.
+        return jnp.sum(weights * jnp.where(weights > 0, leaf, 0), axis) / jnp.sum(weights, axis)
+
+    @property
+    def mean(self) -> PyTree:
+        return jax.tree.map(lambda leaf: self._average(as_float(leaf)), self.values)
+
+    @property
+    def variance(self) -> PyTree:
+        def spread(leaf: Array, mean: Array) -> Array:
+            return self._average((as_float(leaf) - jnp.expand_dims(mean, self.log_weights.ndim - 1)) ** 2)
+
+        return jax.tree.map(spread, self.values, self.mean)
+
+    @property
+    def sd(self) -> PyTree:
+        return jax.tree.map(jnp.sqrt, self.variance)
+
+    def sample(self, key: PRNGKeyArray) -> PyTree:
+        return take(self.values, jax.random.categorical(key, self.log_weights))
+
+    def draws(self, key: PRNGKeyArray, count: int) -> PyTree:
+        """`count` equally weighted states, by systematic resampling."""
+        return take(self.values, resample_indices(key, self.log_weights, count))
+
+
+@jax.custom_jvp
+def _score(log_probability: Array) -> Array:
+    """Zero, with the derivative of its argument: how a discrete choice passes on its gradient."""
+    return jnp.zeros_like(log_probability)
+
+
+_score.defjvp(lambda primals, tangents: (_score(*primals), tangents[0]))
+
+
+def _draw(key: PRNGKeyArray, distribution: Any) -> tuple[PyTree, Float[Array, ""]]:
+    """A draw and, if no gradient can pass through it, the log probability whose gradient stands in."""
+    value = jax.tree.map(jnp.asarray, distribution.sample(key))
+    if all(map(is_float, jax.tree.leaves(value))) or not hasattr(distribution, "log_prob"):
+        return value, jnp.zeros(())
+    value = jax.lax.stop_gradient(value)
+    return value, log_prob(distribution, value)
+
+
+def initial_particles(key: PRNGKeyArray, model: Model, count: int) -> Particles:
+    """`count` equally weighted draws from the model's initial distribution."""
+    keys = jax.random.split(key, check_count("count", count))
+    values, scores = jax.vmap(lambda k: _draw(k, model.initial))(keys)
+    return Particles(values, _score(scores) - math.log(count))
+
+
+def predict(key: PRNGKeyArray, model: Model, particles: Particles, input: PyTree = None) -> Particles:
+    """Move every particle by one draw from the transition. Weights are kept."""
+
+    def advance(key: PRNGKeyArray, state: PyTree) -> tuple[PyTree, Array, Normal | None]:
+        distribution = transition(model, state, input)
+        value, score = _draw(key, distribution)
+        value = check_like("a sample of transition", value, state)
+        return value, score, distribution if isinstance(distribution, Normal) else None
+
+    keys = jax.random.split(key, particles.log_weights.shape[0])
+    values, scores, normals = jax.vmap(advance)(keys, particles.values)
+    if normals is not None:
+        # A batch of normals is one normal, and needs no key per particle. The draws above are dead code.
+        values = check_like("a sample of transition", normals.sample(key), particles.values)
+    return Particles(values, particles.log_weights + _score(scores), particles.ancestors)
+
+
+def add_log_weights(particles: Particles, increments: Float[Array, " n"]) -> tuple[Particles, Info]:
+    """Multiply the weights by `exp(increments)` and normalise them.
+
+    NaN counts as impossible. If no weight would remain, the old weights stay and `info.failed` is set.
+    """
+    log_weights = particles.log_weights + increments
+    log_weights = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
+    top = jax.lax.stop_gradient(jnp.max(log_weights))
+    failed = top == -jnp.inf
+    # The shift comes first: next to a large log likelihood, float32 would lose the normaliser.
+    shifted = jnp.where(failed, particles.log_weights, log_weights - top)
+    log_total = jnp.log(jnp.sum(jnp.exp(shifted)))
+    particles = Particles(particles.values, shifted - log_total, particles.ancestors)
+    return particles, Info(log_evidence=top + log_total, failed=failed, ess=particles.ess)
+
+
+def reweight(model: Model, particles: Particles, observation: PyTree) -> tuple[Particles, Info]:
+    """Weight the particles by the likelihood. The info holds the log evidence and effective sample size."""
+    return add_log_weights(particles, map_states(model, likelihood(model, observation), particles.values))
+
+
+def resample(
+    key: PRNGKeyArray, particles: Particles, count: int | None = None, method: str = "systematic"
+) -> Particles:
+    """Equally weighted particles of the same distribution; see `resample_indices`.
+
+    The new weights carry the old ones' gradients (Ścibior and Wood, 2021), which makes the gradient of the
+    log evidence consistent without changing any value.
+    """
+    ancestors = resample_indices(key, particles.log_weights, count, method)
+    scores = _score(take(particles.log_weights, ancestors))
+    log_weights = scores - jnp.mean(scores) - math.log(ancestors.shape[0])
+    return Particles(take(particles.values, ancestors), log_weights, ancestors)
+
+
+def resample_if_needed(
+    key: PRNGKeyArray, particles: Particles, threshold: Array, method: str
+) -> tuple[Particles, Array]:
+    """Resample when the effective sample size is below `threshold` times the count."""
+    needed = (particles.ess < threshold * particles.log_weights.shape[0]) | (threshold >= 1)
+    kept = Particles(particles.values, particles.log_weights)
+    return jax.lax.cond(needed, lambda: resample(key, particles, method=method), lambda: kept), needed

@@ -1,0 +1,1 @@
+"""The hybrid Monte Carlo filter, piece by piece."""

@@ -1,0 +1,160 @@
+"""Learning a model's parameters from the evidence that a filter gives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxtrack._errors import InputError
+from jaxtrack.inference._checks import (
+    call,
+    call_for_scalar,
+    check_callable,
+    check_count,
+    check_key,
+    check_optimiser,
+    check_range,
+)
+from jaxtrack.inference._filter import Filter
+from jaxtrack.inference._run import check_sequences, run
+from jaxtrack.inference._tree import as_arrays, as_float, compiled, flatten, select
+from jaxtrack.inference.distributions._normal import Normal
+from jaxtrack.inference.filters._assumed_density import GaussianHMCFilter
+from jaxtrack.inference.filters._tempered import TemperedFilter
+from jaxtrack.inference.filters.hmc._filter import HMCFilter
+from jaxtrack.inference.mcmc._hmc import metropolis
+
+
+class ParameterFit(eqx.Module):
+    """The final parameters, and the log evidence before each iteration."""
+
+    parameters: PyTree
+    log_evidence: Float[Array, " iterations"]
+
+
+class ParameterSamples(eqx.Module):
+    """Draws that lead with (chains, iterations), their log evidence, and each chain's acceptance."""
+
+    samples: PyTree
+    log_evidence: Float[Array, "chains iterations"]
+    acceptance: Float[Array, " chains"]
+
+
+def _as_parameters(make_filter: Any, parameters: PyTree) -> PyTree:
+    check_callable("make_filter", make_filter, "parameters -> Filter")
+    return jax.tree.map(as_float, as_arrays(parameters))
+
+
+@compiled
+def _ascend(
+    make_filter: Callable, keys: PRNGKeyArray, parameters: PyTree, data: tuple, optimiser: Any
+) -> ParameterFit:
+    import optax
+
+    optimiser = optax.with_extra_args_support(optimiser)
+
+    def step(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, Array]:
+        def loss(parameters: PyTree) -> Array:
+            filter = call("make_filter", make_filter, parameters)
+            if isinstance(filter, HMCFilter | GaussianHMCFilter | TemperedFilter):
+                raise InputError(
+                    "the evidence of a filter with Markov moves has no gradient; use particle_mh"
+                )
+            return -run(filter, key, *data).log_evidence
+
+        parameters, memory = carry
+        value, gradient = jax.value_and_grad(loss)(parameters)
+        update, memory = optimiser.update(
+            gradient, memory, parameters, value=value, grad=gradient, value_fn=loss
+        )
+        usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(flatten(gradient)))
+        return select(usable, (optax.apply_updates(parameters, update), memory), carry), -value
+
+    (parameters, _), log_evidence = jax.lax.scan(step, (parameters, optimiser.init(parameters)), keys)
+    return ParameterFit(parameters, log_evidence)
+
+
+def maximise_evidence(
+    make_filter: Callable[[PyTree], Filter],
+    key: PRNGKeyArray,
+    parameters: PyTree,
+    observations: PyTree,
+    inputs: PyTree = None,
+    *,
+    optimiser: Any = None,
+    iterations: int = 200,
+) -> ParameterFit:
+    """Fit parameters by gradient ascent on the log evidence of `make_filter(parameters)`.
+
+    The gradient is exact for the Kalman filters, and consistent for the particle, auxiliary and
+    Rao-Blackwellised filters. The default optimiser is Adam with a rate that decays from 0.05, which suits
+    unconstrained parameters of order one. An iteration whose gradient is not finite changes nothing.
+    """
+    import optax
+
+    keys = jax.random.split(check_key(key), check_count("iterations", iterations))
+    if optimiser is None:
+        optimiser = optax.adam(optax.cosine_decay_schedule(0.05, iterations))
+    data = check_sequences(observations, inputs)
+    return _ascend(
+        make_filter, keys, _as_parameters(make_filter, parameters), data, check_optimiser(optimiser)
+    )
+
+
+@compiled
+def _walk(
+    make_filter: Callable,
+    log_prior: Callable,
+    keys: PRNGKeyArray,
+    start: PyTree,
+    data: tuple,
+    step_size: PyTree,
+) -> ParameterSamples:
+    def step(current: tuple, item: tuple) -> tuple[tuple, tuple]:
+        key, first = item
+        step_key, filter_key, accept_key = jax.random.split(key, 3)
+        # The first pass only evaluates the start, so the filter compiles once.
+        proposal = select(first, start, Normal(current[0], step_size).sample(step_key))
+        log_evidence = run(call("make_filter", make_filter, proposal), filter_key, *data).log_evidence
+        log_posterior = log_evidence + call_for_scalar("log_prior", log_prior, proposal)
+        probability, accepted = metropolis(jax.random.uniform(accept_key), log_posterior - current[2])
+        current = select(accepted, (proposal, log_evidence, log_posterior), current)
+        return current, (current[0], current[1], probability)
+
+    def chain(keys: PRNGKeyArray) -> ParameterSamples:
+        nothing = jnp.array(-jnp.inf, float)
+        _, rows = jax.lax.scan(step, (start, nothing, nothing), (keys, jnp.arange(len(keys)) == 0))
+        samples, log_evidence, acceptance = jax.tree.map(lambda leaf: leaf[1:], rows)
+        return ParameterSamples(samples, log_evidence, jnp.mean(acceptance))
+
+    return jax.vmap(chain)(keys)
+
+
+def particle_mh(
+    make_filter: Callable[[PyTree], Filter],
+    key: PRNGKeyArray,
+    parameters: PyTree,
+    observations: PyTree,
+    inputs: PyTree = None,
+    *,
+    log_prior: Callable[[PyTree], Any],
+    step_size: PyTree = 0.1,
+    iterations: int = 1000,
+    chains: int = 4,
+) -> ParameterSamples:
+    """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010).
+
+    Random walks start at `parameters`, with a standard deviation of `step_size`: a number, or a pytree like
+    the parameters. They target the exact posterior if the filter's evidence is unbiased, as that of
+    `particle_filter` is. Discard the first draws as burn-in.
+    """
+    check_callable("log_prior", log_prior, "parameters -> scalar")
+    step_size = jax.tree.map(
+        lambda leaf: check_range("step_size", leaf, 0, closed=True), as_arrays(step_size)
+    )
+    shape = check_count("chains", chains), check_count("iterations", iterations) + 1
+    start, data = _as_parameters(make_filter, parameters), check_sequences(observations, inputs)
+    return _walk(make_filter, log_prior, jax.random.split(check_key(key), shape), start, data, step_size)

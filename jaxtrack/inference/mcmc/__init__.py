@@ -1,0 +1,1 @@
+"""Markov kernels, their tuning, and diagnostics of their chains."""

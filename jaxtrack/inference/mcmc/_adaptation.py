@@ -1,0 +1,82 @@
+"""Tuning of metrics, step sizes and temperatures from a population of chains."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxtrack._numerics.linalg import cholesky, eigh, solve, solve_triangular
+from jaxtrack.inference._tree import matmul
+
+
+def refine_scale(
+    scale: Float[Array, "d d"], moves: Float[Array, "n d"], gradient_changes: Float[Array, "n d"]
+) -> Float[Array, "d d"]:
+    """A better dense metric, from changes of position and the changes of gradient that went with them.
+
+    The new inverse mass is the geometric mean of the moves' covariance and the inverse covariance of the
+    gradient changes. For a Gaussian that is the exact covariance once the moves span the space, however
+    poorly the chains mix, and chains in different modes do not widen it. Directions in which nothing moved
+    keep the old scale. The work is done in the old metric's coordinates, which keeps it safe in float32.
+    """
+    steps, forces = solve(scale, moves.T), matmul(scale.T, gradient_changes.T)
+    # Each pair counts for no more than a typical one, lest one stiff spot set everyone's metric.
+    size = jnp.sum(steps**2 + forces**2, axis=0)
+    usable = jnp.isfinite(size) & (size > 0)
+    weight = jax.lax.rsqrt(jnp.maximum(size / (4 * scale.shape[0]), 1))
+    steps, forces = (jnp.where(usable[None], x * weight[None], 0) for x in (steps, forces))
+    ridge = 1e-2 * jnp.eye(scale.shape[0]) * jnp.sqrt(jnp.mean(steps**2) * jnp.mean(forces**2)) * len(moves)
+    root = cholesky(matmul(forces, forces.T) + ridge)
+    values, vectors = eigh(matmul(root.T, matmul(matmul(steps, steps.T) + ridge, root)))
+    refined = matmul(scale, solve_triangular(root.T, vectors * values[None] ** 0.25, lower=False))
+    return jnp.where(jnp.all(jnp.isfinite(refined)) & (values[0] > 0), refined, scale)
+
+
+def fit_scale(
+    scale: Float[Array, "d d"],
+    positions: Float[Array, "moves chains d"],
+    gradients: Float[Array, "moves chains d"],
+    window: Bool[Array, " moves"],
+) -> Float[Array, "d d"]:
+    """A dense metric from a window of the chains' history.
+
+    Along a curved ridge the samples spread further than the curvature suggests. Where they do so by more than
+    chance allows (the edge of the Marchenko-Pastur law), the metric is stretched to their covariance.
+    """
+
+    def centred(values: Array) -> Array:
+        inside = window[:, None, None]
+        deviations = values - jnp.mean(values, axis=0, where=inside, keepdims=True)
+        return jnp.where(inside, deviations, 0).reshape(-1, len(scale))
+
+    deviations = centred(positions)
+    scale = refine_scale(scale, deviations, centred(gradients))
+    white = solve(scale, deviations.T)
+    count = (jnp.sum(window, dtype=scale.dtype) - 1) * positions.shape[1]
+    values, vectors = eigh(matmul(white, white.T) / count)
+    stretch = jnp.where(values > (1 + jnp.sqrt(len(scale) / count)) ** 2, jnp.sqrt(values), 1)
+    stretched = matmul(scale, vectors * stretch[None])
+    return jnp.where(jnp.all(jnp.isfinite(stretched)), stretched, scale)
+
+
+def next_increment(
+    log_weights: Float[Array, " n"], log_likelihoods: Float[Array, " n"], remaining: Array, keep: ArrayLike
+) -> Float[Array, ""]:
+    """The largest rise in temperature, up to `remaining`, that keeps this share of the effective samples.
+
+    The share is the conditional one of Zhou, Johansen and Aston (2016), among the possible particles.
+    """
+    possible = (log_likelihoods > -jnp.inf) & (log_weights > -jnp.inf)
+    weights = jax.nn.softmax(log_weights, where=possible)
+    below = log_likelihoods - jnp.max(log_likelihoods, where=possible, initial=-jnp.inf)
+    below = jnp.where(possible, below, 0)
+
+    def enough(increment: Array) -> Array:
+        factors = jnp.exp(increment * below)
+        return jnp.sum(weights * factors) ** 2 >= keep * jnp.sum(weights * factors**2)
+
+    def bisect(index: Array, log_share: Array) -> Array:
+        trial = log_share + 32.0 * 0.5**index
+        return jnp.where(enough(remaining * jnp.exp(trial)), trial, log_share)
+
+    log_share = jax.lax.fori_loop(0, 11, bisect, jnp.array(-64.0, below.dtype))
+    return jnp.where(enough(remaining), remaining, remaining * jnp.exp(log_share))

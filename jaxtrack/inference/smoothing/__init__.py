@@ -1,0 +1,1 @@
+"""Estimates of past states that use later observations."""

@@ -1,0 +1,19 @@
+"""2D keypoints and start poses, as detectors and people write them."""
+
+from jaxtrack.io.keypoints._detections import LAST_FRAME, Detections, read_detections
+from jaxtrack.io.keypoints._follow import follow, is_crowded
+from jaxtrack.io.keypoints._joint_names import LIMB_JOINTS
+from jaxtrack.io.keypoints._keypoints import Keypoints, stacked
+from jaxtrack.io.keypoints._start import read_start
+
+__all__ = [
+    "LAST_FRAME",
+    "LIMB_JOINTS",
+    "Detections",
+    "Keypoints",
+    "follow",
+    "is_crowded",
+    "read_detections",
+    "read_start",
+    "stacked",
+]

@@ -1,0 +1,194 @@
+"""A run, read back from its folder."""
+
+import base64
+import html
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtrack._errors import InputError
+from jaxtrack.body import Body
+from jaxtrack.io.runs._record import (
+    DESCRIPTION,
+    ESTIMATES,
+    OVERLAY,
+    read_description,
+    record_type,
+    restore_body,
+)
+from jaxtrack.io.runs._tables import project
+from jaxtrack.vision import Camera
+
+_LARGEST_INLINE_VIDEO = 32 * 2**20  # bytes
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Run:
+    """What `track` found. Every array has a row for each tracked frame.
+
+    Attributes:
+        folder: where the files are.
+        complete: False if the run stopped early, or is still going.
+        frames: frame numbers in the source video.
+        times: seconds from the start of the source video.
+        frame_rate: frames per second; the average, if the rate varies.
+        joints: (frames, joints, 3) positions of `joint_names` in the world, in metres.
+        joints_sd: their standard deviations.
+        poses: (frames, dofs) means of `body.dofs`: metres for the root's position, then radians.
+        poses_sd: their standard deviations.
+        samples: (frames, samples, dofs) poses drawn from the posterior.
+        lost: whether the track was lost. Such frames hold a guess, not a measurement.
+        diagnostics: the filter's figures, by name.
+        body: the skeleton, with the dimensions that were fitted.
+        cameras: the cameras used, given or assumed.
+        settings: the fields of `tracker.Settings`.
+        seed: the random seed.
+        inputs: the absolute paths of the "videos", "keypoints", "cameras" and "start" that were files.
+        notes: what was assumed along the way.
+    """
+
+    folder: Path
+    complete: bool
+    frames: np.ndarray
+    times: np.ndarray
+    frame_rate: float
+    joints: np.ndarray
+    joints_sd: np.ndarray
+    poses: np.ndarray
+    poses_sd: np.ndarray
+    samples: np.ndarray
+    lost: np.ndarray
+    diagnostics: dict[str, np.ndarray]
+    body: Body
+    cameras: tuple[Camera, ...]
+    settings: dict[str, Any]
+    seed: int
+    inputs: dict[str, list[str]]
+    notes: tuple[str, ...]
+
+    @property
+    def joint_names(self) -> tuple[str, ...]:
+        """Names along the second axis of `joints`."""
+        return tuple(point.name for point in self.body.skeleton.points)
+
+    @property
+    def joints_2d(self) -> np.ndarray:
+        """(frames, cameras, joints, 2) pixels of the joints in the source videos."""
+        return np.stack(jax.device_get([project(camera, self.joints) for camera in self.cameras]), 1)
+
+    @property
+    def overlay(self) -> Path | None:
+        """The video with the body drawn on it, if there is one."""
+        return path if (path := self.folder / OVERLAY).is_file() else None
+
+    def __len__(self) -> int:
+        return len(self.frames)
+
+    def row(self, frame: int) -> int:
+        """The row of the arrays that holds this frame of the source video."""
+        if not len(self) or not self.frames[0] <= frame <= self.frames[-1]:
+            raise InputError(f"{self.folder}: has no frame {frame} among its {self._span()}")
+        return int(frame - self.frames[0])
+
+    def to_dataframe(self, table: str = "joints") -> Any:
+        """One of the CSV files ("joints", "joints_2d", "angles" or "frames") in pandas, with `lost` added."""
+        try:
+            import pandas as pd
+        except ImportError:
+            raise ImportError("data frames need pandas, which comes with the `notebook` extra") from None
+        angles, cameras = self.body.dofs[3:], [camera.name for camera in self.cameras]
+        levels: dict[str, Any]
+        if table == "joints":
+            levels, names = {"joint": self.joint_names}, ["x", "y", "z", "x_sd", "y_sd", "z_sd"]
+            values = np.concatenate([self.joints, self.joints_sd], -1)
+        elif table == "joints_2d":
+            levels, names, values = {"camera": cameras, "joint": self.joint_names}, ["u", "v"], self.joints_2d
+        elif table == "angles":
+            levels, names = {"angle": angles}, ["degrees", "degrees_sd"]
+            values = np.degrees(np.stack([self.poses, self.poses_sd], -1)[:, 3:])
+        elif table == "frames":
+            levels, names, values = {}, list(self.diagnostics), np.array([*self.diagnostics.values()]).T
+        else:
+            raise InputError(f"there is no table {table!r}; choose joints, joints_2d, angles or frames")
+        index = pd.MultiIndex.from_product([self.frames, *levels.values()], names=["frame", *levels])
+        result = pd.DataFrame(values.reshape(len(index), len(names)), index, names).reset_index()
+        each = len(index) // max(len(self), 1)
+        result.insert(1, "time", self.times.repeat(each))
+        return result.assign(lost=self.lost.repeat(each))
+
+    def _span(self) -> str:
+        return f"{len(self)} frames" + (f" ({self.frames[0]}:{self.frames[-1] + 1})" if len(self) else "")
+
+    def summary(self) -> str:
+        """A few lines on what was tracked, and where the track was lost."""
+        lines = [f"Tracked {self._span()}" + ("." if self.complete else " so far; the run is unfinished.")]
+        if not self.lost.all():
+            spread = 1000 * np.median(np.linalg.norm(self.joints_sd[~self.lost], axis=-1))
+            lines.append(f"A typical joint is uncertain by {spread:.0f} mm (one standard deviation, in 3D).")
+        if self.lost.any():
+            edges = self.frames[0] + np.flatnonzero(np.diff(self.lost, prepend=False, append=False))
+            spans = [f"{start}:{stop}" for start, stop in edges.reshape(-1, 2)]
+            shown = ", ".join(spans[:8] + ["..."] * (len(spans) > 8))
+            lines.append(f"The track was LOST in {self.lost.sum()} frames ({shown}); frames.csv marks them.")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        state = "" if self.complete else ", unfinished"
+        return f"Run({str(self.folder)!r}, {self._span()}, {self.lost.sum()} lost{state})"
+
+    def _repr_html_(self) -> str:
+        lines = [*self.summary().split("\n"), *self.notes, f"Files: {self.folder}"]
+        video = ""
+        if self.overlay and self.overlay.stat().st_size > _LARGEST_INLINE_VIDEO:
+            lines.append(f"The overlay is too large to embed; open {self.overlay}.")
+        elif self.overlay:
+            source = "data:video/mp4;base64," + base64.b64encode(self.overlay.read_bytes()).decode()
+            video = (
+                f'<video controls loop muted style="max-width:100%;max-height:480px" src="{source}"></video>'
+            )
+        return f'<div class="mathjax_ignore">{video}<p>{"<br>".join(map(html.escape, lines))}</p></div>'
+
+
+def load(folder: str | Path) -> Run:
+    """Read an output folder, whether its run finished or not."""
+    folder = Path(folder)
+    description = read_description(folder)
+    try:
+        layout, path = record_type(description), folder / ESTIMATES
+        count = path.stat().st_size // layout.itemsize if path.exists() else 0
+        records = np.fromfile(path, layout, count) if count else np.zeros(0, layout)
+        complete, request = description["status"] == "complete", description["request"]
+        expected = range(*request["frames"])
+        if count > len(expected) or (complete and count < len(expected)):
+            raise ValueError(f"{ESTIMATES} holds {count} frames, not {len(expected)}")
+        # After a power cut, a file can end in zeros that were never written.
+        in_order = np.logical_and.accumulate(records["index"] == expected.start + np.arange(count))
+        if complete and not in_order.all():
+            raise ValueError(f"the frames in {ESTIMATES} are out of order")
+        records = records[in_order]
+        return Run(
+            folder=folder,
+            complete=complete,
+            frames=records["index"].copy(),
+            times=records["time"].copy(),
+            frame_rate=float(description["frame_rate"]),
+            joints=records["joints"].copy(),
+            joints_sd=records["joints_sd"].copy(),
+            poses=records["pose"].copy(),
+            poses_sd=records["pose_sd"].copy(),
+            samples=records["samples"].copy(),
+            lost=records["lost"].astype(bool),
+            diagnostics=dict(zip(description["diagnostics"], records["diagnostics"].T.copy(), strict=True)),
+            body=restore_body(description),
+            cameras=tuple(Camera(**camera) for camera in description["cameras"]),
+            settings={k: tuple(v) if isinstance(v, list) else v for k, v in request["settings"].items()},
+            seed=request["seed"],
+            inputs=description["inputs"],
+            notes=tuple(description["notes"]),
+        )
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, OSError) as error:
+        cause = f"{DESCRIPTION} lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{folder}: the stored run is damaged ({cause})") from error

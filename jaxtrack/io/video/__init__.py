@@ -1,0 +1,26 @@
+"""Video files, folders of images and arrays."""
+
+from jaxtrack.io.video._encode import write_video
+from jaxtrack.io.video._open import is_image, open_video
+from jaxtrack.io.video._source import (
+    ASSUMED_FRAME_RATE,
+    BrokenVideoError,
+    Video,
+    average_rate,
+    check_image_size,
+    even_times,
+    survey,
+)
+
+__all__ = [
+    "ASSUMED_FRAME_RATE",
+    "BrokenVideoError",
+    "Video",
+    "average_rate",
+    "check_image_size",
+    "even_times",
+    "is_image",
+    "open_video",
+    "survey",
+    "write_video",
+]

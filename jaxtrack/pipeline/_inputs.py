@@ -1,0 +1,89 @@
+"""Everything that a run reads, checked and lined up frame by frame."""
+
+import zlib
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxtrack.io.keypoints import Keypoints
+from jaxtrack.io.runs import plain_leaves
+from jaxtrack.io.video import BrokenVideoError, Video, survey
+from jaxtrack.tracker import Frame, Start2D, Start3D
+from jaxtrack.vision import Camera
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The tracker's arguments, and a source of its frames.
+
+    Attributes:
+        frames: the frames to report.
+        start_frame: the frame that `start` describes, where tracking begins.
+        start_name: the file that `start` came from, for messages.
+        times: seconds, for every frame from 0.
+        damage: the error to raise after the last frame, if a video ends before it should.
+        placed: whether the cameras' positions were given, and not assumed.
+    """
+
+    videos: list[Video]
+    keypoints: list[Keypoints]
+    cameras: list[Camera] | None
+    start: Start2D | Start3D | None
+    start_name: str
+    start_frame: int
+    frames: range
+    times: np.ndarray
+    frame_rate: float
+    damage: BrokenVideoError | None
+    notes: list[str]
+    placed: bool
+
+    def _frame(self, index: int, images: tuple[np.ndarray, ...]) -> Frame:
+        keypoints = np.stack([view.at(index) for view in self.keypoints]) if self.keypoints else None
+        return Frame(index, float(self.times[index]), images, keypoints)
+
+    def read(self, first: int) -> Iterator[Frame]:
+        """Stream the frames from `first` to the last."""
+        streams = [video.read(first, self.frames.stop) for video in self.videos]
+        for index in range(first, self.frames.stop):
+            yield self._frame(index, tuple([next(stream) for stream in streams]))
+
+    def survey(self, count: int) -> Sequence[Frame]:
+        """Frames spread over the run. Another thread decodes them, and the first use waits for it."""
+        if not self.videos:
+            return ()
+        frames = range(self.start_frame, self.frames.stop)
+        return _Awaited(lambda: [self._frame(*item) for item in survey(self.videos, frames, count).items()])
+
+    def checksums(self) -> dict[str, int]:
+        """Numbers that change if the inputs do."""
+        return {
+            "videos": checksum([self.times[: self.frames.stop], [video.checksum for video in self.videos]]),
+            "keypoints": checksum([(view.frames, view.points) for view in self.keypoints]),
+            "cameras": checksum(self.cameras),
+            "start": checksum([self.start_frame, vars(self.start) if self.start else None]),
+        }
+
+
+def checksum(tree: Any) -> int:
+    """Of the numbers in a pytree."""
+    total = 0
+    for leaf in plain_leaves(tree):
+        total = total if leaf.dtype == object else zlib.crc32(leaf.tobytes(), total)
+    return total
+
+
+class _Awaited(Sequence[Frame]):
+    def __init__(self, make: Any) -> None:
+        pool = ThreadPoolExecutor(1, "jaxtrack-survey")
+        self._job = pool.submit(make)
+        pool.shutdown(wait=False)
+
+    def __len__(self) -> int:
+        return len(self._job.result())
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._job.result()[index]

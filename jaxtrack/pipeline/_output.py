@@ -1,0 +1,157 @@
+"""The output folder while a run is being written.
+
+The tables and `estimates.bin` grow by whole frames, so they are readable whenever the run stops.
+Everything else is written under another name and then renamed.
+"""
+
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from jaxtrack._errors import InputError
+from jaxtrack._writing import partial_path
+from jaxtrack.io.runs import (
+    CHECKPOINT,
+    DESCRIPTION,
+    ESTIMATES,
+    EXPORTS,
+    OVERLAY,
+    TABLES,
+    Checkpoint,
+    headers,
+    read_checkpoint,
+    record_type,
+    rows,
+    to_records,
+    write_checkpoint,
+    write_description,
+)
+from jaxtrack.tracker import Estimate
+from jaxtrack.vision import Camera
+
+_GROWING = (*TABLES, ESTIMATES)
+_OWN = (DESCRIPTION, CHECKPOINT, *_GROWING, OVERLAY, *EXPORTS.values())
+
+
+def own_files(folder: Path) -> list[Path]:
+    """The files there that a new run would replace or make stale."""
+    return [folder / name for name in _OWN if os.path.lexists(folder / name)]
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Make the folder and keep other runs out of it. A folder made for nothing is removed again."""
+    made = [path for path in (folder, *folder.parents) if not path.exists()]
+    with ExitStack() as stack:
+        for path in reversed(made):
+            stack.callback(_remove_if_empty, path)
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder}: is a file, not a folder")
+        folder.mkdir(parents=True, exist_ok=True)
+        if sys.platform != "win32":
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"{folder}: another run is writing to it") from None
+            except OSError:
+                pass  # some network file systems have no locks
+        yield
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
+
+
+class Output:
+    """Appends estimates to a folder, and saves and restores checkpoints."""
+
+    def __init__(self, folder: Path, description: dict[str, Any], cameras: Sequence[Camera]) -> None:
+        self.folder, self.description, self._cameras = folder, description, cameras
+        self._sizes = [0] * len(_GROWING)
+
+    @property
+    def count(self) -> int:
+        """How many frames are written."""
+        return self._sizes[-1] // record_type(self.description).itemsize
+
+    def begin(self) -> None:
+        """Clear away an earlier run, and nothing else."""
+        for path in own_files(self.folder):
+            path.unlink()
+        for name in _OWN:
+            partial_path(self.folder / name).unlink(missing_ok=True)
+        self.describe(status="running")
+        self._write_headers()
+
+    def _write_headers(self) -> None:
+        lines = [*headers(self.description), ""]
+        self._sizes = [
+            (self.folder / name).write_bytes(line.encode())
+            for name, line in zip(_GROWING, lines, strict=True)
+        ]
+
+    def resume(self, earlier: dict[str, Any], template: Any) -> Checkpoint:
+        """Go back to the checkpoint, dropping what was written after it."""
+        checkpoint = read_checkpoint(self.folder / CHECKPOINT, template)
+        for name, size in zip(_GROWING, checkpoint.sizes, strict=True):
+            path = self.folder / name
+            if not path.is_file() or path.stat().st_size < size:
+                raise InputError(f"{path}: has changed since the run stopped; start again with --overwrite")
+        self.describe(status="running", samples=earlier["samples"], diagnostics=earlier["diagnostics"])
+        self._truncate(checkpoint.sizes)
+        (self.folder / OVERLAY).unlink(missing_ok=True)
+        return checkpoint
+
+    def describe(self, **changes: Any) -> None:
+        """Update `run.json`."""
+        self.description |= changes
+        write_description(self.folder, self.description)
+
+    def append(self, estimates: Sequence[Estimate]) -> None:
+        """Add frames to every growing file, or to none."""
+        if not estimates:
+            return
+        if not self.count:
+            self.describe(samples=len(estimates[0].samples), diagnostics=list(estimates[0].diagnostics))
+            self._write_headers()  # only now are the diagnostics' names known
+        records = to_records(estimates, self.description)
+        lines = [rows(record, self.description, self._cameras) for record in records]
+        blocks = ["".join(table).encode(errors="replace") for table in zip(*lines, strict=True)]
+        blocks.append(records.tobytes())
+        try:
+            for name, block in zip(_GROWING, blocks, strict=True):
+                with (self.folder / name).open("ab") as file:
+                    file.write(block)
+        except BaseException:
+            self._truncate(self._sizes)
+            raise
+        self._sizes = [size + len(block) for size, block in zip(self._sizes, blocks, strict=True)]
+
+    def _truncate(self, sizes: list[int]) -> None:
+        for name, size in zip(_GROWING, sizes, strict=True):
+            os.truncate(self.folder / name, size)
+        self._sizes = sizes
+
+    def _sync(self) -> None:
+        for name in _GROWING:
+            with (self.folder / name).open("ab") as file:
+                os.fsync(file.fileno())
+
+    def save(self, state: Any, next_frame: int) -> None:
+        """Make this the point that a resumed run goes on from."""
+        self._sync()
+        write_checkpoint(self.folder / CHECKPOINT, Checkpoint(state, next_frame, self._sizes))
+
+    def complete(self) -> None:
+        """Mark the run as finished."""
+        self._sync()
+        self.describe(status="complete")
+        (self.folder / CHECKPOINT).unlink(missing_ok=True)

@@ -1,0 +1,100 @@
+"""The loop that feeds frames to the tracker and its estimates to the output folder."""
+
+import dataclasses
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from jaxtrack.io.video import BrokenVideoError
+from jaxtrack.pipeline._inputs import Inputs
+from jaxtrack.pipeline._output import Output
+from jaxtrack.pipeline._overlay import Overlay
+from jaxtrack.pipeline._threads import deferred_interrupt, read_ahead
+from jaxtrack.tracker import Estimate, Tracker
+
+CHECKPOINT_INTERVAL = 5.0  # seconds
+_CHECKPOINT_SHARE = 0.01  # of the time, at most, however slow the disk
+_DRAWING_AFTER_INTERRUPT = 3.0  # seconds
+_UNSEEN_SD = 1.0  # metres and radians, for a frame before the person is found
+
+
+def _reported(estimates: Sequence[Estimate], inputs: Inputs) -> Iterator[Estimate]:
+    """The estimates of exactly the frames asked for, though tracking may begin before them or among them."""
+    for estimate in estimates:
+        if estimate.index == inputs.start_frame:
+            for index in range(inputs.frames.start, estimate.index):
+                yield dataclasses.replace(
+                    estimate,
+                    index=index,
+                    time=inputs.times[index],
+                    pose_sd=np.full_like(estimate.pose_sd, _UNSEEN_SD),
+                    joints_sd=np.full_like(estimate.joints_sd, _UNSEEN_SD),
+                    lost=True,
+                    diagnostics=dict.fromkeys(estimate.diagnostics, np.nan),
+                )
+        if estimate.index in inputs.frames:
+            yield estimate
+
+
+def _follow(
+    tracker: Tracker,
+    state: Any,
+    next_frame: int,
+    inputs: Inputs,
+    output: Output,
+    overlay: Overlay | None,
+    bar: tqdm,
+) -> BaseException | None:
+    """Track as far as possible and write every frame reached. Returns what stopped it early, if anything."""
+    stopped: BaseException | None = inputs.damage
+    due = time.monotonic() + CHECKPOINT_INTERVAL
+    with deferred_interrupt() as interrupted, closing(read_ahead(inputs.read(next_frame))) as frames:
+        try:
+            for frame in frames:
+                state, estimates = tracker.step(state, frame)
+                output.append(list(_reported(estimates, inputs)))
+                bar.update()
+                if interrupted.is_set() or time.monotonic() > due:
+                    began = time.monotonic()
+                    output.save(state, frame.index + 1)
+                    due = began + max(CHECKPOINT_INTERVAL, (time.monotonic() - began) / _CHECKPOINT_SHARE)
+                    if interrupted.is_set():
+                        stopped = KeyboardInterrupt()
+                        break
+                if overlay:
+                    overlay.check()
+        except BrokenVideoError as error:
+            stopped = error
+        # After an early stop these are smoothed with less of the future, so resuming replaces them.
+        output.append(list(_reported(tracker.finish(state), inputs)))
+    return stopped
+
+
+def stream(
+    tracker: Tracker, state: Any, next_frame: int, inputs: Inputs, output: Output, draw: bool, quiet: bool
+) -> None:
+    """Run from `next_frame` to the end, leaving the folder complete or fit to resume."""
+    overlay = Overlay(output, inputs, tracker.body, tracker.cameras) if draw else None
+    shown = not quiet and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    total, done = inputs.frames.stop - inputs.start_frame, next_frame - inputs.start_frame
+    try:
+        with tqdm(total=total, initial=done, unit="frame", disable=not shown, leave=False) as bar:
+            stopped = _follow(tracker, state, next_frame, inputs, output, overlay, bar)
+        if overlay:
+            overlay.close(_DRAWING_AFTER_INTERRUPT if isinstance(stopped, KeyboardInterrupt) else np.inf)
+        if stopped:
+            raise stopped
+    except BaseException as error:
+        # The first failure is the one to report, and a full disk fails these too.
+        with suppress(Exception):
+            if overlay:
+                overlay.close(0)
+        with suppress(OSError):
+            output.describe(status="broken video" if isinstance(error, BrokenVideoError) else "stopped")
+        raise
+    output.complete()
