@@ -1,4 +1,4 @@
-"""Finds the LAPACK calls that jaxlib would split over threads, which `jaxtrack/_linalg.py` must prevent."""
+"""Finds the LAPACK calls that jaxlib would split over threads, which `_numerics/linalg.py` must prevent."""
 
 import math
 import re

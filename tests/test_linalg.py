@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from jaxtrack._numerics import linalg as _linalg
+from jaxtrack._numerics import xla
 from jaxtrack._numerics.pieces import map_in_pieces
 from tests._lapack import split_batches
 
@@ -87,19 +88,60 @@ def test_eigenvectors_of_a_large_batch():
     np.testing.assert_allclose(vectors * values[:, None] @ vectors.mT, matrices, atol=1e-4)
 
 
-def test_many_batches_at_once_do_not_hang():
-    """With `jnp.linalg.cholesky`, jaxlib 0.10.2 never finishes this on two threads."""
-    script = """
-import os
+MANY_BATCHES = """
+import os, sys
 os.environ["PJRT_NPROC"] = "2"
 import jax, jax.numpy as jnp, jaxtrack as jt
+from jaxtrack._numerics import xla
+if sys.argv[1] == "untested":
+    xla.TESTED_RELEASES = ()
 def density(scale):
+    if sys.argv[1] == "unguarded":
+        return jax.scipy.stats.multivariate_normal.logpdf(jnp.ones(32), jnp.zeros(32), scale * jnp.eye(32))
     return jt.MultivariateNormal(jnp.zeros(32), scale * jnp.eye(32)).log_prob(jnp.ones(32))
-many = jax.jit(lambda scales: [jax.vmap(density)(k * scales) for k in range(1, 7)])
+scales = jnp.ones(256)
+many = jax.jit(lambda scales: [jax.vmap(density)(k * scales) for k in range(1, 7)]).lower(scales).compile()
+print("compiled", flush=True)
 for _ in range(100):
-    jax.block_until_ready(many(jnp.ones(256)))
+    jax.block_until_ready(many(scales))
 """
-    assert subprocess.run([sys.executable, "-c", script], timeout=300).returncode == 0
+
+
+def finishes(mode, seconds):
+    """Whether the script ends this soon after compiling. A hung process ignores all but SIGKILL."""
+    with subprocess.Popen([sys.executable, "-c", MANY_BATCHES, mode], stdout=subprocess.PIPE) as process:
+        try:
+            assert process.stdout.readline().strip() == b"compiled"
+            assert process.wait(seconds) == 0
+        except subprocess.TimeoutExpired:
+            return False
+        finally:
+            process.kill()
+    return True
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", ["installed", "untested"])
+def test_many_batches_at_once_do_not_hang(release):
+    assert finishes(release, 300)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not xla.is_tested(), reason="the hang is known only on the tested releases")
+def test_without_the_guard_they_do_hang():
+    """If this fails, jaxlib has been mended, and the guard can go."""
+    assert not finishes("unguarded", 20)
+
+
+def test_an_untested_release_gets_the_safe_path(monkeypatch):
+    monkeypatch.setattr(xla.jaxlib, "__version__", "0.100.0")
+    assert xla.cpu_options(xla.SMALL_LOOPS + xla.QUICK_CODEGEN) == {}
+    assert "cond" not in str(jax.make_jaxpr(lambda x: xla.unfused(jnp.negative, x))(jnp.arange(3)))
+    matrices = jax.vmap(positive)(np.random.default_rng(0).normal(size=(5, SIZE, SIZE)))
+    program = jax.jit(jax.vmap(_linalg.cholesky)).lower(matrices)
+    calls = [line for line in program.as_text().splitlines() if "@lapack" in line]
+    assert calls and all(f"(tensor<1x{SIZE}x{SIZE}xf32>)" in call for call in calls)
+    np.testing.assert_allclose(program.compile()(matrices), np.linalg.cholesky(matrices), atol=1e-4)
 
 
 @pytest.mark.parametrize("count", [1, 4, 5, 11])

@@ -17,12 +17,10 @@ from typing import Any
 
 import jax
 
-# The library kernels that XLA would call cost more to launch than small arrays take to compute.
-_SMALL_LOOPS = (("xla_cpu_experimental_ynn_fusion_type", ""), ("xla_cpu_prefer_vector_width", 512))
-# XLA's older code generator takes about half the time, but on some programs, such as the physical walker, its
-# memory explodes. It is only for programs that are known to suit it.
-_QUICK_TO_COMPILE = (("xla_cpu_use_fusion_emitters", False),)
-_UNOPTIMISED = (("xla_backend_optimization_level", 0),)
+from jaxtrack._numerics import xla
+from jaxtrack._numerics.xla import cpu_options as cpu_options
+
+_SMALL_LOOPS, _UNOPTIMISED = xla.SMALL_LOOPS, xla.UNOPTIMISED
 _store: Path | None = None
 
 
@@ -30,19 +28,6 @@ def keep_traces(folder: Path) -> None:
     """From now on, keep traced programs in this folder. Only for processes that run no code but ours."""
     global _store
     _store = folder
-
-
-@functools.cache
-def cpu_options(wanted: tuple[tuple[str, Any], ...] = _SMALL_LOOPS) -> dict[str, Any]:
-    """Those of the wanted options that this XLA knows; their names are not a stable interface."""
-    if jax.default_backend() != "cpu":
-        return {}
-    probe, known = jax.jit(lambda: ()).lower(), {}
-    for name, value in wanted:
-        with suppress(ValueError, RuntimeError):
-            probe.compile({name: value})
-            known[name] = value
-    return known
 
 
 @functools.cache
@@ -78,7 +63,7 @@ def tuned_jit(function: Callable, *, seldom: bool = False) -> Callable:
     """`jax.jit` with full-precision products, for a function that only the host calls.
 
     It must return plain tuples, lists and dicts of arrays. If it runs `seldom`, it is compiled in haste.
-    A first argument that may hold unknown code says so with `familiar = False`.
+    A first argument that may hold unknown code says so with `suits_quick_codegen = False`.
     """
     programs: dict[tuple, Callable] = {}
 
@@ -92,8 +77,8 @@ def tuned_jit(function: Callable, *, seldom: bool = False) -> Callable:
                     return function(*jax.tree.unflatten(structure, leaves))
 
             flat.__name__, name = function.__name__, f"{function.__module__}.{function.__qualname__}{key}"
-            familiar = getattr(args[0], "familiar", True)
-            options = cpu_options(_SMALL_LOOPS + _QUICK_TO_COMPILE * familiar + _UNOPTIMISED * seldom)
+            quick = getattr(args[0], "suits_quick_codegen", getattr(args[0], "familiar", True))
+            options = cpu_options(_SMALL_LOOPS + xla.QUICK_CODEGEN * quick + _UNOPTIMISED * seldom)
             traced = flat if _store is None else _stored(_store, name, flat, leaves)
             program = programs[key] = jax.jit(traced, compiler_options=options)
         return program(*leaves)

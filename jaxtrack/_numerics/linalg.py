@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 
 from jaxtrack._numerics.derivative import with_derivative
 from jaxtrack._numerics.pieces import map_in_pieces
+from jaxtrack._numerics.xla import unsplit_batch
 
-_UNSPLIT_WORK = 190_000  # jaxlib splits a batch from 200,000 operations
 _matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 
@@ -28,7 +28,7 @@ def _on_stacks(function: Callable, work: float) -> Callable:
     @custom_vmap
     def call(*stacks: Array) -> Any:
         rows, columns = stacks[0].shape[1:]
-        size = max(1, int(_UNSPLIT_WORK / max(work * rows * columns * stacks[-1].shape[-1], 1)))
+        size = unsplit_batch(work * rows * columns * stacks[-1].shape[-1])
         if len(stacks[0]) <= size:
             return jax.vmap(function)(*stacks)
         in_pieces = functools.partial(map_in_pieces, function, size)

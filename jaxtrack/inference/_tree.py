@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxtrack._numerics.compile import cpu_options
+from jaxtrack._numerics.xla import cpu_options
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -105,21 +105,6 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
-def unfused(function: Callable[[Array], Array], integers: Array) -> Array:
-    """`function(integers)`, computed apart from what precedes and follows it.
-
-    On a CPU, XLA fuses arithmetic into a neighbouring gather, and then cannot vectorise it. A branch that is
-    always taken prevents that; an optimisation barrier does not.
-    """
-
-    def branch(integers: Array) -> Array:
-        result = jax.eval_shape(function, integers)
-        always = (integers.ravel()[0] | 1) != 0
-        return jax.lax.cond(always, function, lambda _: jnp.zeros(result.shape, result.dtype), integers)
-
-    return jax.lax.platform_dependent(integers, cpu=branch, default=function)
-
-
 def describe(tree: PyTree) -> str:
     """The shapes of a pytree, for error messages."""
     return eqx.tree_pformat(tree, struct_as_array=True, width=200)
@@ -132,7 +117,7 @@ def _on_the_host(leaves: list) -> bool:
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`jit` with full-precision products. Arrays and Python floats are traced; the rest is static.
 
-    If the first argument is a filter that runs `_small_loops`, a call from the host gets the CPU options that
+    If the first argument is a filter with `_runs_small_loops`, a call from the host gets the CPU options that
     suit those. JAX allows compiler options only on the outermost `jit`.
     """
 
@@ -161,7 +146,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         leaves, structure = jax.tree.flatten((positional, {k: as_data(k, v) for k, v in kwargs.items()}))
         dynamic = [leaf if eqx.is_array(leaf) or isinstance(leaf, float) else None for leaf in leaves]
         static = tuple(leaf if value is None else None for leaf, value in zip(leaves, dynamic, strict=True))
-        if args and getattr(args[0], "_small_loops", False) and _on_the_host(dynamic):
+        if args and getattr(args[0], "_runs_small_loops", False) and _on_the_host(dynamic):
             return tuned()(dynamic, static, structure)
         return plain(dynamic, static, structure)
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from jaxtrack.inference._tree import unfused
+from jaxtrack._numerics.xla import unfused
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 

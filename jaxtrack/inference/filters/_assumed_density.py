@@ -119,7 +119,7 @@ def _effective_size(points: Float[Array, "moves chains d"]) -> Float[Array, ""]:
 class GaussianHMCFilter(Filter):
     """See `gaussian_hmc_filter`. `init` is `update` of `prior`, and `step` is `update` of `predict`."""
 
-    _small_loops = True
+    _runs_small_loops = True
     model: Model
     first_temperature: Float[Array, ""]
     chains: int = eqx.field(static=True)

@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxtrack._errors import InputError
+from jaxtrack._numerics.xla import unfused
 from jaxtrack.inference._checks import check_choice, check_count
-from jaxtrack.inference._tree import as_float, matmul, unfused
+from jaxtrack.inference._tree import as_float, matmul
 from jaxtrack.inference.distributions import _random as _random
 
 _BLOCK = 32

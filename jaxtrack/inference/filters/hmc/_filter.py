@@ -65,7 +65,7 @@ def _worst_ess(states: Float[Array, "chains samples d"]) -> Float[Array, ""]:
 
 
 class HMCFilter(Filter):
-    _small_loops = True
+    _runs_small_loops = True
     model: Model
     settings: Settings
     prior: str = eqx.field(static=True)

@@ -1,0 +1,72 @@
+"""All that depends on XLA's internals: compiler options, the LAPACK batch threshold, and a bar to fusion.
+
+None of it is a stable interface, so each is used only on a release of jaxlib on which it was measured. Any
+other release gets the safe path, which gives the same answers more slowly: no compiler options, one matrix in
+each LAPACK call, and XLA's own choice of fusions. To admit a release, add it to `TESTED_RELEASES`, then run
+`tests/test_linalg.py` and the benchmarks.
+"""
+
+import functools
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+from jaxtyping import Array
+
+Options = tuple[tuple[str, Any], ...]
+
+TESTED_RELEASES = ("0.10",)
+
+# The library kernels that XLA would call cost more to launch than small arrays take to compute.
+SMALL_LOOPS: Options = (("xla_cpu_experimental_ynn_fusion_type", ""), ("xla_cpu_prefer_vector_width", 512))
+# XLA's older code generator takes about half the time, but on some programs, such as the physical walker, its
+# memory explodes. It is only for programs that are known to suit it.
+QUICK_CODEGEN: Options = (("xla_cpu_use_fusion_emitters", False),)
+UNOPTIMISED: Options = (("xla_backend_optimization_level", 0),)
+
+_UNSPLIT_OPERATIONS = 190_000  # jaxlib splits a batch of LAPACK calls over threads from 200,000
+
+
+def is_tested() -> bool:
+    """Whether the installed jaxlib is a release whose internals were measured."""
+    return ".".join(jaxlib.__version__.split(".")[:2]) in TESTED_RELEASES
+
+
+def cpu_options(wanted: Options = SMALL_LOOPS) -> dict[str, Any]:
+    """Those of the wanted compiler options that are safe here, for `jax.jit(compiler_options=...)`."""
+    return _known(wanted) if is_tested() and jax.default_backend() == "cpu" else {}
+
+
+@functools.cache
+def _known(wanted: Options) -> dict[str, Any]:
+    probe, known = jax.jit(lambda: ()).lower(), {}
+    for name, value in wanted:
+        with suppress(ValueError, RuntimeError):
+            probe.compile({name: value})
+            known[name] = value
+    return known
+
+
+def unsplit_batch(operations: float) -> int:
+    """How many LAPACK calls of this cost a CPU can be given at once, without splitting them over threads."""
+    return max(1, int(_UNSPLIT_OPERATIONS / max(operations, 1))) if is_tested() else 1
+
+
+def unfused(function: Callable[[Array], Array], integers: Array) -> Array:
+    """`function(integers)`, computed apart from what precedes and follows it.
+
+    On a CPU, XLA fuses arithmetic into a neighbouring gather, and then cannot vectorise it. A branch that is
+    always taken prevents that; an optimisation barrier does not.
+    """
+    if not is_tested():
+        return function(integers)
+
+    def branch(integers: Array) -> Array:
+        result = jax.eval_shape(function, integers)
+        always = (integers.ravel()[0] | 1) != 0
+        return jax.lax.cond(always, function, lambda _: jnp.zeros(result.shape, result.dtype), integers)
+
+    return jax.lax.platform_dependent(integers, cpu=branch, default=function)
