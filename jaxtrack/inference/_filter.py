@@ -40,6 +40,9 @@ class Filter(eqx.Module):
 
     `state` is any pytree of arrays, and has the same structure and shapes after every step. `info` is any
     pytree, usually an `Info`.
+
+    A filter that wraps another can let the smoothers and diagnostics see through it: give it the attribute
+    `inner_filter`, and its state the attribute `inner_state`.
     """
 
     @abc.abstractmethod
@@ -73,3 +76,17 @@ class Filter(eqx.Module):
         if hasattr(posterior, "draws"):
             return posterior.draws(key, count)
         return jax.vmap(posterior.sample)(jax.random.split(key, count))
+
+
+def innermost_state(state: Any) -> Any:
+    """The state of the filter inside any wrappers."""
+    while hasattr(state, "inner_state"):
+        state = state.inner_state
+    return state
+
+
+def innermost_filter(filter: Any) -> Any:
+    """The filter inside any wrappers."""
+    while hasattr(filter, "inner_filter"):
+        filter = filter.inner_filter
+    return filter

@@ -12,7 +12,7 @@ from jaxtrack._errors import InputError
 from jaxtrack._numerics.linalg import pseudo_inverse, solve_triangular, triangularise
 from jaxtrack.inference._checks import check_like, check_range
 from jaxtrack.inference._emission import check_emission, emit, match_observation
-from jaxtrack.inference._filter import Filter, Info
+from jaxtrack.inference._filter import Filter, Info, innermost_filter, innermost_state
 from jaxtrack.inference._model import Model, transition
 from jaxtrack.inference._run import Result, check_sequences, warn_of_forgotten_inputs
 from jaxtrack.inference._tree import compiled, concatenate, flatten, one_row, unflatten
@@ -124,15 +124,13 @@ def _smooth(filter: GaussianFilter, history: MultivariateNormal, inputs: PyTree)
     return concatenate([jax.lax.scan(step, last, items, reverse=True)[1], one_row(last)])
 
 
-def kalman_smoother(
-    filter: GaussianFilter | GaussianHMCFilter, result: Result, inputs: PyTree = None
-) -> MultivariateNormal:
+def kalman_smoother(filter: Filter, result: Result, inputs: PyTree = None) -> MultivariateNormal:
     """The Rauch-Tung-Striebel smoother that matches a Kalman, extended, unscented or Gaussian HMC filter.
 
     `result` comes from `run(filter, ..., save=True)`, with the same inputs. The answer has a row per step in
     its `mean`, `sd` and `covariance`.
     """
-    history = getattr(result, "saved", None)
+    filter, history = innermost_filter(filter), innermost_state(getattr(result, "saved", None))
     if isinstance(filter, GaussianHMCFilter):
         if isinstance(history, GaussianHMCState) and history.covariance.ndim == 3:
             history = jax.vmap(filter.posterior)(history)

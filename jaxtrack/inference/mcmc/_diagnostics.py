@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack.inference._checks import check_count
+from jaxtrack.inference._filter import innermost_state
 from jaxtrack.inference._run import Result
 from jaxtrack.inference._tree import describe, length, one_row
 from jaxtrack.inference.filters._particles import Particles
@@ -22,7 +23,7 @@ def _import(name: str) -> Any:
 
 
 def _last_state(chains: Any) -> Any:
-    return chains.state if isinstance(chains, Result) else chains
+    return innermost_state(chains.state if isinstance(chains, Result) else chains)
 
 
 def _draws(chains: Any, least: int = 4) -> PyTree:

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.pieces import map_in_pieces
 from jaxtrack.inference._checks import check_count, check_key
-from jaxtrack.inference._filter import Filter
+from jaxtrack.inference._filter import Filter, innermost_state
 from jaxtrack.inference._model import Model, check_model, likelihood, map_states, transition
 from jaxtrack.inference._run import Result, check_sequences, warn_of_forgotten_inputs
 from jaxtrack.inference._tree import compiled, concatenate, one_row, rows_of, take
@@ -25,7 +25,7 @@ _ROWS = 256
 
 def _history(name: str, result: Result, *, chains: bool) -> Particles:
     """The particles of every step, stacked."""
-    saved = getattr(result, "saved", None)
+    saved = innermost_state(getattr(result, "saved", None))
     if chains and isinstance(saved, ChainSamples):
         return jax.vmap(Particles)(jax.tree.map(lambda x: x.reshape(len(x), -1, *x.shape[3:]), saved.samples))
     if not isinstance(saved, Particles) or saved.log_weights.ndim != 2:
@@ -146,6 +146,11 @@ class FixedLagSmoother(Filter):
     @compiled
     def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[LagState, Any]:
         particles, info = self.filter.init(key, observation, input)
+        if hasattr(particles, "inner_state"):
+            raise InputError(
+                "fixed_lag_smoother cannot go around a filter that wraps another; put it inside, as in "
+                "method=lambda model: fixed_lag_smoother(particle_filter(model), lag)"
+            )
         if not isinstance(particles, Particles):
             raise InputError(
                 f"fixed_lag_smoother needs a filter of Particles, got {type(particles).__name__}"
