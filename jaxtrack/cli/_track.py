@@ -1,7 +1,11 @@
 """`jaxtrack track`."""
 
 import re
+import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from typing import Any
+
+from jaxtrack._errors import InputError
 
 
 def _image_size(text: str) -> tuple[int, int]:
@@ -14,6 +18,13 @@ def _person(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
 
 
+def _renaming(text: str) -> list[tuple[str, str]]:
+    pairs = [pair.rpartition("=") for pair in text.split(",") if pair]
+    if not pairs or not all(theirs and ours for theirs, _, ours in pairs):
+        raise ArgumentTypeError(f"expected THEIRS=OURS, such as knee=left_knee, not {text!r}")
+    return [(theirs, ours) for theirs, _, ours in pairs]
+
+
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("input").add_argument
     add("videos", nargs="*", metavar="VIDEO", help="a video file or a folder of images for each camera")
@@ -21,14 +32,16 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "--cameras",
         metavar="FILE",
-        help="an Anipose, Pose2Sim or OpenCV calibration (default: a typical phone)",
+        help="an Anipose, Pose2Sim, FreeMoCap, Caliscope, EasyMocap or OpenCV calibration (default: "
+        "a typical phone; several are placed from the person)",
     )
     add(
         "--keypoints",
         nargs="+",
         action="extend",
         metavar="FILE",
-        help="DeepLabCut, OpenPose or COCO keypoints for each camera; they also work with no video",
+        help="keypoints for each camera, from DeepLabCut, OpenPose, MediaPipe, MMPose, Ultralytics, SLEAP, "
+        "Sports2D or COCO; they also work with no video",
     )
     add(
         "--person",
@@ -48,6 +61,36 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="for images and keypoints (default: 30), or slow motion",
     )
     add("--image-size", type=_image_size, metavar="WxH", help="for keypoints with neither video nor cameras")
+    add(
+        "--trials",
+        nargs="+",
+        action="extend",
+        metavar="TRIAL",
+        help="track each of these videos, keypoint files or folders into a subfolder of DIR; other inputs "
+        "may be named after it, as in '{trial}/*.mp4', '{stem}.csv' or 'poses/{name}'",
+    )
+
+    add = parser.add_argument_group(
+        "how to read the input", "Each is found out where it can be."
+    ).add_argument
+    add("--layout", metavar="NAME", help="the keypoints' model, such as body25b, or their names with commas")
+    add(
+        "--names",
+        nargs="+",
+        action="extend",
+        type=_renaming,
+        metavar="THEIRS=OURS",
+        help="our joint for each of the file's names, such as knee=left_knee",
+    )
+    add("--keypoint-size", type=_image_size, metavar="WxH", help="the image size that the detector saw")
+    add("--scale", metavar="UNIT", help="the calibration's unit: mm, cm, a length in metres, or 'person'")
+    add("--up", metavar="AXIS", help="the calibration's upward axis, as in --up y or --up=-z, or 'person'")
+    add(
+        "--offsets",
+        nargs="+",
+        metavar="SECONDS",
+        help="how long after the first each view began recording, or 'auto'",
+    )
 
     add = parser.add_argument_group("tracker", "An unknown NAME is answered with the choices.").add_argument
     add(
@@ -68,21 +111,46 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--out", required=True, metavar="DIR", help="the output folder")
     add("--no-overlay", dest="overlay", action="store_false", help="do not write overlay.mp4")
+    add("--no-report", dest="report", action="store_false", help="do not write report.html")
     add("--resume", action="store_true", help="finish the run in DIR; repeat its other arguments")
     add("--overwrite", action="store_true", help="replace the run in DIR")
     add("--quiet", action="store_true", help="print nothing but errors")
 
 
+def _show(result: Any) -> None:
+    print(result.summary())
+    print(f"Wrote {result.folder}")
+
+
+def _run_trials(trials: list[str], options: dict[str, Any]) -> None:
+    from jaxtrack.pipeline import each_trial
+
+    failed = []
+    for name, outcome in each_trial(trials, options.pop("out"), options):
+        if isinstance(outcome, InputError):
+            failed.append(name)
+            cause = "".join(c if c.isprintable() else " " for c in f"{name} failed: {outcome}")
+            print(f"jaxtrack: trial {cause}", file=sys.stderr, flush=True)
+        elif not options["quiet"]:
+            _show(outcome)
+    if failed:
+        raise InputError(f"{len(failed)} of {len(trials)} trials failed: {', '.join(failed)}")
+
+
 def run(arguments: Namespace) -> None:
     from jaxtrack.pipeline import track
 
+    options = {name: value for name, value in vars(arguments).items() if value is not None}
+    if "names" in options:
+        options["names"] = dict(pair for pairs in options["names"] for pair in pairs)
     try:
-        result = track(**{name: value for name, value in vars(arguments).items() if value is not None})
+        if trials := options.pop("trials", None):
+            return _run_trials(trials, options)
+        result = track(**options)
     except KeyboardInterrupt as interrupt:
         interrupt.add_note(
             f"Any frames so far are in {arguments.out}; the same command with --resume goes on."
         )
         raise
     if not arguments.quiet:
-        print(result.summary())
-        print(f"Wrote {result.folder}")
+        _show(result)

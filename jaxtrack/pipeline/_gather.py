@@ -2,6 +2,7 @@
 
 import operator
 import os
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,7 @@ from jaxtrack.vision import Camera
 
 _USUAL_IMAGE_SIZES = [(640, 480), (1280, 720), (1920, 1080), (3840, 2160)]
 _CONFIDENT = 0.3
+_SHOULDERS = [JOINTS.index("left_shoulder"), JOINTS.index("right_shoulder")]
 
 
 def is_path(value: Any) -> bool:
@@ -186,7 +188,7 @@ def _people(
         raise InputError(f"--person takes one value, or one for each of the {len(seen)} keypoint files")
     keypoints = []
     for view, chosen, pixels in zip(seen, people * len(seen), near, strict=False):
-        found = follow(view, chosen, pixels, frames.start)
+        found = follow(view, chosen, pixels, frames)
         keypoints.append(stacked({f: points for f, points in found.items() if f in frames}))
         if not keypoints[-1].points.any():
             raise InputError(f"{view.path}: has no keypoints in frames {frames.start}:{frames.stop}")
@@ -196,12 +198,23 @@ def _people(
     return keypoints
 
 
+def _detected(detect: Callable[[Video, range], Keypoints], video: Video, frames: range) -> Keypoints:
+    found = detect(video, frames)
+    if not found.points[..., 2].any():
+        raise InputError(f"{video.name}: nobody was found in frames {frames.start}:{frames.stop}")
+    return found
+
+
 def _first_good_frame(keypoints: list[Keypoints], name: str) -> int:
-    """The first frame in which some camera is sure of nearly as many limb joints as it usually is."""
-    counts = [(view.points[:, LIMB_JOINTS, 2] >= _CONFIDENT).sum(axis=1) for view in keypoints]
-    enough = max(3, 0.8 * max(float(np.median(count)) for count in counts))
+    """The first frame that can start a track, and in which a camera sees nearly as much as usual."""
+    sure = [view.points[..., 2] >= _CONFIDENT for view in keypoints]
+    counts = [joints[:, LIMB_JOINTS].sum(axis=1) for joints in sure]
+    usual = max((float(np.median(count[count > 0])) for count in counts if count.any()), default=0)
     good = np.concatenate(
-        [view.frames[count >= enough] for view, count in zip(keypoints, counts, strict=True)]
+        [
+            view.frames[((count >= 3) | joints[:, _SHOULDERS].all(axis=1)) & (count >= 0.8 * usual)]
+            for view, joints, count in zip(keypoints, sure, counts, strict=True)
+        ]
     )
     if not len(good):
         raise InputError(f"{name}: no frame has enough confident limb joints to start from; give --start")
@@ -217,8 +230,20 @@ def gather(
     person: Any,
     frame_rate: float | None,
     image_size: tuple[int, int] | None,
+    *,
+    detect: Callable[[Video, range], Keypoints] | None = None,
+    height: float | None = None,
+    layout: str | Sequence[str] | None = None,
+    names: Mapping[str, str] | None = None,
+    keypoint_size: tuple[int, int] | None = None,
+    scale: float | str | None = None,
+    up: str | None = None,
+    offsets: Sequence[float] | str | None = None,
 ) -> Inputs:
-    """Read and check the arguments of `track` that have these names."""
+    """Read and check the arguments of `track` that have these names.
+
+    Where there are no `keypoints`, `detect` is asked for those of each video, in a range of its frames.
+    """
     notes: list[str] = []
     first, stop = _bounds(frames)
     opened = [open_video(source, frame_rate) for source in listed(videos)]
@@ -283,10 +308,12 @@ def gather(
     followed = (
         _people(seen, person, _start_pixels(start, views), range(start_frame, stop), notes) if seen else []
     )
+    if detect and not seen:
+        followed = [_detected(detect, video, range(start_frame, stop)) for video in opened]
     for view, points, camera in zip(seen, followed, views, strict=False):
         checks.check_pixels(points.points, camera, str(view.path))
-    if start is None and seen:
-        start_name = str(seen[0].path)
+    if start is None and followed:
+        start_name = str(seen[0].path) if seen else source_name
         start_frame = _first_good_frame(followed, start_name)
         start = Start2D(np.stack([view.at(start_frame) for view in followed]))
         if start_frame > first:

@@ -17,7 +17,7 @@ from jaxtrack.io.runs import (
     CHECKPOINT,
     DESCRIPTION,
     ESTIMATES,
-    EXPORTS,
+    EXPORTED_FILES,
     OVERLAY,
     TABLES,
     Checkpoint,
@@ -31,9 +31,10 @@ from jaxtrack.io.runs import (
 )
 from jaxtrack.tracker import Estimate
 from jaxtrack.vision import Camera
+from jaxtrack.viz.report import REPORT
 
 _GROWING = (*TABLES, ESTIMATES)
-_OWN = (DESCRIPTION, CHECKPOINT, *_GROWING, OVERLAY, *EXPORTS.values())
+_OWN = (DESCRIPTION, CHECKPOINT, *_GROWING, OVERLAY, REPORT, *EXPORTED_FILES)
 
 
 def own_files(folder: Path) -> list[Path]:
@@ -87,7 +88,10 @@ class Output:
         for path in own_files(self.folder):
             path.unlink()
         for name in _OWN:
-            partial_path(self.folder / name).unlink(missing_ok=True)
+            with suppress(FileNotFoundError, NotADirectoryError):
+                partial_path(self.folder / name).unlink()
+        for inner in {(self.folder / name).parent for name in _OWN} - {self.folder}:
+            _remove_if_empty(inner)
         self.describe(status="running")
         self._write_headers()
 
@@ -107,7 +111,8 @@ class Output:
                 raise InputError(f"{path}: has changed since the run stopped; start again with --overwrite")
         self.describe(status="running", samples=earlier["samples"], diagnostics=earlier["diagnostics"])
         self._truncate(checkpoint.sizes)
-        (self.folder / OVERLAY).unlink(missing_ok=True)
+        for name in (OVERLAY, REPORT):
+            (self.folder / name).unlink(missing_ok=True)
         return checkpoint
 
     def describe(self, **changes: Any) -> None:

@@ -5,7 +5,7 @@ import json
 import shutil
 import tempfile
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from jaxtrack.pipeline._gather import gather, is_path, listed
 from jaxtrack.pipeline._inputs import Inputs, checksum
 from jaxtrack.pipeline._output import Output, locked, own_files
 from jaxtrack.pipeline._stream import stream
+from jaxtrack.viz.report import REPORT, write_report
 
 _HEIGHTS = (0.5, 2.6)  # metres
 
@@ -37,6 +38,13 @@ def track(
     person: int | str | Sequence[int | str] | None = None,
     frame_rate: float | None = None,
     image_size: tuple[int, int] | None = None,
+    layout: str | Sequence[str] | None = None,
+    names: Mapping[str, str] | None = None,
+    keypoint_size: tuple[int, int] | None = None,
+    scale: float | str | None = None,
+    up: str | None = None,
+    offsets: Sequence[float] | str | None = None,
+    report: bool = True,
     resume: bool = False,
     overwrite: bool = False,
     quiet: bool = False,
@@ -49,7 +57,8 @@ def track(
         out: the output folder. By default a temporary one, which lasts as long as the result.
         start: the first pose: a file for `read_start`, a `Start3D` or a `Start2D`. By default the
             first good frame of `keypoints`.
-        cameras: a file for `read_cameras`, a `Camera` or a list. By default, a typical phone.
+        cameras: a file for `read_cameras`, a `Camera` or a list. By default a typical phone;
+            several phones are placed from the person's keypoints and `height`.
         keypoints: a file for `read_keypoints`, `Keypoints` or a (frames, joints, 3) array, or a list
             with one for each camera.
         height: the person's stature, in metres.
@@ -62,6 +71,16 @@ def track(
             to `start`, or else the largest.
         frame_rate: frames per second, for sources that have none or whose own is wrong.
         image_size: (width, height) in pixels, for keypoints with neither video nor cameras.
+        layout: as in `read_keypoints`: the model whose points a file lists without names.
+        names: as in `read_keypoints`: our joint for each name of the file's that is not understood.
+        keypoint_size: (width, height) of the images that the keypoints were found in, if not the video's.
+        scale: metres in one unit of the calibration, a unit such as "mm", or "person" to take it from
+            `height`. By default metres, unless the person's size shows that to be wrong.
+        up: the calibration's upward axis, such as "y" or "-z", or "person" to level the world from the
+            person. By default z, unless the person and the cameras show that to be wrong.
+        offsets: for each view, the seconds by which it began recording after the first, or "auto" to
+            estimate them from the person's motion. By default they are estimated, and used if clear.
+        report: whether to write `report.html`.
         resume: finish the run in `out`, which must have had the same arguments.
         overwrite: replace the run in `out`.
         quiet: show no progress bar and print no notes.
@@ -85,7 +104,16 @@ def track(
     try:
         with locked(folder):
             earlier = _earlier_run(folder, paths, resume, overwrite)
-            inputs = gather(videos, keypoints, cameras, start, frames, person, frame_rate, image_size)
+            inputs = gather(
+                *(videos, keypoints, cameras, start, frames, person, frame_rate, image_size),
+                height=height,
+                layout=layout,
+                names=names,
+                keypoint_size=keypoint_size,
+                scale=scale,
+                up=up,
+                offsets=offsets,
+            )
             request = {
                 "frames": [inputs.frames.start, inputs.frames.stop],
                 "height": None if height is None else float(height),
@@ -108,7 +136,9 @@ def track(
                     for note in output.description["notes"]:
                         print(f"Note: {note}", flush=True)
                 _run(tracker, inputs, output, earlier, overlay, quiet)
-        run = load(folder)
+            run = load(folder)
+            if report and not (folder / REPORT).exists():
+                write_report(run)
     except BaseException as error:
         if out is None:
             shutil.rmtree(folder, ignore_errors=True)

@@ -1,4 +1,4 @@
-"""The perspective camera with OpenCV's lens distortion."""
+"""The perspective camera with OpenCV's lens distortion, ordinary or fisheye."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -32,7 +32,10 @@ class Camera(eqx.Module):
         centre: principal point (cx, cy), in pixels.
         rotation: world-to-camera rotation matrix.
         translation: world origin in the camera's frame, in metres.
-        distortion: OpenCV's (k1, k2, p1, p2, k3); those left out are zero.
+        distortion: OpenCV's (k1, k2, p1, p2, k3); those left out are zero. For a fisheye, (k1, k2, k3, k4).
+        fisheye: given as True for the model of `cv2.fisheye` (Kannala and Brandt, 2006). It is held as 1,
+            or as None for an ordinary lens, which then costs nothing. An ordinary lens that is to be
+            stacked with fisheyes takes 0.0.
     """
 
     size: Float[Array, "2"]
@@ -42,6 +45,7 @@ class Camera(eqx.Module):
     translation: Float[Array, "3"]
     distortion: Float[Array, "5"]
     name: str = eqx.field(static=True)
+    fisheye: Float[Array, ""] | None = None
 
     def __init__(
         self,
@@ -52,6 +56,7 @@ class Camera(eqx.Module):
         translation: ArrayLike | Sequence,
         distortion: ArrayLike | Sequence = (),
         name: str = "cam_01",
+        fisheye: ArrayLike | None = None,
     ) -> None:
         self.size = _floats(size, "size", (2,))
         self.focal = _floats(focal, "focal", (2,))
@@ -61,6 +66,7 @@ class Camera(eqx.Module):
         given = jnp.asarray(distortion, dtype=jnp.float32).ravel()
         self.distortion = _floats(jnp.pad(given, (0, max(0, 5 - given.size))), "distortion", (5,))
         self.name = name
+        self.fisheye = None if fisheye is None or fisheye is False else _floats(fisheye, "fisheye", ())
 
     @classmethod
     def phone(cls, width: int, height: int) -> "Camera":
@@ -89,7 +95,18 @@ class Camera(eqx.Module):
         radial = 1 + r2 * (k1 + r2 * (k2 + r2 * k3))
         u = x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x)
         v = y * radial + p1 * (r2 + 2 * y * y) + 2 * p2 * x * y
+        if self.fisheye is not None:
+            stretch = self._fisheye_stretch(x * x + y * y)
+            u, v = jnp.where(self.fisheye > 0, x * stretch, u), jnp.where(self.fisheye > 0, y * stretch, v)
         return jnp.stack([u * self.focal[0] + self.centre[0], v * self.focal[1] + self.centre[1]], -1)
+
+    def _fisheye_stretch(self, r2: Array) -> Array:
+        """The distorted radius over the pinhole's, whose square is `r2`."""
+        radius = jnp.sqrt(r2 + 1e-12)
+        angle = jnp.arctan(radius)
+        k1, k2, k3, k4, _ = self.distortion
+        a2 = angle * angle
+        return angle / radius * (1 + a2 * (k1 + a2 * (k2 + a2 * (k3 + a2 * k4))))
 
     def project(self, points: Float[ArrayLike, "*n 3"]) -> Float[Array, "*n 2"]:
         """Pixels (u, v) of world points."""

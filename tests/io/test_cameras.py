@@ -1,10 +1,14 @@
+import dataclasses
+
 import cv2
+import jax
 import numpy as np
 import pytest
 
 from jaxtrack import InputError
 from jaxtrack.io import open_video, read_cameras
 from jaxtrack.io.cameras._match import match_camera, turned
+from jaxtrack.vision import Camera
 from tests.io.scene import CALIBRATION, CAMERA, START, picture, write_video
 
 MATRIX = np.array([[900, 0, 300.5], [0, 880, 250], [0, 0, 1]])
@@ -105,3 +109,20 @@ def test_a_video_of_another_size():
     assert len(notes) == 2
     with pytest.raises(InputError, match=r"160x120, but .* is 120x160"):
         match_camera(CAMERA, open_video([picture(0, (120, 160))]), "c", True, notes)
+
+
+def test_a_fisheye_projects_as_opencv_does_and_survives_cropping_stacking_and_storing(scene):
+    lens = np.array([0.08, -0.03, 0.01, -0.002])
+    rotation = cv2.Rodrigues(ROTATION)[0]
+    camera = Camera((160, 120), (90, 88), (80, 60), rotation, TRANSLATION, lens, fisheye=True)
+    matrix, points = np.array([[90.0, 0, 80], [0, 88, 60], [0, 0, 1]]), START * [9.0, 1, 1]
+    expected = cv2.fisheye.projectPoints(points[None], ROTATION, TRANSLATION, matrix, lens)[0][0]
+    np.testing.assert_allclose(camera.project(points), expected, atol=1e-3)
+    np.testing.assert_allclose(
+        camera.cropped(np.zeros(2), 2.0, (320, 240)).project(points), 2 * expected + 0.5, atol=1e-3
+    )
+    rig = jax.tree.map(lambda *leaves: np.stack(leaves), camera, dataclasses.replace(CAMERA, fisheye=0.0))
+    pixels = jax.vmap(lambda one: one.project(points))(rig)
+    np.testing.assert_allclose(pixels, [expected, CAMERA.project(points)], atol=1e-3)
+    stored = scene.track(cameras=camera).cameras[0]
+    np.testing.assert_allclose(stored.project(points), expected, atol=1e-3)

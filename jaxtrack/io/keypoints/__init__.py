@@ -1,9 +1,9 @@
 """2D keypoints and start poses, as detectors and people write them."""
 
-from jaxtrack.io.keypoints._detections import LAST_FRAME, Detections, read_detections
+from jaxtrack.io.keypoints._detections import LAST_FRAME, Detections, is_keypoint_source, read_detections
 from jaxtrack.io.keypoints._follow import follow, is_crowded
 from jaxtrack.io.keypoints._joint_names import LIMB_JOINTS
-from jaxtrack.io.keypoints._keypoints import Keypoints, stacked
+from jaxtrack.io.keypoints._keypoints import Keypoints, follow_everyone, stacked
 from jaxtrack.io.keypoints._start import read_start
 
 __all__ = [
@@ -12,7 +12,9 @@ __all__ = [
     "Detections",
     "Keypoints",
     "follow",
+    "follow_everyone",
     "is_crowded",
+    "is_keypoint_source",
     "read_detections",
     "read_start",
     "stacked",

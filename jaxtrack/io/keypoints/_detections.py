@@ -158,6 +158,14 @@ def _add_coco(detections: Detections, records: list[Any]) -> None:
             detections.people_in(frame).append(person)
 
 
+def is_keypoint_source(path: Path) -> bool:
+    """Whether the name, or a folder's content, is that of keypoints and not of a video."""
+    if path.is_dir():
+        suffixes = [file.suffix.lower() for file in path.iterdir()]
+        return sum(suffix in (".json", ".txt") for suffix in suffixes) > len(suffixes) / 2
+    return path.suffix.lower() in (".csv", ".tsv", ".txt", ".json", ".h5", ".hdf5", ".trc")
+
+
 def read_detections(path: Path) -> Detections:
     """Read any of the formats, told apart by the suffix and the content."""
     detections = Detections(path)

@@ -1,4 +1,4 @@
-"""Choosing one person among a detector's several, and staying with them."""
+"""Following everyone whom a detector saw by position, and choosing among them."""
 
 from dataclasses import dataclass, field
 
@@ -9,119 +9,208 @@ from jaxtrack.io.keypoints._detections import Detections
 
 # In heights of the person: how far they may stray from their course, and the extra for each frame.
 _REACH, _REACH_PER_FRAME = 0.35, 0.03
-_MEMORY = 30  # frames for which an unseen bystander is remembered
+_MEMORY = 30  # frames for which someone unseen is expected to hold their course
+_SIZE_CHANGE = 1.6  # a factor; someone who comes back is within this of the size that they left at
+_SAME_LABEL = 0.5  # a file's own identity halves the distance, which settles close calls and no others
+_PASSING = 0.05  # share of the main subject's presence, below which a track is a false detection
+
+Person = dict[int, np.ndarray]
+"""Keypoints by frame number, in order."""
 
 
 def _extent(person: np.ndarray) -> float:
     seen = person[person[:, 2] > 0, :2]
-    return max(float(np.ptp(seen, axis=0).max()), 1.0) if len(seen) else 1.0
+    return max(float(np.ptp(seen, axis=0).max()), 1e-6) if len(seen) else 1e-6
 
 
 def _distance(a: np.ndarray, b: np.ndarray, shift: np.ndarray | float = 0.0) -> float:
     weights = a[:, 2] * b[:, 2]
-    if not weights.any():
+    if not (total := weights.sum()):
         return np.inf
-    return float(np.average(np.linalg.norm(a[:, :2] + shift - b[:, :2], axis=1), weights=weights))
+    return float(np.hypot(*(a[:, :2] + shift - b[:, :2]).T) @ weights / total)
+
+
+def _size_ratio(a: np.ndarray, b: np.ndarray) -> float:
+    """The larger over the smaller, by the joints that both have."""
+    shared = (a[:, 2:] > 0) & (b[:, 2:] > 0)
+    small, large = sorted((_extent(a * shared), _extent(b * shared)))
+    return large / small
 
 
 @dataclass(eq=False)
 class _Track:
-    person: np.ndarray
-    first: int
+    """One person so far. `body` is their last place, with unseen joints carried along."""
+
+    found: Person
+    body: np.ndarray
     last: int
+    labels: list[int]
     velocity: np.ndarray = field(default_factory=lambda: np.zeros(2))
+
+    @property
+    def first(self) -> int:
+        return next(iter(self.found))
 
     def miss(self, person: np.ndarray, frame: int) -> float:
         """The distance from where this track was heading, in its heights; infinite if out of reach."""
         gap = frame - self.last
-        miss = _distance(self.person, person, self.velocity * min(gap, _MEMORY)) / _extent(self.person)
+        miss = _distance(self.body, person, self.velocity * min(gap, _MEMORY)) / _extent(self.body)
         return miss if miss < _REACH + _REACH_PER_FRAME * gap else np.inf
 
-    def move(self, person: np.ndarray, frame: int) -> None:
-        shared = self.person[:, 2] * person[:, 2] > 0
-        step = np.median(person[shared, :2] - self.person[shared, :2], axis=0) / (frame - self.last)
+    def move(self, person: np.ndarray, frame: int, label: int) -> None:
+        shared = self.body[:, 2] * person[:, 2] > 0
+        step = np.median(person[shared, :2] - self.body[shared, :2], axis=0) / (frame - self.last)
         self.velocity = 0.7 * self.velocity + 0.3 * step
         # A joint that is not seen keeps its place on the body, so a partial view does not shrink the track.
-        carried = self.person + np.append(step * (frame - self.last), 0) * (self.person[:, 2:] > 0)
-        self.person, self.last = np.where(person[:, 2:] > 0, person, carried), frame
+        carried = self.body + np.append(step * (frame - self.last), 0) * (self.body[:, 2:] > 0)
+        self.body, self.last = np.where(person[:, 2:] > 0, person, carried), frame
+        self.found[frame] = person
+        self.labels.append(label)
 
 
-def _choose(
-    detections: Detections, frames: list[int], person: int | None, near: np.ndarray | None
-) -> tuple[int, int]:
-    """The frame in which the person is picked, and their place in its list."""
+def _linked(detections: Detections) -> list[_Track]:
+    """Everyone matched from each frame to the next, so that nobody is taken for someone who is hidden."""
+    tracks: list[_Track] = []
+    active: list[_Track] = []
+    for frame in sorted(detections.frames):
+        people = {label: person for label, person in enumerate(detections.frames[frame]) if person.any()}
+        active = [track for track in active if frame - track.last <= _MEMORY]
+        pairs = []
+        for index, track in enumerate(active):
+            for label, person in people.items():
+                miss = track.miss(person, frame)
+                if miss < np.inf and (
+                    frame - track.last < 3 or _size_ratio(track.body, person) < _SIZE_CHANGE
+                ):
+                    named = bool(detections.individuals) and label == track.labels[-1]
+                    pairs.append((miss * (_SAME_LABEL if named else 1), index, label))
+        for _, index, label in sorted(pairs):
+            if label in people and active[index].last < frame:
+                active[index].move(people.pop(label), frame, label)
+        for label, person in people.items():
+            tracks.append(_Track({frame: person}, person, frame, [label]))
+            active.append(tracks[-1])
+    return tracks
+
+
+def _rejoined(tracks: list[_Track]) -> list[_Track]:
+    """Join each track to an earlier one of its size that was never seen with it: someone has come back."""
+    joined: list[_Track] = []
+    for track in tracks:
+        person, costs = track.found[track.first], {}
+        for earlier in sorted(joined, key=lambda other: -len(other.found))[:50]:
+            if earlier.last < track.first and _size_ratio(earlier.body, person) < _SIZE_CHANGE:
+                # Having been lost for a moment, they may be found a while later than they reappeared.
+                reach = _REACH + _REACH_PER_FRAME * (
+                    track.first + min(len(track.found), _MEMORY) - earlier.last
+                )
+                if (miss := _distance(earlier.body, person) / _extent(earlier.body)) < reach:
+                    costs[earlier] = miss / np.sqrt(len(earlier.found))
+        if costs:
+            earlier = min(costs, key=costs.__getitem__)
+            earlier.found |= track.found
+            earlier.body, earlier.last, earlier.labels = track.body, track.last, earlier.labels + track.labels
+        else:
+            joined.append(track)
+    return joined
+
+
+def _presence(track: _Track, frames: range | None = None) -> float:
+    """How much of the clip someone fills: their area and the detector's confidence, summed over frames."""
+    seen = (person for frame, person in track.found.items() if frames is None or frame in frames)
+    return sum(_extent(person) ** 2 * float(person[:, 2].sum()) for person in seen)
+
+
+def _tracks(detections: Detections) -> list[_Track]:
+    if is_crowded(detections):
+        return _rejoined(_linked(detections))
+    # One at a time is one person, however they jump.
+    tracks: list[_Track] = []
+    for frame in sorted(detections.frames):
+        for label, person in enumerate(detections.frames[frame]):
+            if person.any():
+                tracks = tracks or [_Track({}, person, frame, [])]
+                tracks[0].found[frame] = person
+                tracks[0].labels.append(label)
+    return tracks
+
+
+def _by_name(detections: Detections, name: str) -> Person:
+    """The track that this individual's columns hold at first, wherever the file puts it later."""
+    label = detections.individuals.index(name)
+    own = {f: people[label] for f, people in sorted(detections.frames.items()) if label < len(people)}
+    own = {frame: person for frame, person in own.items() if person.any()}
+    if not own or not is_crowded(detections):
+        return own
+    tracks = [track for track in _tracks(detections) if label in track.labels]
+    # A name is the user's word, so it also joins tracks that position alone would leave apart.
+    first = min(tracks, key=lambda t: (t.labels[0] != label, list(t.found)[t.labels.index(label)]))
+    found = dict(first.found)
+    for track in tracks:
+        if set(track.labels) == {label}:
+            found = track.found | found
+    return dict(sorted(found.items()))
+
+
+def _by_place(detections: Detections, tracks: list[_Track], number: int, frames: list[int]) -> _Track:
     most = 0
     for frame in frames:
-        people = {i: p for i, p in enumerate(detections.frames[frame]) if p.any()}
-        most = max(most, len(people))
-        if person is not None:
-            if 0 <= person < len(people):
-                across = {i: np.average(p[:, 0], weights=p[:, 2]) for i, p in people.items()}
-                return frame, sorted(people, key=across.__getitem__)[person]
-        elif near is not None and people:
-            misses = {i: _distance(near, p) / _extent(near) for i, p in people.items()}
-            if min(misses.values()) < _REACH + _REACH_PER_FRAME * (frame - frames[0]):
-                return frame, min(misses, key=misses.__getitem__)
-        elif people:
-            return frame, max(people, key=lambda i: _extent(people[i]) * people[i][:, 2].mean())
-    if person is not None:
-        raise InputError(
-            f"{detections.path}: has no person {person}; they count from 0, and it shows {most} at most"
-        )
+        present = [track for track in tracks if frame in track.found]
+        most = max(most, len(present))
+        if 0 <= number < len(present):
+            across = {t: np.average(t.found[frame][:, 0], weights=t.found[frame][:, 2]) for t in present}
+            return sorted(present, key=across.__getitem__)[number]
     raise InputError(
-        f"{detections.path}: shows nobody{' near the start pose' * (most > 0)} in the chosen frames"
+        f"{detections.path}: has no person {number}; they count from 0, and it shows {most} at most"
     )
 
 
-def _stay_with(detections: Detections, frames: list[int], chosen: int) -> dict[int, np.ndarray]:
-    """Bystanders are followed too, so that none is taken for the person while the person is hidden."""
-    people = detections.frames[frames[0]]
-    tracks = [_Track(person, frames[0], frames[0]) for person in people]
-    target, found = tracks[chosen], {frames[0]: people[chosen]}
-    for frame in frames[1:]:
-        people = [person for person in detections.frames[frame] if person.any()]
-        tracks = [track for track in tracks if track is target or frame - track.last <= _MEMORY]
-        pairs = [(track.miss(p, frame), t, i) for t, track in enumerate(tracks) for i, p in enumerate(people)]
-        owners: dict[int, _Track] = {}
-        for miss, t, i in sorted(pairs):
-            if miss < np.inf and i not in owners and tracks[t].last < frame:
-                owners[i] = tracks[t]
-                tracks[t].move(people[i], frame)
-        for i, person in enumerate(people):
-            if i not in owners:
-                tracks.append(_Track(person, frame, frame))
-            elif owners[i].first > target.last and target.miss(person, frame) < np.inf:
-                # Never seen together with the person, and now within their reach: they have come back.
-                tracks.remove(target)
-                target = owners[i]
-            if owners.get(i) is target:
-                found[frame] = person
-    return found
+def _nearest(detections: Detections, tracks: list[_Track], near: np.ndarray, frames: list[int]) -> _Track:
+    for frame in frames:
+        misses = {t: _distance(near, t.found[frame]) / _extent(near) for t in tracks if frame in t.found}
+        if misses and min(misses.values()) < _REACH + _REACH_PER_FRAME * (frame - frames[0]):
+            return min(misses, key=misses.__getitem__)
+    raise InputError(f"{detections.path}: shows nobody near the start pose in the chosen frames")
 
 
 def is_crowded(detections: Detections) -> bool:
     """Whether any frame shows more than one person."""
-    return any(sum(bool(p.any()) for p in people) > 1 for people in detections.frames.values())
+    return any(
+        len(people) > 1 and sum(bool(p.any()) for p in people) > 1 for people in detections.frames.values()
+    )
+
+
+def people_in_order(detections: Detections) -> list[Person]:
+    """Everyone, from the most to the least present; detections that only flicker are left out."""
+    tracks = sorted(_tracks(detections), key=_presence, reverse=True)
+    fewest = _PASSING * max((len(track.found) for track in tracks[:1]), default=0)
+    return [track.found for track in tracks if len(track.found) >= fewest]
 
 
 def follow(
-    detections: Detections, person: int | str | None = None, near: np.ndarray | None = None, first: int = 0
-) -> dict[int, np.ndarray]:
-    """One person's keypoints by frame, from frame `first` on.
+    detections: Detections,
+    person: int | str | None = None,
+    near: np.ndarray | None = None,
+    frames: range | None = None,
+) -> Person:
+    """One person's keypoints by frame, through the whole file.
 
-    The person is the one named or numbered, else the nearest to the keypoints `near`, else the largest.
+    The person is the one named or numbered, else the nearest to the keypoints `near` as `frames` begin,
+    else the one who fills most of `frames`.
     """
-    frames = sorted(frame for frame in detections.frames if frame >= first)
     if str(person) in detections.individuals:
-        chosen = detections.individuals.index(str(person))
-    elif isinstance(person, str):
+        return _by_name(detections, str(person))
+    if isinstance(person, str):
         names = ", ".join(detections.individuals) or "none, so give a number"
         raise InputError(f"{detections.path}: has no individual {person!r}; it names {names}")
-    else:
-        crowded = is_crowded(detections)
-        frame, chosen = _choose(detections, frames, person, near if crowded else None)
-        if crowded and not detections.individuals:
-            return _stay_with(detections, frames[frames.index(frame) :], chosen)
-    if detections.individuals:
-        return {frame: detections.frames[frame][chosen] for frame in frames}
-    return {frame: person for frame in frames for person in detections.frames[frame] if person.any()}
+    tracks = _tracks(detections)
+    numbers = sorted(frame for frame in detections.frames if frames is None or frame in frames)
+    if not tracks or not numbers:
+        return {}
+    if person is not None:
+        return _by_place(detections, tracks, person, numbers).found
+    if len(tracks) == 1:
+        return tracks[0].found
+    if near is not None:
+        return _nearest(detections, tracks, near, numbers).found
+    return max(tracks, key=lambda track: _presence(track, frames)).found

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxtrack.body import JOINTS
-from jaxtrack.io.keypoints._detections import read_detections
-from jaxtrack.io.keypoints._follow import follow
+from jaxtrack.io.keypoints._detections import Detections, read_detections
+from jaxtrack.io.keypoints._follow import follow, people_in_order
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,6 +39,11 @@ def stacked(by_frame: dict[int, np.ndarray]) -> Keypoints:
     """Keypoints from a dictionary in the order of its frames."""
     points = np.array(list(by_frame.values()), np.float32).reshape(-1, len(JOINTS), 3)
     return Keypoints(np.array(list(by_frame), int), points)
+
+
+def follow_everyone(detections: Detections) -> list[Keypoints]:
+    """Each person in a file, followed by position, with the main subject first."""
+    return [stacked(person) for person in people_in_order(detections)]
 
 
 def read_keypoints(path: str | Path, *, person: int | str | None = None) -> Keypoints:

@@ -1,7 +1,7 @@
 """Stored runs, and their export."""
 
 from jaxtrack.io.runs._checkpoint import Checkpoint, plain_leaves, read_checkpoint, write_checkpoint
-from jaxtrack.io.runs._export import EXPORTS
+from jaxtrack.io.runs._export import EXPORTED_FILES, EXPORTS
 from jaxtrack.io.runs._record import (
     CHECKPOINT,
     DESCRIPTION,
@@ -21,6 +21,7 @@ __all__ = [
     "CHECKPOINT",
     "DESCRIPTION",
     "ESTIMATES",
+    "EXPORTED_FILES",
     "EXPORTS",
     "OVERLAY",
     "TABLES",

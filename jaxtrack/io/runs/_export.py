@@ -13,6 +13,8 @@ from jaxtrack.io.mocap._trc import write_trc
 from jaxtrack.io.runs._run import Run, load
 
 EXPORTS = {"trc": "joints.trc", "bvh": "motion.bvh", "c3d": "joints.c3d"}
+EXPORTED_FILES = tuple(EXPORTS.values())
+"""Every file that an export writes in a run's folder by default."""
 _MOST_C3D_FRAMES = 32_767  # the header counts frames in 16 bits, which readers take as signed
 
 

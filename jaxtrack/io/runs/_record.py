@@ -78,9 +78,8 @@ def to_records(estimates: Sequence[Estimate], description: dict[str, Any]) -> np
 
 def describe_camera(camera: Camera) -> dict[str, Any]:
     """A camera as JSON values."""
-    return {"name": camera.name} | {
-        name: np.asarray(getattr(camera, name)).tolist() for name in _CAMERA_ARRAYS
-    }
+    names = _CAMERA_ARRAYS + ("fisheye",) * (camera.fisheye is not None)
+    return {"name": camera.name} | {name: np.asarray(getattr(camera, name)).tolist() for name in names}
 
 
 def describe_body(body: Body) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Video files, folders of images and arrays."""
 
 from jaxtrack.io.video._encode import write_video
+from jaxtrack.io.video._images import natural_order
 from jaxtrack.io.video._open import is_image, open_video
 from jaxtrack.io.video._source import (
     ASSUMED_FRAME_RATE,
@@ -20,6 +21,7 @@ __all__ = [
     "check_image_size",
     "even_times",
     "is_image",
+    "natural_order",
     "open_video",
     "survey",
     "write_video",

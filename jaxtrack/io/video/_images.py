@@ -3,6 +3,7 @@
 import re
 import zlib
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,23 @@ from jaxtrack.io.video._source import BrokenVideoError, Video, check_image_size,
 _SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".pgm", ".ppm"}
 
 
-def _natural_order(path: Path) -> list[Any]:
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", path.name.lower()))]
+def natural_order(paths: Sequence[Path]) -> list[Path]:
+    """Sorted with `2.png` before `10.png`, and with times such as `0.033.png` before `0.1.png`."""
+    stems = [str(path.with_suffix("")).lower() for path in paths]
+    fractions = [found for stem in stems for found in re.findall(r"(?<![\d.])\d+\.(\d+)$", stem)]
+    decimal = len(fractions) == len(stems) and not _are_counts(fractions)
+    number = r"(\d+\.\d+$|\d+)" if decimal else r"(\d+)"
+
+    def key(item: tuple[str, Path]) -> tuple[list[Any], Path]:
+        return [Decimal(word) if i % 2 else word for i, word in enumerate(re.split(number, item[0]))], item[1]
+
+    return [path for _, path in sorted(zip(stems, paths, strict=True), key=key)]
+
+
+def _are_counts(digits: list[str]) -> bool:
+    """Whether these run on one by one, as frame numbers do and the decimals of a time do not."""
+    values = {int(word) for word in digits}
+    return bool(values) and len(values) == len(set(digits)) > (max(values) - min(values)) / 2
 
 
 def as_rgb(image: Any, name: str) -> np.ndarray:
@@ -75,7 +91,7 @@ class Images(Video):
     def in_folder(cls, folder: Path, frame_rate: float | None) -> "Images":
         """The images in a folder, with `2.png` before `10.png`."""
         paths = [p for p in folder.iterdir() if p.suffix.lower() in _SUFFIXES and not p.name.startswith(".")]
-        return cls(str(folder), sorted(sorted(paths), key=_natural_order), frame_rate)
+        return cls(str(folder), natural_order(paths), frame_rate)
 
     def _image(self, index: int) -> np.ndarray:
         item = self._items[index]
