@@ -1,0 +1,6 @@
+"""Images in, keypoints out: a 2D pose detector, and following people through a video with it."""
+
+from jaxtrack.detect._blazepose import BlazePose
+from jaxtrack.detect._network import available
+
+__all__ = ["BlazePose", "available"]
