@@ -2,5 +2,6 @@
 
 from jaxtrack.detect._blazepose import BlazePose
 from jaxtrack.detect._network import available
+from jaxtrack.detect._people import Person, find_people
 
-__all__ = ["BlazePose", "available"]
+__all__ = ["BlazePose", "Person", "available", "find_people"]

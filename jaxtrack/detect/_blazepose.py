@@ -7,9 +7,10 @@ from jaxtyping import Float, UInt8
 from scipy.special import expit
 
 from jaxtrack.detect._network import Network, require_runtime
-from jaxtrack.detect._region import Region, checked_image
-from jaxtrack.detect._sighting import Sighting
+from jaxtrack.detect._region import Region
+from jaxtrack.detect._sighting import MIRROR, Sighting
 from jaxtrack.detect._weights import LANDMARK_MODEL, PERSON_MODEL, load_models
+from jaxtrack.vision import rgb_frame
 
 # The model's landmark for each of `body.JOINTS`, and the two that say where to look next.
 _LANDMARKS = [0, 2, 5, 7, 8, 11, 12, 13, 14, 15, 16, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32]
@@ -21,6 +22,9 @@ _LIKELY = 0.5  # the score from which either model has found a person, or a heat
 _SAME_FACE = 0.3  # intersection over union
 _PEAK_REACH = 3  # cells of the heat map
 _SMALLEST = 16.0  # pixels along a region's side; less holds no person
+# On the test clips these let through nearly all people, and no tripod, table, flare or stray limb.
+_SURE_PROPOSAL, _SURE_LANDMARKS = 0.75, 0.995  # scores; either will do
+_REPEATABLE = 0.04  # of a person's size: the mean distance between the joints of two looks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +53,7 @@ class BlazePose:
         self._anchors = np.concatenate([_anchors(cells, count) for cells, count in _ANCHOR_GRIDS])
 
     def __call__(self, image: UInt8[np.ndarray, "height width 3"]) -> Float[np.ndarray, "people joints 3"]:
-        image = checked_image(image)
+        image = rgb_frame(image)
         found: list[Sighting] = []
         upright, turned = views(image.shape)
         for index, view in enumerate(upright + turned):
@@ -58,7 +62,7 @@ class BlazePose:
             for proposal in self._propose(image, view):
                 sighting = None if explained(proposal, found) else self._settle(image, proposal.region)
                 if sighting and not any(sighting.repeats(other) for other in found):
-                    found.append(sighting)
+                    found += [sighting] if self._confirms(image, proposal, sighting) else []
         found.sort(key=lambda sighting: -sighting.size)
         return np.array([sighting.points for sighting in found], np.float32).reshape(-1, len(_LANDMARKS), 3)
 
@@ -107,6 +111,20 @@ class BlazePose:
         """The person in a rough region, looked at again in the region that the first look gives."""
         first = self._look(image, region)
         return self._look(image, first.region) if first and first.region else None
+
+    def _confirms(
+        self, image: UInt8[np.ndarray, "height width 3"], proposal: Proposal, sighting: Sighting
+    ) -> bool:
+        """Whether a new sighting is a person: the pose that is read into a thing changes in a mirror."""
+        if not sighting.region or (proposal.score < _SURE_PROPOSAL and sighting.score < _SURE_LANDMARKS):
+            return False
+        right, region = image.shape[1] - 1, sighting.region
+        centre = np.array([right - region.centre[0], region.centre[1]])
+        again = self._look(image[:, ::-1], Region(centre, 1.1 * region.side, 0.15 - region.angle))
+        if again is None:
+            return False
+        gaps = sighting.gaps(again.points[MIRROR] * (-1, 1, 1) + (right, 0, 0))
+        return bool(gaps.size and gaps.mean() < _REPEATABLE)
 
 
 def views(shape: tuple[int, ...]) -> tuple[list[Region], list[Region]]:

@@ -7,21 +7,7 @@ import numpy as np
 from jaxtyping import Float, UInt8
 from PIL import Image
 
-from jaxtrack._errors import InputError
-
 _MARGIN = 1.25  # the landmark model was trained on squares this much wider than the person's circle
-
-
-def checked_image(image: object, name: str = "an image") -> UInt8[np.ndarray, "height width 3"]:
-    """An 8-bit image as RGB. Grey and RGBA images are converted."""
-    array = np.asarray(image)
-    if array.ndim == 2:
-        array = array[..., None]
-    if array.dtype != np.uint8 or array.ndim != 3 or array.shape[2] not in (1, 3, 4) or not array.size:
-        raise InputError(
-            f"{name} must be uint8 of shape (height, width, 3), not {array.dtype} of shape {np.shape(array)}"
-        )
-    return np.broadcast_to(array[..., :3], (*array.shape[:2], 3))
 
 
 @dataclasses.dataclass(frozen=True)

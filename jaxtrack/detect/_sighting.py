@@ -67,6 +67,11 @@ class Sighting:
         extent = float(np.hypot(*(self.box[2:] - self.box[:2])))
         return max(float(np.quantile(lengths[whole], 0.75)) if whole.any() else 0.0, 0.8 * extent, 1.0)
 
+    @property
+    def weight(self) -> float:
+        """How much of the picture's attention the person takes: their size, less for unsure joints."""
+        return self.size * float(self.points[:, 2].mean()) ** 0.5
+
     def gaps(self, points: Float[np.ndarray, "joints 3"]) -> Float[np.ndarray, " shared"]:
         """The distance to other points at each joint that both see, in sizes, whichever side is left."""
         shared = self.seen & (points[:, 2] >= min(SEEN, SEEN * points[:, 2].max()))

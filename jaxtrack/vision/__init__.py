@@ -1,15 +1,18 @@
 """Cameras, image sampling, steerable filters and edge statistics."""
 
 from jaxtrack.vision._camera import Camera
+from jaxtrack.vision._cuts import CutDetector
 from jaxtrack.vision._edge_fit import fit_edge_model
 from jaxtrack.vision._edge_model import EdgeModel
 from jaxtrack.vision._edge_samples import EdgeSamples, collect_edge_samples
 from jaxtrack.vision._edge_table import EdgeTable
+from jaxtrack.vision._frames import rgb_frame
 from jaxtrack.vision._sampling import PackedImage, blur
 from jaxtrack.vision._steerable import SteerablePyramid
 
 __all__ = [
     "Camera",
+    "CutDetector",
     "EdgeModel",
     "EdgeSamples",
     "EdgeTable",
@@ -18,4 +21,5 @@ __all__ = [
     "blur",
     "collect_edge_samples",
     "fit_edge_model",
+    "rgb_frame",
 ]
