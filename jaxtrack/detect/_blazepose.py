@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from jaxtrack.detect._network import Network, require_runtime
 from jaxtrack.detect._region import Region
-from jaxtrack.detect._sighting import MIRROR, Sighting
+from jaxtrack.detect._sighting import Sighting
 from jaxtrack.detect._weights import LANDMARK_MODEL, PERSON_MODEL, load_models
 from jaxtrack.vision import rgb_frame
 
@@ -116,15 +116,27 @@ class BlazePose:
         self, image: UInt8[np.ndarray, "height width 3"], proposal: Proposal, sighting: Sighting
     ) -> bool:
         """Whether a new sighting is a person: the pose that is read into a thing changes in a mirror."""
-        if not sighting.region or (proposal.score < _SURE_PROPOSAL and sighting.score < _SURE_LANDMARKS):
+        if proposal.score < _SURE_PROPOSAL and sighting.score < _SURE_LANDMARKS:
             return False
+        return bool(self._wavering(image, sighting)[sighting.seen].mean() < _REPEATABLE)
+
+    def _support(
+        self, image: UInt8[np.ndarray, "height width 3"], sighting: Sighting
+    ) -> Float[np.ndarray, " joints"]:
+        """How well a second look bears out each joint, from 0 to 1."""
+        return np.exp(-0.5 * (self._wavering(image, sighting) / _REPEATABLE) ** 2)
+
+    def _wavering(
+        self, image: UInt8[np.ndarray, "height width 3"], sighting: Sighting
+    ) -> Float[np.ndarray, " joints"]:
+        """How far each joint moves, in sizes, in a look that is mirrored, wider and turned."""
+        assert sighting.region
         right, region = image.shape[1] - 1, sighting.region
         centre = np.array([right - region.centre[0], region.centre[1]])
         again = self._look(image[:, ::-1], Region(centre, 1.1 * region.side, 0.15 - region.angle))
         if again is None:
-            return False
-        gaps = sighting.gaps(again.points[MIRROR] * (-1, 1, 1) + (right, 0, 0))
-        return bool(gaps.size and gaps.mean() < _REPEATABLE)
+            return np.ones(len(_LANDMARKS))
+        return sighting.distances(again.points * (-1, 1, 1) + (right, 0, 0)) / sighting.size
 
 
 def views(shape: tuple[int, ...]) -> tuple[list[Region], list[Region]]:

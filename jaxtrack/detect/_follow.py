@@ -17,6 +17,7 @@ _PATIENCE = 1.0  # seconds for which an unseen person is expected along their pa
 _SEARCH_INTERVAL, _SEARCH_INTERVAL_FOR_ALL = 0.25, 0.1  # seconds between two views, while nobody is missing
 _PAST_SECONDS, _PAST_BYTES = 1.5, 160e6  # how far back a newcomer is traced; longer than a round of the views
 _REGAINED = 0.9  # the score at which a missing person counts as found on their path
+_EMERGING = 0.3  # seconds after being hidden, in which a limb may still be taken from whoever passed in front
 # Who is worth following when only the main subject is wanted.
 _RIVALS = 3  # people at once
 _RIVAL_SIZE, _RIVAL_WEIGHT = 0.6, 0.25  # of the largest person in view, and of the weightiest
@@ -94,6 +95,11 @@ class BlazePoseFollower(Follower):
                     self._search(frame, view)
         elif view_due := self._view_due(frame):
             self._search(frame, view_due)
+        for track in self._live:
+            if frame.index not in track.sightings:
+                track.missed = frame.time
+            elif frame.time - track.missed < _EMERGING:
+                track.doubt(frame.index, self._model._support(frame.image, track.trail.last))
         self._remember(frame)
 
     def _drop_bystanders(self) -> None:
@@ -167,6 +173,8 @@ class BlazePoseFollower(Follower):
                 return
             trail.advance(candidate)
             track.record(candidate)
+            if frame.time <= track.missed:
+                track.doubt(frame.index, self._model._support(frame.image, sighting))
 
     def _remember(self, frame: Frame) -> None:
         frame.image = frame.image.copy("K")  # A camera's driver may reuse its buffer.

@@ -7,7 +7,7 @@ from jaxtrack.detect._sighting import Sighting
 from jaxtrack.detect._track import Track
 
 # Differences of colours up to which two tracks are one person; set on the test clips' people.
-_ALIKE, _ALIKE_ACROSS_A_CUT, _ALIKE_IN_PLACE = 0.3, 0.4, 0.5
+_ALIKE, _ALIKE_ACROSS_A_CUT, _ALIKE_IN_PLACE = 0.3, 0.45, 0.55
 _IN_PLACE, _IN_PLACE_SECONDS = 0.3, 0.5  # sizes and seconds between the end of one track and the next
 _LEAP, _TOP_SPEED = 0.4, 3.0  # sizes, and sizes a second: how far a person can get during a gap
 _GROWTH, _GROWTH_RATE = 0.45, 1.0  # the same for the logarithm of their size
@@ -96,16 +96,18 @@ def _joining_cost(
     limit = _ALIKE if person.shots & piece.shots else _ALIKE_ACROSS_A_CUT
     strains = []
     for ends in zip(frames[order[changes]], frames[order[changes + 1]], strict=True):
-        if shots[ends[0]] != shots[ends[1]]:
-            continue
         before, after = (person.sightings.get(frame) or piece.sightings[frame] for frame in ends)
         elapsed = times[ends[1]] - times[ends[0]]
         distance = np.linalg.norm(after.centre - before.centre) / max(before.size, after.size)
         growth = abs(np.log(after.size / before.size))
-        strain = max(distance / (_LEAP + _TOP_SPEED * elapsed), growth / (_GROWTH + _GROWTH_RATE * elapsed))
+        if settled and distance < _IN_PLACE and growth < _IN_PLACE and elapsed < _IN_PLACE_SECONDS:
+            limit = _ALIKE_IN_PLACE  # The light changed.
+        if shots[ends[0]] != shots[ends[1]]:
+            continue
+        strain = max(
+            distance / (_LEAP + _TOP_SPEED * elapsed), growth / np.hypot(_GROWTH, _GROWTH_RATE * elapsed)
+        )
         if strain > 1 and not (settled and len(changes) <= 2):
             return np.inf
-        if settled and distance < _IN_PLACE and elapsed < _IN_PLACE_SECONDS:
-            limit = _ALIKE_IN_PLACE  # The light changed.
         strains.append(min(strain, 1))
     return unlike + 0.2 * float(np.mean(strains or [0.5])) if unlike <= limit else np.inf

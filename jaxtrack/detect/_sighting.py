@@ -18,7 +18,7 @@ def _pairs(*pairs: tuple[str, str]) -> np.ndarray:
     return np.array([[JOINTS.index(f"{side}_{joint}") for joint in pair] for pair in pairs for side in sides])
 
 
-MIRROR = np.array([0, *(index + 1 if index % 2 else index - 1 for index in range(1, len(JOINTS)))])
+_MIRROR = np.array([0, *(index + 1 if index % 2 else index - 1 for index in range(1, len(JOINTS)))])
 # Bones, and the size of a person (their stature, roughly) in lengths of each.
 _BONES = _pairs(
     ("shoulder", "hip"), ("hip", "knee"), ("knee", "ankle"), ("shoulder", "elbow"), ("ear", "shoulder")
@@ -72,13 +72,11 @@ class Sighting:
         """How much of the picture's attention the person takes: their size, less for unsure joints."""
         return self.size * float(self.points[:, 2].mean()) ** 0.5
 
-    def gaps(self, points: Float[np.ndarray, "joints 3"]) -> Float[np.ndarray, " shared"]:
-        """The distance to other points at each joint that both see, in sizes, whichever side is left."""
-        shared = self.seen & (points[:, 2] >= min(SEEN, SEEN * points[:, 2].max()))
-        either = [np.linalg.norm(self.points[:, :2] - p[:, :2], axis=-1) for p in (points, points[MIRROR])]
-        return np.minimum(*either)[shared] / self.size
+    def distances(self, points: Float[np.ndarray, "joints 3"]) -> Float[np.ndarray, " joints"]:
+        """Pixels from each joint to the same joint of other points, whichever side they call left."""
+        return np.minimum(*np.linalg.norm(self.points[:, :2] - [points[:, :2], points[_MIRROR, :2]], axis=-1))
 
     def repeats(self, other: "Sighting") -> bool:
         """Whether the two are one person found twice."""
-        gaps = max(self, other, key=lambda s: s.size).gaps(min(other, self, key=lambda s: s.size).points)
+        gaps = self.distances(other.points)[self.seen & other.seen] / max(self.size, other.size)
         return bool(gaps.size) and bool(np.mean(gaps < _ALIKE / 2) > 0.5 or np.mean(gaps) < _ALIKE * 0.7)

@@ -14,7 +14,7 @@ from jaxtrack.detect._stillness import Stillness
 # How far a sighting may depart from its track, set to clear the test clips' fastest motion and worst frames.
 _NEAR = 0.15  # sizes, at once
 _DASH, _DASH_SECONDS, _DRIFT = 2.5, 0.15, 0.8  # sizes a second at first; for how long; and after that
-_RESIZE, _RESIZE_RATE = 0.45, 0.4  # the logarithm of a ratio of sizes, at once and for each second
+_RESIZE, _RESIZE_RATE = 0.42, 0.5  # the logarithm of a ratio of sizes, at once and for each second
 _RECOLOUR = 0.55  # a difference of colours
 _MOTION_MEMORY, _COLOUR_MEMORY = 0.15, 0.7  # seconds
 _UNPAIRED, _REFUSED = 20.0, 1e6  # costs
@@ -68,13 +68,13 @@ class Trail:
         elapsed = abs(time - self.time)
         reach = _NEAR + _DASH * min(elapsed, _DASH_SECONDS) + _DRIFT * max(elapsed - _DASH_SECONDS, 0)
         shift = self.shift(time)
-        gaps = self.last.gaps(sighting.points - np.append(shift, 0)) * self.last.size
+        gaps = self.last.distances(sighting.points - np.append(shift, 0))[self.last.seen & sighting.seen]
         gap = gaps.mean() if gaps.size else np.linalg.norm(sighting.centre - shift - self.last.centre)
         recolour = difference(self.colours, candidate.colours)
         departures = np.array(
             [
                 gap / self.size / reach,
-                np.log(sighting.size / self.size) / (_RESIZE + _RESIZE_RATE * elapsed),
+                np.log(sighting.size / self.size) / np.hypot(_RESIZE, _RESIZE_RATE * elapsed),
                 0.5 if recolour is None else recolour / _RECOLOUR,
             ]
         )
@@ -106,13 +106,14 @@ class Track:
         sightings: by the frame's position in the video.
         colours: summed over the sightings.
         weight: summed over the sightings.
+        missed: the last time at which the person was looked for in vain.
     """
 
     def __init__(self, first: Candidate) -> None:
         self.trail, self.shot = Trail(first), first.frame.shot
         self.sightings: dict[int, Sighting] = {}
         self.colours, self.weight = np.zeros_like(first.colours), 0.0
-        self.stillness = Stillness()
+        self.stillness, self.missed = Stillness(), -np.inf
         self.record(first)
 
     def extend(self, candidate: Candidate) -> None:
@@ -128,6 +129,12 @@ class Track:
         self.colours += candidate.colours
         self.weight += sighting.weight
         candidate.frame.taken.append(sighting)
+
+    def doubt(self, index: int, support: Float[np.ndarray, " joints"]) -> None:
+        """Scale the confidences that are recorded for a frame."""
+        points = self.sightings[index].points.copy()
+        points[:, 2] *= support
+        self.sightings[index] = dataclasses.replace(self.sightings[index], points=points)
 
 
 def match(tracks: list[Track], candidates: list[Candidate]) -> list[tuple[Track, Candidate]]:

@@ -1,6 +1,7 @@
-"""Cameras, image sampling, steerable filters and edge statistics."""
+"""Cameras and their motion, image sampling, steerable filters and edge statistics."""
 
 from jaxtrack.vision._camera import Camera
+from jaxtrack.vision._camera_motion import CameraMotion, CameraMotionEstimator, camera_motion
 from jaxtrack.vision._cuts import CutDetector
 from jaxtrack.vision._edge_fit import fit_edge_model
 from jaxtrack.vision._edge_model import EdgeModel
@@ -12,6 +13,8 @@ from jaxtrack.vision._steerable import SteerablePyramid
 
 __all__ = [
     "Camera",
+    "CameraMotion",
+    "CameraMotionEstimator",
     "CutDetector",
     "EdgeModel",
     "EdgeSamples",
@@ -19,6 +22,7 @@ __all__ = [
     "PackedImage",
     "SteerablePyramid",
     "blur",
+    "camera_motion",
     "collect_edge_samples",
     "fit_edge_model",
     "rgb_frame",

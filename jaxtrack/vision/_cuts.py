@@ -7,8 +7,9 @@ from jaxtrack.vision._frames import rgb_frame, thumbnail, whole_shift
 
 _BLOCK, _BLOCKS = 6, 8  # pixels along a block of the thumbnail, and blocks along the thumbnail
 _PLAIN = 4.0  # grey levels: a block that varies less has no texture
-_CHANGED = 0.5  # of the two blocks' variance; unrelated blocks differ by 1 or more
+_CHANGED = 0.25  # of the two blocks' variance; unrelated blocks differ by 1 or more
 _FEWEST = 0.3  # of the blocks: a change is measured against at least so many
+_BLANK = 0.05  # of the blocks: a picture with texture in fewer is blank
 # Shares of the blocks that have changed, set between the test clips' cuts and their fastest motion.
 _MOST, _SUDDEN = 0.55, 0.35
 
@@ -51,13 +52,19 @@ def _unmatched(before: Float[np.ndarray, "side side 3"], after: Float[np.ndarray
     """The same, without a shift of the whole. Blocks in which `before` has a NaN do not count."""
     gain = np.nanmedian(((after + _PLAIN) / (before + _PLAIN)).reshape(-1, 3), axis=0)
     before = (before + _PLAIN) * np.clip(gain, 0.4, 2.5) - _PLAIN
-    variance = sum((_blocks(image**2) - _blocks(image) ** 2).mean(-1) for image in (before, after))
+    variances = np.array([(_blocks(image**2) - _blocks(image) ** 2).mean(-1) for image in (before, after)])
+    variance = variances.sum(0)
     side, padded = len(after), np.pad(before, [(1, 1), (1, 1), (0, 0)], "edge")
     near = np.stack([padded[v : v + side, u : u + side] for v in range(3) for u in range(3)])
     errors = np.fmin.reduce(_blocks((near - after) ** 2).mean(-1))
     changed = errors > _CHANGED * variance + _PLAIN**2
     telling = changed | (variance > 2 * _PLAIN**2)
-    return float(changed.sum() / max(telling.sum(), _FEWEST * np.isfinite(variance).sum()))
+    textured = variances > _PLAIN**2
+    # Someone who enters a blank picture changes all that it has to tell, and that is no cut.
+    fewest = (1 if textured.mean((1, 2)).min() < _BLANK else _FEWEST) * np.isfinite(variance).sum()
+    # Nor is it one if either picture's texture is all there in the other, as when a blocked view opens.
+    shares = [changed[blocks].mean() for blocks in textured & np.isfinite(variance) if blocks.any()]
+    return float(min([changed.sum() / max(telling.sum(), fewest), *shares]))
 
 
 def _blocks(image: Float[np.ndarray, "*n side side 3"]) -> Float[np.ndarray, "*n blocks blocks 3"]:

@@ -1,0 +1,99 @@
+"""Following people through real video with BlazePose."""
+
+import numpy as np
+import pytest
+
+from jaxtrack.body import JOINTS
+from jaxtrack.detect import find_people
+from jaxtrack.io import open_video, read_keypoints
+
+pytestmark = pytest.mark.slow
+ANKLES = [JOINTS.index("left_ankle"), JOINTS.index("right_ankle")]
+
+
+@pytest.fixture
+def clip(data):
+    return lambda name: open_video(data / "clips" / name / "video.mp4")
+
+
+@pytest.fixture
+def follow(clip, blazepose):
+    def run(name, start, stop, **options):
+        video = clip(name)
+        return find_people(video.read(start, stop), video.times[start:stop], blazepose, **options)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "stop", "stride", "torsos"),
+    [
+        ("walk", 0, 75, 2, 0.04),
+        ("upper_sign", 6, 40, 1, 0.04),
+        ("pushup", 0, 40, 1, 0.04),
+        ("parkour_kong", 1, 54, 1, 0.07),
+    ],
+)
+def test_every_frame_agrees_with_mediapipe(follow, data, name, start, stop, stride, torsos):
+    (person,) = follow(name, start, stop)
+    assert person.frames.tolist() == [*range(0, stop - start, stride)]
+    keypoints = read_keypoints(data / "clips" / name / "keypoints.csv")
+    reference = np.stack([keypoints.at(start + frame) for frame in person.frames])
+    torso = np.median(np.linalg.norm(reference[:, 5:7, :2].mean(1) - reference[:, 11:13, :2].mean(1), axis=1))
+    errors = np.linalg.norm((person.points - reference)[..., :2], axis=-1)[reference[..., 2] > 0.8]
+    assert errors.mean() < torsos * torso
+
+
+def test_world_points_are_metres_along_the_cameras_axes(follow):
+    (person,) = follow("pushup", 0, 5)
+    assert person.depths.shape == (5, len(JOINTS))
+    in_world, in_image = (p[0, 0, :2] - p[0, ANKLES, :2].mean(0) for p in (person.world, person.points))
+    assert 1 < np.linalg.norm(in_world) < 1.8
+    assert in_world @ in_image > 0.95 * np.linalg.norm(in_world) * np.linalg.norm(in_image)
+
+
+def test_the_table_does_not_replace_a_person_who_has_left(follow):
+    (person,) = follow("leave_view", 425, 480)
+    assert person.frames[0] == 0
+    assert 444 <= 425 + person.frames[-1] <= 448
+    assert follow("leave_view", 460, 490) == []
+
+
+def test_someone_crossing_in_front_lends_no_limbs(follow):
+    person = follow("crossing", 115, 155)[0]
+    assert {*range(18), *range(28, 40)} <= {*person.frames}
+    # The subject stays within these columns, and the other's legs sweep over the whole image.
+    assert (np.abs(person.points[person.points[..., 2] > 0.5, 0] - 700) < 135).all()
+    # Here the other's shin lies over the subject's legs, and the model takes it for one of them.
+    covered = np.isin(115 + person.frames, range(134, 141))
+    assert (person.points[covered][:, ANKLES, 2] < 0.5).all()
+
+
+def test_a_person_is_the_same_after_a_cut(follow):
+    (person,) = follow("pushup", 70, 100)
+    assert len(person.frames) == 30
+
+
+def test_a_small_bystander_costs_nothing_unless_everyone_is_wanted(follow, blazepose, monkeypatch):
+    calls = []
+    for model in ("_joints", "_people"):
+        network = getattr(blazepose, model)
+        monkeypatch.setattr(blazepose, model, lambda crop, network=network: calls.append(1) or network(crop))
+    (subject,) = follow("crossing", 100, 130)
+    assert len(calls) < 1.5 * 30
+    first, second = follow("crossing", 100, 130, everyone=True)
+    np.testing.assert_allclose(first.points, subject.points, atol=1e-3)
+    assert len(second.frames) == 30
+
+
+def test_a_photograph_of_a_person_is_kept(clip, blazepose):
+    (person,) = find_people([clip("walk")[0]] * 15, np.arange(15) / 10, blazepose)
+    assert len(person.frames) == 15
+
+
+def test_a_small_late_newcomer_is_traced_back_to_their_first_frame(clip, blazepose):
+    images = np.full((30, 720, 1280, 3), 120, np.uint8)
+    for image, inset in zip(images[7:], clip("circle").read(0, 23), strict=True):
+        image[-240:, -427:] = inset[::3, ::3]
+    (person,) = find_people(images, np.arange(30) / 24, blazepose)
+    assert person.frames.tolist() == [*range(7, 30)]
