@@ -98,7 +98,7 @@ class BlazePoseFollower(Follower):
         for track in self._live:
             if frame.index not in track.sightings:
                 track.missed = frame.time
-            elif frame.time - track.missed < _EMERGING:
+            elif frame.time - track.missed < _EMERGING or _crowded(track.trail.last, frame):
                 track.doubt(frame.index, self._model._support(frame.image, track.trail.last))
         self._remember(frame)
 
@@ -184,3 +184,9 @@ class BlazePoseFollower(Follower):
             or len(self._past) * frame.image.nbytes > _PAST_BYTES
         ):
             self._past.popleft()
+
+
+def _crowded(sighting: Sighting, frame: Frame) -> bool:
+    """Whether someone else is so near in the image that the model may borrow their limbs."""
+    others = (other.box for other in frame.taken if other is not sighting)
+    return any((box[:2] < sighting.box[2:]).all() and (sighting.box[:2] < box[2:]).all() for box in others)

@@ -12,6 +12,8 @@ from jaxtrack.vision._patches import Points
 AGREE = 0.7  # reduced pixels: a point this near to where a turn puts it agrees with the turn
 _TRIALS = 96  # random samples
 _RIDGE = np.diag([1e-3] * 4 + [0.3])  # The four numbers of a step are free; the fifth is of the order of 1.
+_INVERSIONS = 20  # rounds that undo distortion
+_WIDEST = 1.5  # radians from a fisheye's axis
 _PARALLAX = 1.5  # reduced pixels from where the turn puts a point
 _ALONG = 0.25  # the sine of the angle within which parallax points along the line to the epipole
 
@@ -44,12 +46,19 @@ class Lens:
         self.focal = np.asarray(camera.focal, float) / factor
         self.centre = (np.asarray(camera.centre, float) + 0.5) / factor - 0.5
         self._distortion = np.asarray(camera.distortion, float)
+        self._fisheye = camera.fisheye is not None and bool(camera.fisheye > 0)
 
     def directions(self, pixels: Points, turn: Turn) -> Float[np.ndarray, "patches 3"]:
         """What the turned camera sees at these pixels, in the frame of the unturned one."""
         plane = target = (pixels - self.centre) / (self.focal * turn.zoom)
-        for _ in range(20 if self._distortion.any() else 0):
-            plane = np.clip(plane + target - self._distorted(plane), -10, 10)
+        if self._fisheye:
+            angle = radius = np.hypot(*target.T)[:, None] + 1e-9
+            for _ in range(_INVERSIONS):
+                angle = np.minimum(radius / self._fisheye_factor(angle), _WIDEST)
+            plane = target * np.tan(angle) / radius
+        elif self._distortion.any():
+            for _ in range(_INVERSIONS):
+                plane = np.clip(plane + target - self._distorted(plane), -10, 10)
         return np.column_stack([plane, np.ones(len(plane))]) @ turn.rotation
 
     def pixels(self, directions: Float[np.ndarray, "patches 3"], turn: Turn) -> Points:
@@ -65,7 +74,14 @@ class Lens:
         flows = np.array([[-x * y, 1 + x * x, -y, x], [-1 - y * y, x * y, x, y]])
         return flows.transpose(2, 0, 1) * focal[:, None]
 
+    def _fisheye_factor(self, angle: np.ndarray) -> np.ndarray:
+        return np.polynomial.polynomial.polyval(angle**2, [1, *self._distortion[:4]])
+
     def _distorted(self, plane: Points) -> Points:
+        """`Camera.to_pixels`'s distortion, without a call to the device for each frame."""
+        if self._fisheye:
+            radius = np.hypot(*plane.T)[:, None] + 1e-9
+            return plane * np.arctan(radius) / radius * self._fisheye_factor(np.arctan(radius))
         if not self._distortion.any():
             return plane
         (k1, k2, p1, p2, k3), (x, y) = self._distortion, plane.T

@@ -1,8 +1,13 @@
 """Following people through real video with BlazePose."""
 
+import json
+
 import numpy as np
 import pytest
+from scipy import ndimage
 
+from experiments import detector
+from experiments._report import Options
 from jaxtrack.body import JOINTS
 from jaxtrack.detect import find_people
 from jaxtrack.io import open_video, read_keypoints
@@ -63,7 +68,8 @@ def test_someone_crossing_in_front_lends_no_limbs(follow):
     person = follow("crossing", 115, 155)[0]
     assert {*range(18), *range(28, 40)} <= {*person.frames}
     # The subject stays within these columns, and the other's legs sweep over the whole image.
-    assert (np.abs(person.points[person.points[..., 2] > 0.5, 0] - 700) < 135).all()
+    points = person.points[115 + person.frames >= 130]
+    assert (np.abs(points[points[..., 2] > 0.5, 0] - 690) < 125).all()
     # Here the other's shin lies over the subject's legs, and the model takes it for one of them.
     covered = np.isin(115 + person.frames, range(134, 141))
     assert (person.points[covered][:, ANKLES, 2] < 0.5).all()
@@ -97,3 +103,26 @@ def test_a_small_late_newcomer_is_traced_back_to_their_first_frame(clip, blazepo
         image[-240:, -427:] = inset[::3, ::3]
     (person,) = find_people(images, np.arange(30) / 24, blazepose)
     assert person.frames.tolist() == [*range(7, 30)]
+
+
+def test_a_walker_and_her_mirror_image_cross_and_keep_their_identities(clip, blazepose):
+    images = np.array([image[420::2, ::2] for image in clip("outdoor").read(70, 160)])
+    background = np.median(images[::6], axis=0)
+
+    def doubled(image):
+        walker = ndimage.binary_opening(np.abs(image - background).max(-1) > 18)
+        walker = ndimage.binary_dilation(ndimage.binary_closing(walker, iterations=4))
+        return np.where(walker[:, ::-1, None], image[:, ::-1], image)
+
+    people = find_people(map(doubled, images[20:70]), np.arange(50) / 30, blazepose, everyone=True)
+    assert [(person.frames[0], person.frames[-1]) for person in people] == [(0, 49)] * 2
+    walks = sorted(np.diff(person.points[[0, -1], JOINTS.index("left_hip"), 0]).item() for person in people)
+    assert walks[0] < -150
+    assert walks[1] > 150
+
+
+def test_the_experiment_runs(data, blazepose, tmp_path):
+    detector.main(Options(data, quick=True, json=tmp_path / "figures.json", out=tmp_path))
+    (row,) = json.loads((tmp_path / "figures.json").read_text()).values()
+    assert (row["found"], row["camera"]) == ("10 of 10", "still")
+    assert row["% of torso"] < 5

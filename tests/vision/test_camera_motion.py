@@ -2,6 +2,7 @@
 
 import io
 
+import jax
 import numpy as np
 import pytest
 from PIL import Image
@@ -86,16 +87,14 @@ def test_a_creeping_pan_is_not_taken_for_noise(scene):
     assert error(motion, rotations) < 0.15
 
 
-def test_lens_distortion_is_allowed_for(scene):
-    camera = Camera(CAMERA.size, CAMERA.focal, CAMERA.centre, np.eye(3), np.zeros(3), (-0.2, 0.05))
-    focal = float(camera.focal[0])
-    target = (
-        np.stack(np.meshgrid(np.arange(WIDTH), np.arange(HEIGHT)), -1) - np.asarray(camera.centre)
-    ) / focal
-    plane = target
+@pytest.mark.parametrize("fisheye", [None, True])
+def test_lens_distortion_is_allowed_for(scene, fisheye):
+    pose = np.eye(3), np.zeros(3)
+    camera = Camera(CAMERA.size, CAMERA.focal, CAMERA.centre, *pose, (-0.15, 0.05), fisheye=fisheye)
+    focal, pixels = float(camera.focal[0]), np.stack(np.meshgrid(np.arange(WIDTH), np.arange(HEIGHT)), -1)
+    plane, project = np.zeros(pixels.shape), jax.jit(lambda rays: camera.to_pixels(rays))
     for _ in range(30):
-        r2 = (plane**2).sum(-1, keepdims=True)
-        plane = target / (1 - 0.2 * r2 + 0.05 * r2**2)
+        plane += (pixels - np.asarray(project(np.dstack([plane, np.ones((HEIGHT, WIDTH))])))) / focal
     rotations = turns(np.linspace(0, (0, 10, 0), 15))
     rays = (np.dstack([plane, np.ones((HEIGHT, WIDTH))]) @ rotation for rotation in rotations)
     places = ((ray[..., 1::-1] / ray[..., 2:] * focal + (220, 500)).transpose(2, 0, 1) for ray in rays)
