@@ -39,6 +39,7 @@ def check_distances(cameras: list[Camera], place: np.ndarray, name: str) -> None
         if (distance := np.linalg.norm(_position(camera) - place)) > _FURTHEST_CAMERA:
             raise InputError(
                 f"{name}: the translations put camera {camera.name!r} {distance:.0f} m away; {_IN_METRES}"
+                ", or give their unit, as in --scale mm"
             )
 
 
@@ -84,7 +85,10 @@ def check_pixels(points: np.ndarray, camera: Camera, name: str) -> None:
             f"{name}: the points lie within 3 pixels; they must be pixels, not shares of the image"
         )
     if np.average(_inside(pixels, camera), weights=points[points[..., 2] > 0][:, 2]) < 0.5:
-        raise InputError(f"{name}: most points are outside the image, which is {_size(camera)}")
+        raise InputError(
+            f"{name}: most points are outside the image, which is {_size(camera)}; if they were found in an "
+            "image of another size, give it with --keypoint-size"
+        )
 
 
 def image_up(keypoints: np.ndarray) -> np.ndarray:
@@ -94,13 +98,20 @@ def image_up(keypoints: np.ndarray) -> np.ndarray:
     return rise / max(float(np.linalg.norm(rise)), 1e-6)
 
 
-def check_world_up(cameras: list[Camera], keypoints: np.ndarray | None, name: str) -> None:
+def check_world_up(cameras: list[Camera], keypoints: np.ndarray | None, name: str, notes: list[str]) -> None:
     """Refuse a calibration in whose world a person, upright in the images, would not stand along z."""
-    for index, camera in enumerate(cameras):
-        rise = np.full(2, np.nan) if keypoints is None else image_up(keypoints[index])
+    rises = [np.full(2, np.nan) if keypoints is None else image_up(keypoints[i]) for i in range(len(cameras))]
+    for camera, rise in zip(cameras, rises, strict=True):
         # Where the person's own direction says z is up, the camera may be mounted on its side.
         ups = np.array([[0, -1], np.nan_to_num(rise)]) @ np.asarray(camera.rotation)[:2]
         if ups[:, 2].max() > 0.3:
             return
     axis = max(TO_Z_UP, key=lambda axis: -np.asarray(cameras[0].rotation)[1] @ TO_Z_UP[axis][2])
-    raise InputError(f"{name}: the top of the image is towards the world's {axis} axis, but {_Z_UP}")
+    sideways = all(abs(np.asarray(c.rotation)[0, 2]) > 0.7 and _position(c)[2] > 0.2 for c in cameras)
+    if sideways and not any(rise[1] < -0.7 for rise in rises):
+        notes.append(f"By {name}, the camera lies on its side. If it stood upright, give --up={axis}.")
+        return
+    raise InputError(
+        f"{name}: the top of the image is towards the world's {axis} axis, but {_Z_UP}; give --up={axis}, or "
+        "--up z if the camera does look down or hang upside down"
+    )

@@ -1,7 +1,5 @@
 """From the files and arrays that a user names to the tracker's `Inputs`."""
 
-import operator
-import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,216 +7,171 @@ from typing import Any
 import numpy as np
 
 from jaxtrack._errors import InputError
-from jaxtrack.body import JOINTS
-from jaxtrack.io.cameras import match_camera, read_calibration
-from jaxtrack.io.keypoints import (
-    LAST_FRAME,
-    LIMB_JOINTS,
-    Detections,
-    Keypoints,
-    follow,
-    is_crowded,
-    read_detections,
-    read_start,
-    stacked,
-)
-from jaxtrack.io.runs import project
-from jaxtrack.io.video import (
-    ASSUMED_FRAME_RATE,
-    BrokenVideoError,
-    Video,
-    average_rate,
-    check_image_size,
-    even_times,
-    is_image,
-    open_video,
-)
+from jaxtrack.io.cameras import Calibration, read_calibration
+from jaxtrack.io.keypoints import Detections, Keypoints, is_crowded
+from jaxtrack.io.video import ASSUMED_FRAME_RATE, BrokenVideoError, Video, average_rate, open_video
 from jaxtrack.pipeline import _checks as checks
+from jaxtrack.pipeline import _people as people
+from jaxtrack.pipeline._arguments import frame_bounds, is_path, listed, name_of
+from jaxtrack.pipeline._given_start import given_start, start_pixels
 from jaxtrack.pipeline._inputs import Inputs
+from jaxtrack.pipeline._timeline import Timeline, own_times, synchronised
+from jaxtrack.pipeline.views import _rig as rigs
+from jaxtrack.pipeline.views import _world as world
+from jaxtrack.pipeline.views._clock import given_offsets
+from jaxtrack.pipeline.views._geometry import sample
+from jaxtrack.pipeline.views._names import on_frames_of, pair_by_name
+from jaxtrack.pipeline.views._rig import Rig
 from jaxtrack.tracker import Start2D, Start3D
-from jaxtrack.vision import Camera
 
-_USUAL_IMAGE_SIZES = [(640, 480), (1280, 720), (1920, 1080), (3840, 2160)]
-_CONFIDENT = 0.3
-_SHOULDERS = [JOINTS.index("left_shoulder"), JOINTS.index("right_shoulder")]
+__all__ = ["gather", "is_path", "listed"]
 
 
-def is_path(value: Any) -> bool:
-    """Whether this names a file."""
-    return isinstance(value, str | os.PathLike)
-
-
-def listed(value: Any) -> list[Any]:
-    """One for each camera, from None, one source or several."""
-    if value is None:
-        return []
-    several = isinstance(value, list | tuple) and not (value and is_image(value[0]))
-    return list(value) if several else [value]
-
-
-def _name(source: Any, otherwise: str) -> str:
-    return str(source) if is_path(source) else otherwise
-
-
-def _bounds(frames: Any) -> tuple[int | None, int | None]:
-    """START and STOP from a string, a pair, a range or a slice."""
-    error = InputError(f"frames must be START:STOP with 0 <= START < STOP, such as 10:200, not {frames!r}")
-    try:
-        if isinstance(frames, str):
-            frames = [int(part) if part.strip() else None for part in frames.split(":")]
-        elif isinstance(frames, range | slice):
-            frames = (frames.start, frames.stop) if frames.step in (None, 1) else ()
-        start, stop = (
-            None if b is None else operator.index(b) for b in ((None, None) if frames is None else frames)
-        )
-    except (ValueError, TypeError):
-        raise error from None
-    if (start or 0) < 0 or (stop is not None and stop <= (start or 0)):
-        raise error
-    return start, stop
-
-
-def _detections(source: Any) -> Detections:
-    if is_path(source):
-        return read_detections(Path(source))
-    frames, points = (source.frames, source.points) if isinstance(source, Keypoints) else (None, source)
-    points = _keypoint_array(points, "keypoints", "frames")
-    numbers = range(len(points)) if frames is None else np.asarray(frames).tolist()
-    return Detections(Path("keypoints"), {frame: [p] for frame, p in zip(numbers, points, strict=True)})
-
-
-def _keypoint_array(points: Any, name: str, first_axis: str) -> np.ndarray:
-    array = np.asarray(points, np.float32)
-    if array.shape[1:] != (len(JOINTS), 3) or not len(array):
-        raise InputError(f"{name} must have shape ({first_axis}, {len(JOINTS)}, 3), not {array.shape}")
-    return np.where(np.isfinite(array).all(-1, keepdims=True), array, 0)
-
-
-def _times(
-    videos: list[Video], seen: list[Detections], frame_rate: float | None, notes: list[str]
-) -> np.ndarray:
-    timed = [video for video in videos if video.timed]
-    if not timed and frame_rate is None:
-        notes.append(
-            f"No frame rate was given, so {ASSUMED_FRAME_RATE:g} a second is assumed (--frame-rate)."
-        )
-    if not videos:
-        return even_times(min(max(max(view.frames) for view in seen), LAST_FRAME) + 1, frame_rate)
-    shortest = min(videos, key=len)
-    for video in timed[1:]:
-        if abs(video.frame_rate / timed[0].frame_rate - 1) > 0.02:
-            raise InputError(
-                f"{video.name}: has {video.frame_rate:.4g} frames a second, but {timed[0].name} has "
-                f"{timed[0].frame_rate:.4g}; the videos must be synchronised frame by frame"
-            )
-    if any(len(video) > len(shortest) for video in videos):
-        notes.append(
-            f"The videos differ in length; {shortest.name} ends first, after {len(shortest)} frames."
-        )
-    for view in seen:
-        if max(view.frames) >= max(map(len, videos)) and not shortest.damage:
-            notes.append(f"{view.path} goes on to frame {max(view.frames)}, past the end of the video.")
-    return (timed or videos)[0].times[: len(shortest)]
-
-
-def _image_size(seen: list[Detections], given: tuple[int, int] | None, notes: list[str]) -> tuple[int, int]:
-    if given is not None:
-        check_image_size("the image size", given)
-        return given
-    points = np.concatenate([person for people in seen[0].frames.values() for person in people])
-    reach = np.quantile(points[points[:, 2] > 0, :2], 0.99, axis=0) if points[:, 2].any() else np.zeros(2)
-    sizes = [size for wide in _USUAL_IMAGE_SIZES for size in (wide, wide[::-1])]
-    width, height = next((size for size in sizes if (reach < size).all()), sizes[-2])
-    notes.append(f"No image size was given, so {width}x{height} is assumed (--image-size).")
-    return width, height
-
-
-def _cameras(source: Any, videos: list[Video], views: int, notes: list[str]) -> tuple[list[Camera], bool]:
-    """The given cameras, matched to the videos, and whether they are placed in a world."""
-    name = _name(source, "cameras")
-    cameras, placed = read_calibration(Path(source)) if is_path(source) else (listed(source), True)
-    if not cameras and views > 1:
-        raise InputError(f"{views} views need --cameras, to say where each camera stands")
-    if cameras and len(cameras) != views:
-        kind = "video" if videos else "keypoint file"
-        raise InputError(
-            f"{name}: has {len(cameras)} camera{'s' * (len(cameras) > 1)} for "
-            f"{views} {kind}{'s' * (views > 1)}; they pair up in order"
-        )
-    if not placed:
-        notes.append(f"{name} does not place its camera, so it is assumed level and 1.3 m above the floor.")
-    if cameras and videos:
-        cameras = [
-            match_camera(c, video, name, placed, notes) for c, video in zip(cameras, videos, strict=True)
-        ]
-    return cameras, placed and bool(cameras)
-
-
-def _checked_start(start: Any, name: str, cameras: list[Camera], cameras_name: str) -> Start2D | Start3D:
-    if isinstance(start, Start3D):
-        joints = np.asarray(start.joints, float)
-        if joints.shape != (len(JOINTS), 3) or not np.isfinite(joints[LIMB_JOINTS]).all(axis=1).any():
-            raise InputError(f"{name} must hold limb joints in an array of shape ({len(JOINTS)}, 3)")
-        return Start3D(joints)
-    if not isinstance(start, Start2D):
-        raise InputError(f"the start must be a path, a Start2D or a Start3D, not {type(start).__name__}")
-    keypoints = _keypoint_array(start.keypoints, name, "cameras")
-    if len(keypoints) > len(cameras):
-        raise InputError(f"{name}: has {len(keypoints)} views, but {cameras_name} has {len(cameras)}")
-    for points, camera in zip(keypoints, cameras, strict=False):
-        checks.check_pixels(points, camera, name)
-    return Start2D(np.pad(keypoints, ((0, len(cameras) - len(keypoints)), (0, 0), (0, 0))))
-
-
-def _start_pixels(start: Start2D | Start3D | None, cameras: list[Camera]) -> list[np.ndarray | None]:
-    """Where each camera sees the start, as (u, v, confidence)."""
-    if start is None:
-        return [None] * len(cameras)
-    if isinstance(start, Start2D):
-        return [points if points.any() else None for points in start.keypoints]
-    known, joints = np.isfinite(start.joints[:, :1]), np.nan_to_num(start.joints).astype(np.float32)
-    return [np.hstack([np.asarray(project(camera, joints)), known]) * known for camera in cameras]
-
-
-def _people(
-    seen: list[Detections], person: Any, near: list[np.ndarray | None], frames: range, notes: list[str]
-) -> list[Keypoints]:
-    people = listed(person) or [None]
-    if len(people) not in (1, len(seen)):
+def _paired(
+    videos: list[Video], seen: list[Detections], person: Any, notes: list[str]
+) -> tuple[list[Detections], list[Any]]:
+    """Each video's keypoint file, under that video's frame numbers, and whom to follow in it."""
+    if videos and seen and len(videos) != len(seen):
+        raise InputError(f"give one keypoint file for each video, not {len(seen)} for {len(videos)}")
+    chosen = listed(person) or [None]
+    if seen and len(chosen) not in (1, len(seen)):
         raise InputError(f"--person takes one value, or one for each of the {len(seen)} keypoint files")
-    keypoints = []
-    for view, chosen, pixels in zip(seen, people * len(seen), near, strict=False):
-        found = follow(view, chosen, pixels, frames)
-        keypoints.append(stacked({f: points for f, points in found.items() if f in frames}))
-        if not keypoints[-1].points.any():
-            raise InputError(f"{view.path}: has no keypoints in frames {frames.start}:{frames.stop}")
-        if chosen is None and is_crowded(view):
-            which = "the largest" if pixels is None else "the one nearest to the start"
+    chosen = (chosen * len(seen))[: len(seen)]
+    owners = pair_by_name([str(view.path) for view in seen], [Path(video.name).stem for video in videos])
+    if owners and owners != sorted(owners):
+        seen, chosen = ([items[i] for i in np.argsort(owners)] for items in (seen, chosen))
+        notes.append("The keypoint files are paired with the videos by name, and not in the order given.")
+    return [on_frames_of(view, videos[i] if videos else None, notes) for i, view in enumerate(seen)], chosen
+
+
+def _rig(
+    source: Any,
+    videos: list[Video],
+    seen: list[Detections],
+    image_size: tuple[int, int] | None,
+    scale: float | str | None,
+    up: str | None,
+    notes: list[str],
+) -> Rig:
+    files = [str(view.path) for view in seen]
+    if listed(source):
+        calibration = read_calibration(Path(source)) if is_path(source) else Calibration(listed(source), True)
+        return rigs.calibrated_rig(
+            calibration, name_of(source, "cameras"), videos, files, image_size, scale, up, notes
+        )
+    if scale not in (None, world.PERSON) or up not in (None, world.PERSON):
+        raise InputError("--scale and --up describe a calibration, so they need --cameras")
+    if not videos:
+        sizes = [people.image_size_of(view, image_size, notes) for view in seen]
+        if len(seen) == 1:
+            notes.append("No cameras were given, so a typical phone is assumed: 65° wide, level, 1.3 m high.")
+        return rigs.phone_rig(sizes, [1] * len(seen), files)
+    for video in videos:
+        if video.pixel_aspect != 1:
+            notes.append(
+                f"{video.name} has pixels {video.pixel_aspect:.3g} times as wide as high. A typical phone "
+                f"with such pixels is assumed; keypoints must be in the stored pixels, and the overlay "
+                f"looks squeezed."
+            )
+    return rigs.phone_rig(
+        [v.size for v in videos], [v.pixel_aspect for v in videos], [v.name for v in videos]
+    )
+
+
+def _extent(
+    timeline: Timeline, videos: list[Video], name: str, first: int, stop: int | None
+) -> tuple[int, int, BrokenVideoError | None, list[str]]:
+    """How many frames every video covers, where tracking stops, any damage there, and notes on it."""
+    ends, notes, damage = [timeline.span(view).stop for view in range(len(videos))], [], None
+    count, shortest = min(ends, default=len(timeline.clock)), videos[np.argmin(ends)] if videos else None
+    name = shortest.name if shortest else name
+    if first >= count:
+        raise InputError(f"{name}: has {count} frames, so tracking cannot begin at frame {first}")
+    if (
+        any(
+            own[-1] + offset > timeline.clock[count - 1] + 0.05
+            for own, offset in zip(timeline.times, timeline.offsets, strict=True)
+        )
+        and videos
+    ):
+        notes.append(f"The videos differ in length; {name} ends first, after {count} frames.")
+    if shortest and shortest.damage and (stop is None or stop > count):
+        damage = BrokenVideoError(f"{name}: cannot be decoded at frame {len(shortest)} ({shortest.damage})")
+    elif stop is not None and stop > count:
+        notes.append(f"{name} has only {count} frames, so tracking stops there.")
+    return count, min(stop or count, count), damage, notes
+
+
+def _followed(
+    seen: list[Detections],
+    chosen: list[Any],
+    start: Start2D | Start3D | None,
+    rig: Rig,
+    timeline: Timeline,
+    frames: range,
+    notes: list[str],
+) -> list[Keypoints]:
+    """One person in each file, under its own frame numbers; the same one in all, as far as can be told."""
+    found: list[Keypoints] = []
+    for index, (view, near) in enumerate(zip(seen, start_pixels(start, rig.cameras), strict=True)):
+        own = people.chosen_person(view, chosen[index], near, timeline.own_frames(index, frames))
+        which = "the one who fills most of the clip" if near is None else "the one nearest to the start"
+        if index and chosen[index] is None and near is None and rigs.has_baseline(rig):
+
+            def miss(other: Keypoints, index: int = index) -> float:
+                pair = [timeline.keypoints(0, found[0], frames), timeline.keypoints(index, other, frames)]
+                return rigs.miss(pair, [rig.cameras[0], rig.cameras[index]])
+
+            usual, own = own, people.matching_person(view, own, miss, rigs.AGREEING)
+            which = which if own is usual else "the one whom the first view shows"
+        if chosen[index] is None and is_crowded(view):
             notes.append(f"{view.path} shows several people; {which} is followed (--person).")
-    return keypoints
-
-
-def _detected(detect: Callable[[Video, range], Keypoints], video: Video, frames: range) -> Keypoints:
-    found = detect(video, frames)
-    if not found.points[..., 2].any():
-        raise InputError(f"{video.name}: nobody was found in frames {frames.start}:{frames.stop}")
+        found.append(own)
     return found
 
 
-def _first_good_frame(keypoints: list[Keypoints], name: str) -> int:
-    """The first frame that can start a track, and in which a camera sees nearly as much as usual."""
-    sure = [view.points[..., 2] >= _CONFIDENT for view in keypoints]
-    counts = [joints[:, LIMB_JOINTS].sum(axis=1) for joints in sure]
-    usual = max((float(np.median(count[count > 0])) for count in counts if count.any()), default=0)
-    good = np.concatenate(
-        [
-            view.frames[((count >= 3) | joints[:, _SHOULDERS].all(axis=1)) & (count >= 0.8 * usual)]
-            for view, joints, count in zip(keypoints, sure, counts, strict=True)
-        ]
+def _settle_world(
+    rig: Rig,
+    keypoints: list[Keypoints],
+    start: Start2D | Start3D | None,
+    sources: list[str],
+    height: float | None,
+    scale: float | str | None,
+    up: str | None,
+    notes: list[str],
+) -> None:
+    """Leave the rig's cameras in metres over a level floor, or refuse them."""
+    if not rig.placed:
+        if len(rig.cameras) > 1:
+            rigs.place(rig, keypoints, sources, height, notes)
+        return
+    if not keypoints and isinstance(start, Start2D):
+        keypoints = [Keypoints(np.zeros(1, int), points[None]) for points in start.keypoints]
+    agreeing = (
+        bool(keypoints) and rigs.has_baseline(rig) and rigs.check_agreement(rig, keypoints, sources, notes)
     )
-    if not len(good):
-        raise InputError(f"{name}: no frame has enough confident limb joints to start from; give --start")
-    return int(good.min())
+    if (
+        agreeing
+        and not isinstance(start, Start3D)
+        and rigs.fit_world(rig, keypoints, height, scale, up, notes)
+    ):
+        return
+    if world.PERSON in (scale, up):
+        raise InputError(
+            f"{rig.name}: to take its scale or level from the person, two views must have keypoints that "
+            f"agree, and the start must not be 3D"
+        )
+    if isinstance(start, Start3D):
+        return
+    checks.check_distances(rig.cameras, np.zeros(3), rig.name)
+    if up is None:
+        checks.check_world_up(rig.cameras, start.keypoints if start else None, rig.name, notes)
+    if len(rig.cameras) > 1 and up != "z" and world.is_a_cameras_frame(rig.cameras):
+        notes.append(f"The world of {rig.name} is a camera's own; without keypoints it cannot be levelled.")
+    elif keypoints:
+        world.check_floor(
+            rig.cameras[0], sample(keypoints[:1], rig.cameras[:1], 60)[0], height, rig.name, notes
+        )
 
 
 def gather(
@@ -244,41 +197,30 @@ def gather(
 
     Where there are no `keypoints`, `detect` is asked for those of each video, in a range of its frames.
     """
-    notes: list[str] = []
-    first, stop = _bounds(frames)
+    (asked_first, asked_stop), scale, up = frame_bounds(frames), world.parse_scale(scale), world.parse_up(up)
     opened = [open_video(source, frame_rate) for source in listed(videos)]
-    seen = [_detections(source) for source in listed(keypoints)]
+    seen = [people.detections_of(source, layout, names) for source in listed(keypoints)]
     if not opened and not seen:
         raise InputError("there is nothing to track; give a video, or --keypoints")
-    if opened and seen and len(opened) != len(seen):
-        raise InputError(f"give one keypoint file for each video, not {len(seen)} for {len(opened)}")
+    notes = [note for source in (*opened, *seen) for note in source.notes]  # type: ignore[attr-defined]
+    seen, chosen = _paired(opened, seen, person, notes)
+    sources = [str(view.path) for view in seen] or [video.name for video in opened]
+    known_offsets = given_offsets(offsets, len(sources))
 
-    cameras_name = _name(cameras, "the cameras")
-    views, placed = _cameras(cameras, opened, len(opened or seen), notes)
-    if not views and not opened:
-        views = [Camera.phone(*_image_size(seen, image_size, notes))]
-        notes.append("No cameras were given, so a typical phone is assumed: 65° wide, level, 1.3 m high.")
-    given = views or None  # for a video, the tracker makes that assumption itself
-    views = views or [Camera.phone(*opened[0].size)]
+    rig = _rig(cameras, opened, seen, image_size or keypoint_size, scale, up, notes)
+    if len(sources) > 1 and not (seen or detect) and (not rig.placed or (known_offsets is None and offsets)):
+        need = "their offsets" if rig.placed else "where each camera stands, or --cameras to say so"
+        raise InputError(f"{len(sources)} views need --keypoints to find {need}")
+    seen = [
+        people.in_pixels_of(view, rigs.size_of(camera), stated, keypoint_size, notes)
+        for view, camera, stated in zip(seen, rig.cameras, rig.stated_sizes, strict=False)
+    ]
 
-    start_name, start_frame = _name(start, "the start"), None
-    if is_path(start):
-        start_frame, start = read_start(
-            start, frame=first, person=None if seen else next(iter(listed(person)), None)
-        )
+    start_name, start_frame = sources[0] if start is None else name_of(start, "the start"), None
     if start is not None:
-        start = _checked_start(start, start_name, views, cameras_name)
-        known = (
-            np.isfinite(start.joints).all(1)
-            if isinstance(start, Start3D)
-            else start.keypoints.any(axis=(0, 2))
-        )
-        if absent := [JOINTS[joint] for joint in LIMB_JOINTS if not known[joint]]:
-            notes.append(f"{start_name} has no {', '.join(absent)}; that part of the first pose is a guess.")
-    if isinstance(start, Start3D):
-        if not placed:
-            raise InputError(f"{start_name}: a 3D start needs --cameras with a rotation and a translation")
-        checks.check_start_3d(start.joints, views, start_name, cameras_name)
+        whom = None if seen else next(iter(listed(person)), None)
+        start_frame, start = given_start(start, rig, asked_first, whom, layout, names, notes)
+    first = asked_first
     if first is None:
         first = start_frame or (0 if opened else min(min(view.frames) for view in seen))
     start_frame = first if start_frame is None else start_frame
@@ -291,53 +233,69 @@ def gather(
             f"{start_name} is the pose in frame {start_frame}, so tracking begins there, unreported."
         )
 
-    times = _times(opened, seen, frame_rate, notes)
-    shortest = min(opened, key=len) if opened else None
-    source_name = shortest.name if shortest else str(seen[0].path)
-    if first >= len(times):
-        raise InputError(f"{source_name}: has {len(times)} frames, so tracking cannot begin at frame {first}")
-    damage = None
-    if shortest and shortest.damage and (stop is None or stop > len(times)):
-        damage = BrokenVideoError(
-            f"{source_name}: cannot be decoded at frame {len(times)} ({shortest.damage})"
-        )
-    elif stop is not None and stop > len(times):
-        notes.append(f"{source_name} has only {len(times)} frames, so tracking stops there.")
-    stop = min(stop or len(times), len(times))
-
-    followed = (
-        _people(seen, person, _start_pixels(start, views), range(start_frame, stop), notes) if seen else []
+    times = own_times(opened, seen, frame_rate, notes)
+    timeline = Timeline(times, np.zeros(len(times)) if known_offsets is None else known_offsets)
+    # Until the offsets are known, a short view may yet turn out to cover later frames.
+    unsure = known_offsets is None and len(sources) > 1
+    tracked = range(
+        start_frame, _extent(timeline, opened[:1] if unsure else opened, sources[0], first, asked_stop)[1]
     )
+    own = _followed(seen, chosen, start, rig, timeline, tracked, notes) if seen else []
     if detect and not seen:
-        followed = [_detected(detect, video, range(start_frame, stop)) for video in opened]
-    for view, points, camera in zip(seen, followed, views, strict=False):
-        checks.check_pixels(points.points, camera, str(view.path))
+        own = [
+            people.detected(detect, video, timeline.own_frames(i, tracked)) for i, video in enumerate(opened)
+        ]
+    if own and unsure:
+        timeline = synchronised(timeline, own, rig, sources, offsets is not None, notes)
+    count, stop, damage, remarks = _extent(timeline, opened, sources[0], first, asked_stop)
+    notes += remarks
+
+    begun = max((timeline.span(view).start for view in range(len(opened))), default=0)
+    if begun >= stop:
+        raise InputError(
+            f"the videos are all recording only from frame {begun}, and tracking stops at {stop}"
+        )
+    if begun > start_frame and start is not None:
+        notes.append(
+            f"Not every video has begun before frame {begun}; until then, its first picture stands in."
+        )
+    elif begun > start_frame:
+        notes.append(f"Tracking begins at frame {begun}, when every video has begun.")
+        start_frame, first = begun, begun if asked_first is None else first
+    tracked = range(start_frame, stop)
+    followed = [timeline.keypoints(index, view, tracked) for index, view in enumerate(own)]
+    for index, view in enumerate(followed):
+        if not view.points.any():
+            raise InputError(f"{sources[index]}: has no keypoints in frames {tracked.start}:{tracked.stop}")
+        if seen:
+            checks.check_pixels(view.points, rig.cameras[index], sources[index])
+        if seen and opened:
+            people.note_coverage(seen[index], opened[index], timeline.own_frames(index, tracked), notes)
+    in_step = [timeline.video(index, video, count, notes) for index, video in enumerate(opened)]
+
     if start is None and followed:
-        start_name = str(seen[0].path) if seen else source_name
-        start_frame = _first_good_frame(followed, start_name)
+        start_frame = people.first_good_frame(followed, start_name)
         start = Start2D(np.stack([view.at(start_frame) for view in followed]))
         if start_frame > first:
             notes.append(
                 f"The first good keypoints are in frame {start_frame}; earlier frames are marked lost."
             )
-    elif start is None:
-        start_name = source_name
-    if placed and not isinstance(start, Start3D):
-        checks.check_distances(views, np.zeros(3), cameras_name)
-        checks.check_world_up(views, start and start.keypoints, cameras_name)
+    _settle_world(rig, followed, start, sources, height, scale, up, notes)
 
-    rate = average_rate(times) if len(times) > 1 else frame_rate or ASSUMED_FRAME_RATE
+    clock = timeline.clock[:count]
+    # For one ordinary video, the tracker assumes its phone itself.
+    assumed = len(opened) == 1 and not rig.calibrated and opened[0].pixel_aspect == 1
     return Inputs(
-        opened,
+        in_step,
         followed,
-        given,
+        None if assumed else rig.cameras,
         start,
         start_name,
         start_frame,
         range(first, stop),
-        times,
-        rate,
+        clock,
+        average_rate(clock) if count > 1 else frame_rate or ASSUMED_FRAME_RATE,
         damage,
         notes,
-        placed,
+        rig.placed,
     )

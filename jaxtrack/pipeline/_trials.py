@@ -11,7 +11,7 @@ from jaxtrack._errors import InputError
 from jaxtrack.io.keypoints import is_keypoint_source
 from jaxtrack.io.runs import Run
 from jaxtrack.io.video import natural_order
-from jaxtrack.pipeline._gather import is_path, listed
+from jaxtrack.pipeline._arguments import is_path, listed
 from jaxtrack.pipeline._track import track
 
 _SOURCES = ("videos", "keypoints", "cameras", "start")

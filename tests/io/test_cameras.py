@@ -62,7 +62,11 @@ def test_sample_calibrations(data):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (CALIBRATION + "fisheye = true", "fisheye"),
+        (CALIBRATION + "distortion_model = 'double_sphere'", "lens model 'double_sphere'"),
+        (CALIBRATION.replace("[0, 0, 0, 0]", "[0, 0, 0, 0, 1]") + "fisheye = true", "beyond k1, k2, k3, k4"),
+        (CALIBRATION + "k5 = 0.1", "distortion terms"),
+        (CALIBRATION + "dist = [0.1, 0, 0, 0]\nk1 = 0.2", "distortions that differ"),
+        (CALIBRATION + "units = 'squares'", "unit .squares."),
         (CALIBRATION.replace("translation", "t0"), "no `translation`"),
         (CALIBRATION.replace("matrix", "m"), "no `matrix`"),
         (CALIBRATION.replace("1.5707963", "90"), "radians"),

@@ -1,6 +1,6 @@
 """Calibration files."""
 
-from jaxtrack.io.cameras._calibration import read_calibration
-from jaxtrack.io.cameras._match import match_camera
+from jaxtrack.io.cameras._calibration import Calibration, is_at_origin, moved, read_calibration
+from jaxtrack.io.cameras._match import match_camera, sized_like
 
-__all__ = ["match_camera", "read_calibration"]
+__all__ = ["Calibration", "is_at_origin", "match_camera", "moved", "read_calibration", "sized_like"]

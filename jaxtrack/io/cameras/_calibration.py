@@ -1,84 +1,46 @@
-"""Calibrations as Anipose, Pose2Sim and OpenCV write them."""
+"""Cameras from a calibration's values, with none passed over that looks as if it matters."""
 
+import dataclasses
 import re
-import tomllib
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
 from jaxtrack._errors import InputError
-from jaxtrack.io._text import read_json, read_text
-from jaxtrack.io.mocap._capture import TO_Z_UP
+from jaxtrack.io.cameras._tables import KEYS, Fields, read_tables
+from jaxtrack.io.mocap._capture import TO_Z_UP, metres_per
 from jaxtrack.vision import Camera
 
-_LARGEST_FILE = 4 * 2**20  # bytes
-_MOST_CAMERAS = 256
-# Lower case, without underscores; the first is the one that messages use.
-_KEYS = {
-    "matrix": ("matrix", "cameramatrix", "k", "intrinsics", "intrinsicmatrix"),
-    "distortions": (
-        "distortions",
-        "distortioncoefficients",
-        "distcoeffs",
-        "distcoeff",
-        "distortion",
-        "dist",
-        "d",
-    ),
-    "rotation": ("rotation", "rvec", "r", "rotationmatrix", "rotationvector"),
-    "translation": ("translation", "tvec", "t", "translationvector"),
-    "size": ("size", "imagesize", "resolution"),
-}
+_ORDINARY_MODELS = (
+    r"plumbbob|rationalpolynomial|radtan|radialtangential|opencv|pinhole|brown.*|standard|perspective|none|"
+)
+_FISHEYE_MODELS = r".*fisheye.*|equi(distant)?|kannala.*|kb4"
+_ORDINARY_TERMS, _FISHEYE_TERMS = ("k1", "k2", "p1", "p2", "k3"), ("k1", "k2", "k3", "k4")
+_NOT_DISTORTION = r"distance|undist|model|type|err|std|deviation|flag|fix|zero"
+_LIKE_DISTORTION = rf"(?!.*({_NOT_DISTORTION}))(.*(dist|radial|tangential|coef).*|[kpsd]\d|xi)"
+_LIKE_PLACEMENT = (
+    r"(?!.*(count|err|std))(.*(extrinsic|rot|trans|position|orientation|quat|pose).*|[rt]vecs|rt)"
+)
 
 
-def _yaml(text: str) -> Any:
-    import yaml
+@dataclass
+class Calibration:
+    """What a file says.
 
-    text = re.sub(r"\A\s*%YAML.*", "", text)  # OpenCV's first line is not valid YAML
-    try:
-        depth = 0
-        for event in yaml.parse(text, yaml.BaseLoader):
-            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-            if depth > 32 or isinstance(event, yaml.AliasEvent):
-                raise ValueError("it has aliases, or is nested more than 32 deep")
-        return yaml.load(text, yaml.BaseLoader)  # builds only strings, lists and dicts
-    except yaml.YAMLError as error:
-        raise ValueError(" ".join(str(error).split())) from error
+    Attributes:
+        placed: whether it says where the cameras stand. If not, they stand like `Camera.phone`.
+        unsized: the names of cameras with no image size, which is then guessed from the principal point.
+        unit: metres in one unit of the translations, if it says; they are not converted.
+    """
 
-
-def _xml(element: ElementTree.Element) -> Any:
-    if len(element):
-        return {child.tag: _xml(child) for child in element}
-    words = (element.text or "").split()
-    return words[0] if len(words) == 1 else words
-
-
-def _document(path: Path) -> Any:
-    if path.suffix.lower() == ".json":
-        return read_json(path, _LARGEST_FILE)
-    text = read_text(path, _LARGEST_FILE)
-    try:
-        if text.lstrip().startswith("<"):
-            if "<!ENTITY" in text:
-                raise ValueError("it defines XML entities")
-            return _xml(ElementTree.fromstring(text.strip()))
-        if path.suffix.lower() in (".yml", ".yaml") or text.startswith("%YAML"):
-            return _yaml(text)
-        return tomllib.loads(text)
-    except (ValueError, ElementTree.ParseError, RecursionError) as error:
-        raise InputError(f"{path}: is not a readable calibration in TOML, YAML or XML ({error})") from error
-
-
-def _fields(table: Any) -> dict[str, Any]:
-    if not isinstance(table, Mapping):
-        return {}
-    fields = {str(key).lower().replace("_", ""): value for key, value in table.items()}
-    if "imagewidth" in fields and "imageheight" in fields:
-        fields["size"] = [fields["imagewidth"], fields["imageheight"]]
-    return fields | {name: fields[key] for name, keys in _KEYS.items() for key in keys[::-1] if key in fields}
+    cameras: list[Camera]
+    placed: bool
+    unsized: set[str] = field(default_factory=set)
+    unit: float | None = None
+    notes: list[str] = field(default_factory=list)
 
 
 def _numbers(fields: dict[str, Any], name: str, counts: Sequence[int]) -> np.ndarray:
@@ -111,74 +73,166 @@ def _rotation(numbers: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def _camera(name: str, fields: dict[str, Any], scale: float, turn: np.ndarray) -> Camera:
-    flag = str(fields.get("fisheye", fields.get("fisheyemodel", 0))).lower()
-    if flag not in ("0", "false") or str(fields.get("distortionmodel")).lower() in ("fisheye", "equidistant"):
-        raise ValueError(
-            "is a fisheye, which is not supported; undistort the video and give its pinhole camera"
-        )
-    size, matrix = _numbers(fields, "size", [2]), _numbers(fields, "matrix", [9]).reshape(3, 3)
-    if size.min() < 1:
-        raise ValueError("has a `size` that is not positive")
+def _holds_numbers(value: Any) -> bool:
+    """Whether any number in it is not zero."""
+    if isinstance(value, Mapping):
+        return _holds_numbers(value.get("data", list(value.values())))
+    if isinstance(value, list):
+        return any(map(_holds_numbers, value))
+    try:
+        return not isinstance(value, bool) and float(value) != 0
+    except (ValueError, TypeError, OverflowError):
+        return False
+
+
+def _is_fisheye(fields: Fields) -> bool:
+    flags = [
+        str(value).lower() for key, value in fields.items() if re.fullmatch(r"(is|use)?fisheye(model)?", key)
+    ]
+    fisheye = any(flag not in ("0", "false", "no") for flag in flags)
+    for key in ("distortionmodel", "distortiontype", "lensmodel", "cameramodel", "model"):
+        model = re.sub(r"[\W_]", "", value.lower()) if isinstance(value := fields.get(key), str) else ""
+        if re.fullmatch(_FISHEYE_MODELS, model):
+            fisheye = True
+        elif key.startswith("distortion") and not re.fullmatch(_ORDINARY_MODELS, model):
+            raise ValueError(
+                f"has the lens model {str(value)[:40]!r}; only OpenCV's ordinary and fisheye ones are known"
+            )
+    return fisheye
+
+
+def _distortion(fields: Fields, fisheye: bool) -> np.ndarray:
+    """The terms under whatever key holds them: as a list, one by one, or as radial and tangential."""
+    terms = _FISHEYE_TERMS if fisheye else _ORDINARY_TERMS
+    keys = [key for key in fields if re.fullmatch(_LIKE_DISTORTION, key) or key in KEYS["distortions"]]
+    given = {key: fields[key] for key in keys if _holds_numbers(fields[key]) or key == "distortions"}
+    if isinstance(named := given.get("distortions"), Mapping) and "data" not in named:
+        given = {key: value for key, value in given.items() if value is not named}
+        given |= {str(key).lower(): value for key, value in named.items() if _holds_numbers(value)}
+    found = []
+    if any(key in terms for key in given):
+        found.append(np.array([_numbers(given, term, [1])[0] if term in given else 0 for term in terms]))
+    parts = np.zeros(5)
+    for key in given.keys() - {*terms}:
+        if "radial" in key and not fisheye:
+            values = _numbers(given, key, [1, 2, 3])
+            parts[[0, 1, 4][: len(values)]] = values
+        elif "tangential" in key and not fisheye:
+            parts[2:4] = _numbers(given, key, [2])
+        elif re.fullmatch(r"[kpsd]\d|xi", key):
+            raise ValueError(
+                f"uses distortion terms beyond {', '.join(terms)} (`{key}`), which are not supported"
+            )
+        else:
+            found.append(_numbers(given, key, [0, 1, 2, 4, 5, 8, 12, 14]))
+    padded = np.array([np.pad(values, (0, 14 - len(values))) for values in (*found, parts)])
+    padded = padded[padded.any(axis=1)]
+    if len(np.unique(padded, axis=0)) > 1:
+        raise ValueError(f"has distortions that differ, under {', '.join(sorted(given))}; keep one")
+    if padded[:, len(terms) :].any():
+        raise ValueError(f"uses distortion terms beyond {', '.join(terms)}, which are not supported")
+    return padded[0, :5] if len(padded) else np.zeros(5)
+
+
+def _camera(name: str, fields: Fields, placed: bool) -> Camera:
+    matrix = _numbers(fields, "matrix", [9]).reshape(3, 3)
     (fx, skew, cx), (zero, fy, cy), last = matrix
     if min(fx, fy) <= 0 or max(abs(skew), abs(zero)) > 1e-3 * fx or not np.allclose(last, [0, 0, 1]):
         raise ValueError("needs a `matrix` of the form [[fx, 0, cx], [0, fy, cy], [0, 0, 1]] with fx, fy > 0")
-    distortion = _numbers({"distortions": []} | fields, "distortions", [0, 1, 2, 4, 5, 8, 12, 14])
-    if distortion[5:].any():
-        raise ValueError("uses distortion terms beyond k1, k2, p1, p2 and k3, which are not supported")
-    if _is_placed(fields):
-        rotation = _rotation(_numbers(fields, "rotation", [3, 9])) @ turn.T
-        translation = scale * _numbers(fields, "translation", [3])
+    size = _numbers(fields, "size", [2]) if "size" in fields else np.round([2 * cx + 1, 2 * cy + 1])
+    if size.min() < 1:
+        raise ValueError("has a `size` that is not positive")
+    if placed:
+        rotation, translation = (
+            _rotation(_numbers(fields, "rotation", [3, 9])),
+            _numbers(fields, "translation", [3]),
+        )
     else:
         level = Camera.phone(*size)
         rotation, translation = np.asarray(level.rotation), np.asarray(level.translation)
-    return Camera(size, (fx, fy), (cx, cy), rotation, translation, distortion[:5], name)
+    fisheye = _is_fisheye(fields)
+    return Camera(
+        size, (fx, fy), (cx, cy), rotation, translation, _distortion(fields, fisheye), name, fisheye
+    )
 
 
-def _is_placed(fields: dict[str, Any]) -> bool:
+def _is_placed(fields: Fields) -> bool:
     return "rotation" in fields or "translation" in fields
 
 
-def read_calibration(path: Path, scale: float = 1.0, up: str = "z") -> tuple[list[Camera], bool]:
-    """The cameras, and whether the file says where they stand."""
-    document = _document(path)
-    if "matrix" in _fields(document):
-        tables = {"cam_01": _fields(document)}
-    else:
-        nested = document.items() if isinstance(document, Mapping) else ()
-        tables = {str(key): _fields(table) for key, table in nested if _fields(table).keys() & _KEYS.keys()}
-        # Anipose writes cam_10 before cam_2.
-        if all(re.fullmatch(r"cam_\d{1,9}", key) for key in tables) and list(tables) == sorted(tables):
-            tables = dict(sorted(tables.items(), key=lambda item: int(item[0][4:])))
-    if not 0 < len(tables) <= _MOST_CAMERAS:
+def is_at_origin(camera: Camera) -> bool:
+    """Whether the world is this camera's own frame, or the camera's place was simply left at zero."""
+    return np.allclose(camera.rotation, np.eye(3), atol=1e-6) and not np.asarray(camera.translation).any()
+
+
+def _unit(path: Path, tables: list[Fields]) -> float | None:
+    words = {
+        str(t[key])
+        for t in tables
+        for key in ("unit", "units", "lengthunit", "translationunit", "translationunits")
+        if key in t
+    }
+    units = {metres_per(word) for word in words if not re.match(r"(?i)px|pixel|rad", word)}
+    if None in units or len(units) > 1:
         raise InputError(
-            f"{path}: must hold 1 to {_MOST_CAMERAS} cameras, each with a `matrix` or `camera_matrix`"
+            f"{path}: its unit ({', '.join(sorted(words))[:40]}) is not one of m, cm, mm, in and ft"
         )
-    placed = all(map(_is_placed, tables.values()))
-    if not placed and len(tables) > 1:
-        raise InputError(f"{path}: each of several cameras needs a `rotation` and a `translation`")
-    cameras: list[Camera] = []
+    return next(iter(units), None)
+
+
+def read_calibration(path: Path) -> Calibration:
+    """The cameras in the file's own units and axes."""
+    try:
+        tables, shared = read_tables(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror})") from error
+    placed = any(map(_is_placed, tables.values()))
+    found = Calibration([], placed, unit=_unit(path, [shared, *tables.values()]))
+    lens = {k: v for k, v in shared.items() if "fisheye" in k or k in ("distortionmodel", "lensmodel")}
     for key, fields in tables.items():
-        name = fields["name"] if isinstance(fields.get("name"), str) and fields["name"] else key
+        name = next(
+            (fields[k] for k in ("name", "cameraname") if isinstance(fields.get(k), str) and fields[k]), key
+        )
         try:
-            if any(camera.name == name for camera in cameras):
+            if any(camera.name == name for camera in found.cameras):
                 raise ValueError("has the same name as another")
-            cameras.append(_camera(name, fields, scale, TO_Z_UP[up]))
-        except ValueError as error:
+            found.cameras.append(_camera(name, lens | fields, placed))
+        except (ValueError, RecursionError) as error:
             raise InputError(f"{path}: camera {name!r} {error}") from error
-    return cameras, placed
+        if "size" not in fields:
+            found.unsized.add(name)
+        unread = [
+            k for k, v in fields.items() if re.fullmatch(_LIKE_PLACEMENT, k) and isinstance(v, list | Mapping)
+        ]
+        if unread and not placed:
+            found.notes.append(
+                f"In {path}, `{unread[0]}` of camera {name!r} is not used; to place a camera, give a "
+                f"`rotation` and a `translation` from the world to the camera."
+            )
+    return found
+
+
+def moved(camera: Camera, scale: float, turn: np.ndarray, origin: np.ndarray | None = None) -> Camera:
+    """The camera in a world whose points are `turn @ (scale * old) - origin`."""
+    rotation = np.asarray(camera.rotation, float) @ turn.T
+    translation = scale * np.asarray(camera.translation, float) + (0 if origin is None else rotation @ origin)
+    return dataclasses.replace(camera, rotation=rotation, translation=translation)  # type: ignore[arg-type]
 
 
 def read_cameras(path: str | Path, *, scale: float = 1.0, up: str = "z") -> list[Camera]:
-    """Read Anipose's or Pose2Sim's TOML, or OpenCV's YAML, XML or JSON.
+    """Read a calibration of Anipose, Pose2Sim, FreeMoCap, Caliscope, EasyMocap or OpenCV.
 
-    A camera without a rotation and a translation is placed like `Camera.phone`.
+    A camera without a rotation and a translation is placed like `Camera.phone`. One without an image size
+    gets the size whose middle is its principal point.
 
     Args:
-        path: the calibration.
-        scale: metres in one unit of its translations; 0.001 for millimetres.
+        path: the calibration; for EasyMocap, either file or their folder.
+        scale: metres in one unit of its translations; 0.001 for millimetres. If it is left at 1, a unit
+            that the file states is used.
         up: its world's upward axis, which becomes z as in `read_motion`.
     """
     if up not in TO_Z_UP or not 0 < scale < np.inf:
         raise InputError(f"{path}: `scale` must be positive, and `up` one of {', '.join(TO_Z_UP)}")
-    return read_calibration(Path(path), scale, up)[0]
+    found = read_calibration(Path(path))
+    scale = found.unit if scale == 1 and found.unit else scale
+    return [moved(camera, scale, TO_Z_UP[up]) if found.placed else camera for camera in found.cameras]

@@ -2,20 +2,26 @@
 
 from jaxtrack.io.keypoints._detections import LAST_FRAME, Detections, is_keypoint_source, read_detections
 from jaxtrack.io.keypoints._follow import follow, is_crowded
-from jaxtrack.io.keypoints._joint_names import LIMB_JOINTS
+from jaxtrack.io.keypoints._joint_names import LIMB_JOINTS, SHOULDERS
 from jaxtrack.io.keypoints._keypoints import Keypoints, follow_everyone, stacked
-from jaxtrack.io.keypoints._start import read_start
+from jaxtrack.io.keypoints._layouts import misfit
+from jaxtrack.io.keypoints._listing import number_in
+from jaxtrack.io.keypoints._start import read_start, read_start_views
 
 __all__ = [
     "LAST_FRAME",
     "LIMB_JOINTS",
+    "SHOULDERS",
     "Detections",
     "Keypoints",
     "follow",
     "follow_everyone",
     "is_crowded",
     "is_keypoint_source",
+    "misfit",
+    "number_in",
     "read_detections",
     "read_start",
+    "read_start_views",
     "stacked",
 ]

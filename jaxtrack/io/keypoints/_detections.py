@@ -1,187 +1,220 @@
-"""Everyone whom a detector saw: DeepLabCut tables, OpenPose folders and COCO-style results."""
+"""Everyone whom a detector saw, as our joints, whichever tool wrote the file."""
 
-import re
-from collections.abc import Sequence
+import dataclasses
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxtrack._errors import InputError
 from jaxtrack.body import JOINTS
-from jaxtrack.io._table import Row, Table, read_table
-from jaxtrack.io._text import read_json
-from jaxtrack.io.keypoints._joint_names import LAYOUTS, joint_index, require_person
+from jaxtrack.io.keypoints._hdf5 import read_hdf5
+from jaxtrack.io.keypoints._joint_names import is_person, joint_index, not_a_person, renamed, with_sides
+from jaxtrack.io.keypoints._json import read_json_file, read_json_folder
+from jaxtrack.io.keypoints._layouts import FEWEST_POINTS, layout_names
+from jaxtrack.io.keypoints._listing import FORMATS, Key, Listing, image_stem, number_in
+from jaxtrack.io.keypoints._tables import is_yolo_labels, read_keypoint_table, read_sports2d, read_yolo_labels
 
 LAST_FRAME = 10_000_000
 _MOST_PEOPLE = 500  # in one frame
+_JSON, _HDF5 = (".json", ".jsonl", ".ndjson"), (".h5", ".hdf5", ".slp")
+_LARGEST_SHARE = 2.0  # of the image's side; MediaPipe goes past 1 for joints that are out of view
 
 
 @dataclass
 class Detections:
     """For each frame number, each person's (u, v, confidence) in the order of `JOINTS`.
 
-    Where the file names its individuals, every frame lists them all, in the order of `individuals`.
+    Attributes:
+        individuals: the file's names for its people. Each frame then lists them in that order, with zeros
+            for one who is absent, and may stop after the last who is present.
+        images: for each frame, the name of its image without the suffix, where the file gives one.
+        unnumbered: why those names give no frame numbers, if so. The frames are then only counted off.
+        normalised: whether u and v are shares of the image's width and height, and not pixels.
+        size: the width and height of the images, if the file says.
+        frame_rate: frames per second, if the file says.
+        notes: what was assumed in reading it.
     """
 
     path: Path
     frames: dict[int, list[np.ndarray]] = field(default_factory=dict)
     individuals: tuple[str, ...] = ()
+    images: dict[int, str] = field(default_factory=dict)
+    unnumbered: str | None = None
+    normalised: bool = False
+    size: tuple[int, int] | None = None
+    frame_rate: float | None = None
+    notes: list[str] = field(default_factory=list)
 
-    def people_in(self, frame: int) -> list[np.ndarray]:
-        """The list for this frame, made if need be."""
-        if frame > LAST_FRAME:
-            raise InputError(f"{self.path}: has frame number {frame}, and the limit is {LAST_FRAME}")
-        people = self.frames.setdefault(frame, [])
-        if len(people) >= _MOST_PEOPLE:
-            raise InputError(f"{self.path}: frame {frame} has more than {_MOST_PEOPLE} people")
-        return people
+    @property
+    def points(self) -> np.ndarray:
+        """(sightings, joints, 3): everyone in every frame."""
+        return np.array([person for people in self.frames.values() for person in people]).reshape(
+            -1, len(JOINTS), 3
+        )
+
+    def in_pixels(self, size: tuple[int, int]) -> "Detections":
+        """The same, with any shares of an image of this size turned into pixels."""
+        if not self.normalised:
+            return self
+        factors = np.array([*size, 1], np.float32)
+        frames = {frame: [person * factors for person in people] for frame, people in self.frames.items()}
+        return dataclasses.replace(self, frames=frames, normalised=False, size=size)
+
+    def numbered(self) -> "Detections":
+        """The same, unless its frames have no numbers."""
+        if self.unnumbered:
+            raise InputError(f"{self.path}: {self.unnumbered}")
+        return self
 
 
-def _in_joint_order(points: np.ndarray, names: Sequence[str]) -> np.ndarray:
-    ordered = np.zeros((*points.shape[:-2], len(JOINTS), 3), np.float32)
+def _listing(path: Path) -> Listing:
+    suffix = path.suffix.lower()
+    if path.is_dir():
+        files = sorted(file for file in path.iterdir() if not file.name.startswith("."))
+        if found := [file for file in files if file.suffix.lower() == ".json"]:
+            return read_json_folder(path, found)
+        if found := [file for file in files if file.suffix.lower() == ".txt" and file.stem != "classes"]:
+            return read_yolo_labels(path, found)
+        if (path / "labels").is_dir():
+            return _listing(path / "labels")
+        raise InputError(f"{path}: holds no keypoints in JSON or text files; {FORMATS}")
+    if suffix in (".pickle", ".pkl", ".pt", ".npy", ".npz", ".mat") and path.exists():
+        raise InputError(f"{path}: {suffix} files are not opened; {FORMATS}")
+    if suffix in _JSON:
+        return read_json_file(path)
+    if suffix in _HDF5 and path.exists():
+        return read_hdf5(path)
+    if suffix == ".trc":
+        return read_sports2d(path)
+    if suffix == ".txt" and is_yolo_labels(path):
+        return read_yolo_labels(path, [path])
+    return read_keypoint_table(path)
+
+
+def _cleaned(points: np.ndarray) -> np.ndarray:
+    """Detectors write (0, 0) or (-1, -1) for a point they missed, and COCO's flag for "visible" is 2."""
+    missed = (points[..., :2] == 0).all(-1) | (points[..., :2] == -1).all(-1)
+    seen = (np.abs(points) < 1e12).all(-1) & (points[..., 2] > 0) & ~missed
+    return np.where(seen[..., None], np.minimum(points, [np.inf, np.inf, 1]), 0).astype(np.float32)
+
+
+def _is_normalised(path: Path, points: np.ndarray) -> bool:
+    seen = points[points[..., 2] > 0]
+    sure = seen[seen[:, 2] >= np.median(seen[:, 2]), :2]
+    if np.quantile(np.abs(sure), 0.9) > _LARGEST_SHARE:
+        return False
+    if (sure < 0).mean(axis=0).max() > 0.25:
+        raise InputError(
+            f"{path}: its points lie around zero, like MediaPipe's world landmarks in metres; they must be "
+            "pixels, or shares of the image from 0 to 1"
+        )
+    return True
+
+
+def _point_names(
+    listing: Listing,
+    points: np.ndarray,
+    layout: str | Sequence[str] | None,
+    renaming: Mapping[str, str] | None,
+    found: Detections,
+) -> list[str]:
+    path, count = listing.path, points.shape[1]
+    own = listing.names or [str(index) for index in range(count)]
+    if len(own) != count:
+        raise InputError(f"{path}: names {len(own)} keypoints, but a person has {count}")
+    names = with_sides(path, renamed(own, renaming), points, found.notes)
+    if is_person([joint_index(name) for name in names]):
+        return names
+    numbers = {column: number for column, name in enumerate(own) if (number := number_in(name)) is not None}
+    counted = len(numbers) >= FEWEST_POINTS and sorted(numbers.values()) in (
+        list(range(n, n + len(numbers))) for n in (0, 1)
+    )
+    if layout is None and listing.names and not counted:
+        raise not_a_person(path, own)
+    order = sorted(numbers, key=numbers.__getitem__) if counted else list(range(count))
+    by_column = dict(
+        zip(order, layout_names(path, points[:, order], layout, found.normalised, found.notes), strict=True)
+    )
+    return renamed([by_column.get(column, "-") for column in range(count)], renaming)
+
+
+def _in_joint_order(path: Path, points: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    ordered = np.zeros((len(points), len(JOINTS), 3), np.float32)
     for column, name in enumerate(names):
         if (index := joint_index(name)) is not None:
-            ordered[..., index, :] = points[..., column, :]
-    # Detectors write (0, 0) for a point they missed, and COCO's flag for "visible" is 2.
-    seen = np.isfinite(ordered).all(-1) & (ordered[..., 2] > 0) & ordered[..., :2].any(-1)
-    ordered[..., 2] = np.minimum(ordered[..., 2], 1)
-    return np.where(seen[..., None], ordered, 0)
-
-
-def _number_in(name: str) -> int | None:
-    """The frame number in a name such as `clip2/img005.png`."""
-    digits = re.findall(r"[0-9]{1,30}", re.sub(r"\.[A-Za-z]\w*$", "", re.split(r"[/\\]", name)[-1]))
-    return int(digits[-1]) if digits else None
-
-
-def is_deeplabcut_header(cells: list[str]) -> bool:
-    """Whether this row begins the useful part of DeepLabCut's header."""
-    return cells[0] in ("individuals", "bodyparts")
-
-
-def _row_frame(table: Table, row: Row, column: int) -> int:
-    if re.search(r"\.[A-Za-z]{3,4}$", row[column]) and (number := _number_in(row[column])) is not None:
-        return number
-    return table.frame(row, column)
-
-
-def from_deeplabcut(table: Table) -> Detections:
-    """Predictions or labels, of one individual or several."""
-    header = {
-        row[0].lower(): row
-        for row in table.rows[:3]
-        if row[0].lower() in ("individuals", "bodyparts", "coords")
-    }
-    rows = table.rows[len(header) :]
-    if not {"bodyparts", "coords"} <= header.keys() or not rows:
-        raise InputError(
-            f"{table.path}: needs a `bodyparts` row, a `coords` row and then a row for each frame"
-        )
-    columns: dict[str, dict[str, dict[str, int]]] = {}
-    individual = part = ""
-    for column, coordinate in enumerate(header["coords"].cells[1:], 1):
-        if coordinate:  # a spreadsheet leaves all but the first of merged cells blank
-            individual = header["individuals"][column] or individual if "individuals" in header else ""
-            part = header["bodyparts"][column] or part
-            found = columns.setdefault(individual, {}).setdefault(part, {})
-            if found.setdefault(coordinate.lower(), column) != column:
-                raise table.error(header["coords"], f"{part} has two {coordinate!r} columns")
-    require_person(table.path, [part for parts in columns.values() for part in parts])
-
-    used = [column for column, coordinate in enumerate(header["coords"].cells) if column and coordinate]
-    for row in rows:
-        if len(row.cells) <= used[-1] or any(row.cells[used[-1] + 1 :]):
-            raise table.error(row, f"has {len(row.cells)} cells, but the header has {used[-1] + 1}")
-    people = {}
-    for individual, parts in columns.items():
-        names = [name for name in parts if joint_index(name) is not None]
-        points = np.ones((len(rows), len(names), 3))
-        for index, name in enumerate(names):
-            if not {"x", "y"} <= parts[name].keys() <= {"x", "y", "likelihood"}:
-                raise table.error(
-                    header["coords"], f"{name} needs the columns x, y and optionally likelihood"
+            seen = points[:, column, 2] > 0
+            if ordered[seen, index].any():
+                raise InputError(
+                    f"{path}: two of its points are {JOINTS[index]}; leave one out with --names {name}=none"
                 )
-            order = [parts[name][key] for key in ("x", "y", "likelihood") if key in parts[name]]
-            points[:, index, : len(order)] = table.numbers(rows, order)
-        if (points[..., 2] > 2).any():
-            raise table.error(rows[np.argwhere(points[..., 2] > 2)[0, 0]], "a likelihood is not from 0 to 1")
-        if names:
-            people[individual] = _in_joint_order(points, names)
-
-    detections = Detections(table.path, individuals=tuple(people) if "individuals" in header else ())
-    for index, row in enumerate(rows):
-        frame = _row_frame(table, row, used[0] - 1)
-        if frame in detections.frames:
-            raise table.error(row, f"frame {frame} appears twice")
-        detections.people_in(frame).extend(points[index] for points in people.values())
-    return detections
+            ordered[seen, index] = points[seen, column]
+    return ordered
 
 
-def _person(path: Path, record: Any, keys: Sequence[str]) -> np.ndarray | None:
-    values = next((record[key] for key in keys if key in record), None) if isinstance(record, dict) else None
-    try:
-        points = np.array(values, dtype=float).reshape(-1, 3)
-    except (ValueError, TypeError, OverflowError):
-        raise InputError(f"{path}: a person has no `{keys[0]}` list of x, y and confidence") from None
-    if not len(points):
-        return None
-    if len(points) not in LAYOUTS:
-        raise InputError(
-            f"{path}: a person has {len(points)} keypoints; the known layouts are COCO (17), "
-            "OpenPose (18, 25), Halpe (26, 136) and COCO-WholeBody (133)"
-        )
-    if (np.abs(points) > 1e12).any():
-        raise InputError(f"{path}: a keypoint is not a usable number")
-    return _in_joint_order(points, LAYOUTS[len(points)])
-
-
-def _add_openpose(detections: Detections, path: Path, document: Any, frame: int) -> None:
-    if not isinstance(document, dict) or not isinstance(document.get("people"), list):
-        raise InputError(f"{path}: is neither OpenPose output, with `people`, nor a list of COCO results")
-    if frame in detections.frames:
-        raise InputError(f"{path}: another file is also frame {frame}; keep one video's files in a folder")
-    detections.people_in(frame)
-    for record in document["people"]:
-        if (person := _person(path, record, ("pose_keypoints_2d", "pose_keypoints"))) is not None:
-            detections.people_in(frame).append(person)
-
-
-def _add_coco(detections: Detections, records: list[Any]) -> None:
-    for record in records:
-        person, image = _person(detections.path, record, ("keypoints",)), record.get("image_id")
-        frame = _number_in(image) if isinstance(image, str) else image
-        if not isinstance(frame, int) or frame < 0:
-            raise InputError(f"{detections.path}: the image_id {str(image)[:40]!r} holds no frame number")
-        if person is not None:
-            detections.people_in(frame).append(person)
+def _frame_numbers(listing: Listing, found: Detections) -> dict[Key, int]:
+    """Each key's frame. Names go into `found`, for pairing with images."""
+    keys = list(dict.fromkeys([*listing.empty, *listing.keys]))
+    own = {key: key if isinstance(key, int) else number_in(key) for key in keys}
+    numbers = {key: number - listing.first_number for key, number in own.items() if number is not None}
+    if twice := [number for number, count in Counter(numbers.values()).items() if count > 1]:
+        found.unnumbered = f"two of its images or files are frame {twice[0]}; keep one video's in one place"
+    elif len(numbers) < len(keys):
+        found.unnumbered = f"the name {next(k for k in keys if k not in numbers)!s:.40} holds no frame number"
+    elif not 0 <= min(numbers.values()) <= max(numbers.values()) <= LAST_FRAME:
+        beyond = max(numbers.values(), key=lambda number: (number < 0, number))
+        found.unnumbered = f"has frame number {beyond}, and the limits are 0 and {LAST_FRAME}"
+    if found.unnumbered:
+        numbers = {key: index for index, key in enumerate(keys)}
+    found.images = {numbers[key]: image_stem(key) for key in keys if isinstance(key, str)}
+    return numbers
 
 
 def is_keypoint_source(path: Path) -> bool:
     """Whether the name, or a folder's content, is that of keypoints and not of a video."""
-    if path.is_dir():
+    with suppress(OSError):
         suffixes = [file.suffix.lower() for file in path.iterdir()]
         return sum(suffix in (".json", ".txt") for suffix in suffixes) > len(suffixes) / 2
-    return path.suffix.lower() in (".csv", ".tsv", ".txt", ".json", ".h5", ".hdf5", ".trc")
+    return path.suffix.lower() in (".csv", ".tsv", ".txt", ".trc", *_JSON, *_HDF5)
 
 
-def read_detections(path: Path) -> Detections:
-    """Read any of the formats, told apart by the suffix and the content."""
-    detections = Detections(path)
-    if path.is_dir():
-        for file in sorted(path.glob("[!.]*.[jJ][sS][oO][nN]")):
-            if (frame := _number_in(file.name)) is None:
-                raise InputError(f"{file}: has no frame number in its name")
-            _add_openpose(detections, file, read_json(file), frame)
-    elif path.suffix.lower() != ".json":
-        expected = "DeepLabCut header (rows that start with `bodyparts` and `coords`), and is not JSON"
-        detections = from_deeplabcut(read_table(path, is_deeplabcut_header, expected))
-    elif isinstance(document := read_json(path), list):
-        _add_coco(detections, document)
-    else:
-        numbered = path.stem.lower().endswith("_keypoints")
-        _add_openpose(detections, path, document, (_number_in(path.name) or 0) if numbered else 0)
-    if not any(person.any() for people in detections.frames.values() for person in people):
+def read_detections(
+    path: Path, layout: str | Sequence[str] | None = None, names: Mapping[str, str] | None = None
+) -> Detections:
+    """Read any of the formats, told apart by the suffix and the content; see `read_keypoints`."""
+    try:
+        listing = _listing(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror})") from error
+    points = _cleaned(np.array(listing.points) if listing.points else np.zeros((0, 0, 3)))
+    if not points.any():
         raise InputError(f"{path}: holds no keypoints of a person")
-    return detections
+    found = Detections(path, normalised=_is_normalised(path, points), frame_rate=listing.frame_rate)
+    found.size = listing.size if listing.size and min(listing.size) > 0 else None
+    point_names = _point_names(listing, points, layout, names, found)
+    if not is_person([joint_index(name) for name in point_names]):
+        raise not_a_person(path, point_names)
+    if not (points := _in_joint_order(path, points, point_names)).any():
+        raise InputError(f"{path}: holds no keypoints of a person")
+
+    numbers = _frame_numbers(listing, found)
+    found.frames = {number: [] for number in sorted(numbers.values())}
+    owners = dict.fromkeys(
+        owner for owner, person in zip(listing.owners, points, strict=True) if owner and person.any()
+    )
+    found.individuals = tuple(owners) if len(owners) <= _MOST_PEOPLE else ()
+    slots, nobody = {name: slot for slot, name in enumerate(found.individuals)}, np.zeros_like(points[0])
+    for key, person, owner in zip(listing.keys, points, listing.owners, strict=True):
+        people = found.frames[numbers[key]]
+        if owner in slots:
+            people += [nobody] * (slots[owner] + 1 - len(people))
+        if owner in slots and people[slots[owner]] is nobody:
+            people[slots[owner]] = person
+        elif person.any() or not owner:
+            people += [nobody] * (len(slots) - len(people)) + [person]
+        if len(people) > _MOST_PEOPLE + len(slots):
+            raise InputError(f"{path}: frame {numbers[key]} has more than {_MOST_PEOPLE} people")
+    return found

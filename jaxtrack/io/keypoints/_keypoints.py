@@ -1,5 +1,6 @@
 """One person's 2D keypoints through a video."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -46,12 +47,26 @@ def follow_everyone(detections: Detections) -> list[Keypoints]:
     return [stacked(person) for person in people_in_order(detections)]
 
 
-def read_keypoints(path: str | Path, *, person: int | str | None = None) -> Keypoints:
-    """Read a DeepLabCut table, a folder of OpenPose files, or COCO or AlphaPose results.
+def read_keypoints(
+    path: str | Path,
+    *,
+    person: int | str | None = None,
+    layout: str | Sequence[str] | None = None,
+    names: Mapping[str, str] | None = None,
+    image_size: tuple[int, int] | None = None,
+) -> Keypoints:
+    """Read what DeepLabCut, OpenPose, MediaPipe, MMPose, Ultralytics, SLEAP, Sports2D or AlphaPose wrote.
 
     Args:
         path: the file or folder.
-        person: whom to follow among several: a DeepLabCut individual's name, or a number that counts
-            from 0 at the left in the first frame that shows so many. By default, the largest.
+        person: whom to follow among several: the file's name for an individual, or a number that counts
+            from 0 at the left in the first frame that shows so many. By default, whoever fills most of
+            the clip.
+        layout: for points without names: a model, such as "body25b", or a name for each point. By default,
+            the known layout in which they make a body.
+        names: our joint for each of the file's names or point numbers, as in `{"knee": "left_knee"}`.
+        image_size: (width, height), by which shares of the image become pixels. Without it they stay shares.
     """
-    return stacked(follow(read_detections(Path(path)), person))
+    found = read_detections(Path(path), layout, names).numbered()
+    size = image_size or found.size
+    return stacked(follow(found.in_pixels(size) if size else found, person))

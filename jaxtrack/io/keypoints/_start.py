@@ -1,6 +1,6 @@
 """The pose that tracking starts from: 3D joints, or 2D keypoints."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -8,15 +8,13 @@ import numpy as np
 from jaxtrack._errors import InputError
 from jaxtrack.body import JOINTS
 from jaxtrack.io._table import Row, Table, read_table
-from jaxtrack.io.keypoints._detections import (
-    Detections,
-    from_deeplabcut,
-    is_deeplabcut_header,
-    read_detections,
-)
+from jaxtrack.io.keypoints._detections import Detections, read_detections
 from jaxtrack.io.keypoints._follow import follow
-from jaxtrack.io.keypoints._joint_names import joint_index, require_person
+from jaxtrack.io.keypoints._joint_names import is_person, joint_index, not_a_person, renamed
+from jaxtrack.io.keypoints._tables import JOINT_COLUMNS, plain
 from jaxtrack.tracker import Start2D, Start3D
+
+_WIDEST_IN_METRES = 5.0  # x and y that span less than this are not pixels
 
 
 def _nearest(frames: Sequence[int], wanted: int | None) -> int:
@@ -26,17 +24,20 @@ def _nearest(frames: Sequence[int], wanted: int | None) -> int:
 def _from_detections(
     detections: Detections, frame: int | None, person: int | str | None
 ) -> tuple[int, Start2D]:
-    seen = {frame: points for frame, points in follow(detections, person).items() if points.any()}
+    seen = {frame: points for frame, points in follow(detections.numbered(), person).items() if points.any()}
     if not seen:
         raise InputError(f"{detections.path}: holds no keypoints of {person!r}")
     chosen = _nearest(list(seen), frame)
     return chosen, Start2D(seen[chosen][None])
 
 
-def _joints(table: Table, rows: list[Row], joint: int, columns: list[int]) -> np.ndarray:
+def _joints(
+    table: Table, rows: list[Row], joint: int, columns: list[int], names: Mapping[str, str] | None
+) -> np.ndarray:
     points, listed = np.full((len(JOINTS), len(columns)), np.nan), set()
-    for row, values in zip(rows, table.numbers(rows, columns), strict=True):
-        if (index := joint_index(row[joint])) is None:
+    ours = renamed([row[joint] for row in rows], names)
+    for row, name, values in zip(rows, ours, table.numbers(rows, columns), strict=True):
+        if (index := joint_index(name)) is None:
             continue
         if index in listed:
             raise table.error(row, f"{JOINTS[index]} appears twice")
@@ -45,13 +46,13 @@ def _joints(table: Table, rows: list[Row], joint: int, columns: list[int]) -> np
         points[index] = values
         listed.add(index)
     if not np.isfinite(points).any():
-        require_person(table.path, [row[joint] for row in rows])
+        raise not_a_person(table.path, [row[joint] for row in rows])
     return points
 
 
 def _check_units(table: Table, row: Row, column: dict[str, int]) -> None:
     """A row without numbers may state units, and then they must be ours."""
-    for name, units in (("x", "m metre meter"), ("u", "px pixel")):
+    for name, units in (("x", "m metre meter" if "z" in column else "px pixel"), ("u", "px pixel")):
         unit = row[column[name]].strip("()[]").lower().removesuffix("s") if name in column else ""
         if unit not in ("", "-", "unit", *units.split()):
             raise table.error(
@@ -59,10 +60,13 @@ def _check_units(table: Table, row: Row, column: dict[str, int]) -> None:
             )
 
 
-def _from_joint_rows(table: Table, frame: int | None) -> tuple[int | None, Start2D | Start3D]:
+def _from_joint_rows(
+    table: Table, frame: int | None, renaming: Mapping[str, str] | None
+) -> tuple[int | None, Start2D | Start3D, list[str]]:
     header, *rows = table.rows
-    names = [cell.lower() for cell in header.cells]
+    names = [plain(cell) for cell in header.cells]
     column = {name: names.index(name) for name in names if name}
+    joint = next(column[word] for word in JOINT_COLUMNS if word in column)
     if rows and not any(character.isdigit() for cell in rows[0].cells for character in cell):
         _check_units(table, rows.pop(0), column)
     if not rows:
@@ -81,45 +85,73 @@ def _from_joint_rows(table: Table, frame: int | None) -> tuple[int | None, Start
         rows = [row for row, number in zip(rows, frames, strict=True) if number == chosen]
 
     start: Start2D | Start3D
+    views: dict[str, list[Row]] = {}
+    flat = next((pair for pair in ("uv", "xy") if {*pair} <= column.keys()), None)
+    if flat == "xy":
+        values = table.numbers(rows, [column["x"], column["y"]])
+        flat = flat if (np.fmax.reduce(values) - np.fmin.reduce(values) > _WIDEST_IN_METRES).any() else None
     if {"x", "y", "z"} <= column.keys():
-        start = Start3D(_joints(table, rows, column["joint"], [column[axis] for axis in "xyz"]))
+        start = Start3D(_joints(table, rows, joint, [column[axis] for axis in "xyz"], renaming))
         known = np.isfinite(start.joints[:, 0])
-    elif {"u", "v"} <= column.keys():
-        views: dict[str, list[Row]] = {}
+    elif flat:
         for row in rows:
             views.setdefault(row[column["camera"]] if "camera" in column else "", []).append(row)
         pixels = np.array(
-            [_joints(table, v, column["joint"], [column["u"], column["v"]]) for v in views.values()]
+            [_joints(table, v, joint, [column[axis] for axis in flat], renaming) for v in views.values()]
         )
         seen = np.isfinite(pixels[..., :1])
         start, known = Start2D(np.concatenate([np.nan_to_num(pixels), seen], -1)), seen.any(axis=(0, 2))
     else:
         missing = ", ".join(axis for axis in "xyz" if axis not in column)
-        raise table.error(header, f"has no column {missing}; give x, y and z in metres, or u and v in pixels")
-    require_person(table.path, [name for name, is_known in zip(JOINTS, known, strict=True) if is_known])
-    return chosen, start
+        raise table.error(header, f"has no column {missing}; give x, y and z in metres, or x and y in pixels")
+    if not is_person(np.flatnonzero(known).tolist()):
+        raise not_a_person(table.path, [JOINTS[index] for index in np.flatnonzero(known)])
+    return chosen, start, list(views)
+
+
+def _is_header(cells: list[str]) -> bool:
+    words = {plain(cell) for cell in cells}
+    return bool(words & {*JOINT_COLUMNS}) and bool(words & {*"xyzuv"})
+
+
+def read_start_views(
+    path: Path,
+    frame: int | None,
+    person: int | str | None,
+    layout: str | Sequence[str] | None,
+    names: Mapping[str, str] | None,
+) -> tuple[int | None, Start2D | Start3D, list[str]]:
+    """`read_start`, and the file's names for the views of a 2D start."""
+    try:
+        table = read_table(path, _is_header, "header")
+    except InputError:
+        try:
+            detections = read_detections(path, layout, names)
+        except InputError as error:
+            ours = "has no header with the columns joint,x,y,z or joint,u,v, nor another"
+            raise InputError(str(error).replace("has no header", ours, 1)) from error
+        return *_from_detections(detections, frame, person), []
+    return _from_joint_rows(table, frame, names)
 
 
 def read_start(
-    path: str | Path, *, frame: int | None = None, person: int | str | None = None
+    path: str | Path,
+    *,
+    frame: int | None = None,
+    person: int | str | None = None,
+    layout: str | Sequence[str] | None = None,
+    names: Mapping[str, str] | None = None,
 ) -> tuple[int | None, Start2D | Start3D]:
     """Read a start pose, and the number of its frame if the file gives one.
 
-    The file is a table with the columns `joint,x,y,z` or `joint,u,v`, or anything `read_keypoints` reads.
+    The file is a table with the columns `joint,x,y,z` in metres, or `joint,u,v` or `joint,x,y` in pixels, or
+    anything `read_keypoints` reads.
 
     Args:
         path: the file.
         frame: of a file's several frames, take the last up to this one. By default, the first.
         person: as in `read_keypoints`.
+        layout: as in `read_keypoints`.
+        names: as in `read_keypoints`.
     """
-    path = Path(path)
-    if path.is_dir() or path.suffix.lower() == ".json":
-        return _from_detections(read_detections(path), frame, person)
-    table = read_table(
-        path,
-        lambda cells: is_deeplabcut_header(cells) or ("joint" in cells and bool({*cells} & {*"xyzuv"})),
-        "header with the columns joint,x,y,z or joint,u,v, nor DeepLabCut's header",
-    )
-    if is_deeplabcut_header([table.rows[0][0].lower()]):
-        return _from_detections(from_deeplabcut(table), frame, person)
-    return _from_joint_rows(table, frame)
+    return read_start_views(Path(path), frame, person, layout, names)[:2]

@@ -1,5 +1,5 @@
 """Motion capture files."""
 
-from jaxtrack.io.mocap._capture import TO_Z_UP
+from jaxtrack.io.mocap._capture import TO_Z_UP, metres_per
 
-__all__ = ["TO_Z_UP"]
+__all__ = ["TO_Z_UP", "metres_per"]

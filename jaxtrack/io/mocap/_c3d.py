@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtrack._errors import InputError
 from jaxtrack.io._text import read_bytes
-from jaxtrack.io.mocap._capture import METRES_PER, MotionCapture
+from jaxtrack.io.mocap._capture import MotionCapture, metres_per, with_gaps
 
 _BLOCK = 512  # bytes
 _SIGNATURE = 0x50
@@ -47,18 +47,17 @@ def read_c3d(path: Path) -> tuple[MotionCapture, float | None]:
     kept = [index for index, label in enumerate(labels[: positions.shape[1]]) if label not in derived]
     if not kept or not len(positions) or not rate > 0:
         raise InputError(f"{path}: holds no marker trajectories")
-    unit = "".join(point.get("UNITS", [])[:1]).strip().lower()
-    return MotionCapture(tuple(labels[index] for index in kept), positions[:, kept], rate), METRES_PER.get(
-        unit
-    )
+    names, unit = tuple(labels[index] for index in kept), "".join(point.get("UNITS", [])[:1])
+    return MotionCapture(names, with_gaps(positions[:, kept]), rate), metres_per(unit)
 
 
-def write_c3d(path: Path, markers: MotionCapture) -> None:
-    """Write markers in millimetres, with z up."""
+def write_c3d(path: Path, markers: MotionCapture, first: int = 0) -> None:
+    """Write markers in millimetres, with z up. `first` counts frames from time 0."""
     file = _ezc3d().c3d()
     point = file["parameters"]["POINT"]
     point["RATE"]["value"], point["UNITS"]["value"] = [markers.frame_rate], ["mm"]
     point["LABELS"]["value"] = list(markers.names)
+    file["header"]["points"]["first_frame"] = first
     file.add_parameter("POINT", "X_SCREEN", ["+X"])
     file.add_parameter("POINT", "Y_SCREEN", ["+Z"])
     file["data"]["points"] = np.ascontiguousarray(1000.0 * markers.positions.transpose(2, 1, 0), float)

@@ -5,7 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 MOST_JOINTS = 2_000
-METRES_PER = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 0.001, "in": 0.0254, "ft": 0.3048}
+METRES_PER = {
+    word: metres
+    for words, metres in {
+        "m metre meter": 1.0,
+        "dm decimetre decimeter": 0.1,
+        "cm centimetre centimeter": 0.01,
+        "mm millimetre millimeter": 0.001,
+        "in inch inche": 0.0254,
+        "ft foot feet": 0.3048,
+    }.items()
+    for word in words.split()
+}
 
 # Proper rotations that take the named axis to +z.
 TO_Z_UP = {
@@ -47,6 +58,25 @@ class MotionCapture:
         return (
             f"MotionCapture({len(self.positions)} frames at {self.frame_rate:g} Hz, {len(self.names)} {kind})"
         )
+
+
+def metres_per(unit: str) -> float | None:
+    """The length of a unit such as "mm" or "Meters", if it is known."""
+    word = unit.strip().lower()
+    return METRES_PER.get(word.removesuffix("s") if len(word) > 3 else word)
+
+
+def with_gaps(positions: np.ndarray) -> np.ndarray:
+    """(frames, markers, 3) with NaN for the other marks of a gap: zeros, 9999999, or a part missing."""
+    zero = (positions == 0).all(-1)
+    # A marker that passes through the origin is near it in the frames on either side.
+    sizes = np.linalg.norm(np.nan_to_num(positions), axis=-1)
+    beside = np.pad(sizes, ((1, 1), (0, 0)))
+    steps = np.linalg.norm(np.nan_to_num(np.diff(positions, axis=0)), axis=-1)[~(zero[1:] | zero[:-1])]
+    reach = np.maximum(beside[:-2], beside[2:])
+    passing = (reach > 0) & (reach <= 2 * steps.max(initial=0))
+    gap = (zero & ~passing) | ~np.isfinite(positions).all(-1) | (np.abs(positions) >= 999_999).all(-1)
+    return np.where(gap[..., None], np.nan, positions)
 
 
 def transformed(capture: MotionCapture, scale: float, turn: np.ndarray) -> MotionCapture:

@@ -16,7 +16,8 @@ from jaxtrack.io.mocap._trc import read_trc
 
 _USUAL_UP = {".bvh": "y", ".amc": "y", ".trc": "y", ".c3d": "z"}
 _SKELETON_SIZES = (0.3, 4.0)  # metres
-_WIDEST_MARKER_SET = 100.0  # metres
+_MARKER_SET_SIZES = (0.02, 100.0)  # metres: from a finger to a hall
+_HEAD_TO_FEET = (0.3, 3.0)  # metres, at their furthest apart
 
 
 def _size(capture: MotionCapture) -> float:
@@ -28,16 +29,21 @@ def _size(capture: MotionCapture) -> float:
     return float(np.median(seen.max(axis=1))) if len(seen) else 0.0
 
 
-def _standing_axis(capture: MotionCapture) -> str | None:
-    """The axis from feet to head, if both are named and it is plain in nearly every frame."""
+def _feet_to_head(capture: MotionCapture) -> np.ndarray:
+    """That vector in each frame that has both, if both are named."""
     heads, feet = (
         [index for index, name in enumerate(capture.names) if re.search(pattern, name, re.I)]
         for pattern in ("head|nose|^[lr][fb]hd$", "foot|ankle|^[lr]ank$")
     )
     if not heads or not feet:
-        return None
+        return np.zeros((0, 3))
     spine = capture.positions[:, heads[0]] - capture.positions[:, feet].mean(axis=1)
-    spine = spine[np.isfinite(spine).all(axis=1)]
+    return spine[np.isfinite(spine).all(axis=1)]
+
+
+def _standing_axis(capture: MotionCapture) -> str | None:
+    """The axis from feet to head, if it is plain in nearly every frame."""
+    spine = _feet_to_head(capture)
     for axis, turn in TO_Z_UP.items():
         if len(spine) and np.mean(spine @ turn[2] > 0.8 * np.linalg.norm(spine, axis=1)) > 0.9:
             return axis
@@ -88,8 +94,10 @@ def read_motion(
             f"{path}: does not state its unit, and its points span {size:.4g} units; give `scale` in metres "
             "per unit (0.01 for centimetres, 0.0254 for inches, 0.056444 for the CMU database)"
         )
-    smallest, largest = (0.0, _WIDEST_MARKER_SET) if capture.rest is None else _SKELETON_SIZES
-    if not smallest <= scale * size <= largest:
+    smallest, largest = _MARKER_SET_SIZES if capture.rest is None else _SKELETON_SIZES
+    if capture.rest is None and len(spine := _feet_to_head(capture)):
+        size, (smallest, largest) = float(np.quantile(np.linalg.norm(spine, axis=1), 0.9)), _HEAD_TO_FEET
+    if not smallest <= scale * size <= largest and (size or capture.rest is not None):
         raise InputError(
             f"{path}: at {scale:g} metres per unit its points span {scale * size:.4g} m, which is not a "
             "person; give the right `scale`"

@@ -3,6 +3,7 @@
 from jaxtrack.io.video._encode import write_video
 from jaxtrack.io.video._images import natural_order
 from jaxtrack.io.video._open import is_image, open_video
+from jaxtrack.io.video._retimed import Retimed
 from jaxtrack.io.video._source import (
     ASSUMED_FRAME_RATE,
     BrokenVideoError,
@@ -16,6 +17,7 @@ from jaxtrack.io.video._source import (
 __all__ = [
     "ASSUMED_FRAME_RATE",
     "BrokenVideoError",
+    "Retimed",
     "Video",
     "average_rate",
     "check_image_size",

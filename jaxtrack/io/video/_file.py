@@ -22,6 +22,9 @@ _PROBED_FRAMES = 5
 _LENIENT: dict[str, Any] = {"metadata_errors": "replace"} if av.__version__.startswith("18.") else {}
 # The quick conversion darkens frames of more than 8 bits by two levels.
 _EXACT = Interpolation.BILINEAR | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
+_JOINABLE = ("mpegts", "mpeg")  # containers whose files may simply be put end to end
+_LONGEST_STEP = 10.0  # seconds; FFmpeg too takes a longer step in them for a new clock
+_BEFORE_A_JOIN = 4  # packets
 _TEXT_FORMATS = ("tty", "bin", "xbin", "adf", "idf")  # FFmpeg would draw these as pictures of text
 
 
@@ -45,7 +48,8 @@ class VideoFile(Video):
                 check_image_size(
                     str(path), (stream.codec_context.width or 16, stream.codec_context.height or 16)
                 )
-                stamps, keys = self._scan(container, stream)
+                stamps, keys, joined = self._scan(container, stream)
+                aspect = float(stream.sample_aspect_ratio or 1)
                 tick, codec = float(stream.time_base), stream.codec_context.name
                 stated_rate = float(stream.guessed_rate or 0) or None
             probed = self._probe()
@@ -59,17 +63,33 @@ class VideoFile(Video):
 
         # Seeking needs one packet for each frame. VP8 has packets that show nothing.
         stamps = [stamp for stamp in stamps if first.pts is not None and stamp >= first.pts]
-        self._seekable = codec != "vp8" and stamps[: len(probed)] == [frame.pts for frame in probed]
+        self._seekable = (
+            codec != "vp8" and not joined and stamps[: len(probed)] == [frame.pts for frame in probed]
+        )
         if not self._seekable:
             stamps = self._decoded_stamps()
         self._stamps = np.array(stamps)
         self._keys = np.flatnonzero(np.isin(self._stamps, keys))
-        if frame_rate is None and (np.diff(self._stamps) > 0).all():
-            times = (self._stamps - self._stamps[0]) * tick
+        steps = np.diff(self._stamps)
+        if joined and (steps > 0).any():
+            steps[(steps <= 0) | (steps * tick > _LONGEST_STEP)] = np.median(steps[steps > 0])
+        if frame_rate is None and (steps > 0).all():
+            times = np.concatenate([[0], np.cumsum(steps)]) * tick
         else:
             times = even_times(len(stamps), stated_rate if frame_rate is None else frame_rate)
         size = (first.height, first.width) if self.quarter_turns % 2 else self._stored_size
         super().__init__(str(path), size, times, timed=True)
+        self.pixel_aspect = 1 / aspect if self.quarter_turns % 2 else aspect
+        oddities = {
+            "is several clips joined; they are read as one, with no pause between them": joined,
+            "is stored mirrored, and is read as a player shows it. OpenCV does not undo the mirroring, so "
+            "keypoints found with it will not match; save a copy with FFmpeg and use that for "
+            "both": self._mirrored,
+            "is interlaced, so moving limbs look combed; deinterlace it with `ffmpeg -i IN -vf bwdif OUT`": (
+                first.interlaced_frame
+            ),
+        }
+        self.notes = [f"{path} {oddity}." for oddity, holds in oddities.items() if holds]
 
     @contextmanager
     def _open(self) -> Iterator[tuple[Any, Any]]:
@@ -81,9 +101,14 @@ class VideoFile(Video):
                 raise InputError(f"{self._path}: holds no video that can be decoded")
             yield container, stream
 
-    def _scan(self, container: Any, stream: Any) -> tuple[list[int], list[int]]:
-        """The time stamps of all frames and of the key frames, without decoding; notes a file cut short."""
-        stamps, keys, end, complete_to, cut = [], [], 0.0, None, False
+    def _scan(self, container: Any, stream: Any) -> tuple[list[int], list[int], bool]:
+        """The time stamps of all frames and of the key frames, and whether the clock ever starts again.
+
+        Nothing is decoded. A file that is cut short is noted.
+        """
+        stamps: list[int] = []
+        keys, end, complete_to, cut, joined = [], 0.0, None, False, False
+        joinable, doubtful = container.format.name in _JOINABLE, 0
         try:
             for packet in container.demux():
                 if packet.pts is None or not packet.size:
@@ -91,13 +116,21 @@ class VideoFile(Video):
                 end = max(end, float((packet.pts + (packet.duration or 0)) * packet.time_base))
                 if packet.stream_index != stream.index:
                     continue
-                if packet.is_corrupt:
-                    cut = True
+                if joinable and None not in (packet.dts, complete_to):
+                    step = (packet.dts - complete_to) * packet.time_base
+                    if step < 0 or step > _LONGEST_STEP:
+                        joined, cut, doubtful = True, False, 0
+                # A join breaks the stream's packet count, which marks the last frames before it as corrupt.
+                if packet.is_corrupt and not cut:
+                    cut, sound = True, (len(stamps), complete_to)
+                if cut and (not joinable or (doubtful := doubtful + 1) > _BEFORE_A_JOIN):
                     break
                 complete_to, self.checksum = packet.dts, zlib.crc32(packet, self.checksum)
                 if not packet.is_discard:
                     stamps.append(packet.pts)
                     keys += [packet.pts] * packet.is_keyframe
+            if cut:
+                stamps, complete_to = stamps[: sound[0]], sound[1]
         except av.FFmpegError:
             cut = True
         if len(stream.index_entries):
@@ -109,7 +142,7 @@ class VideoFile(Video):
             self.damage = "the file is cut short"
             # Frames are stored out of order, so there may be gaps after the last decoding time.
             stamps = [stamp for stamp in stamps if complete_to is None or stamp <= complete_to]
-        return sorted(set(stamps)), keys
+        return sorted(set(stamps)), keys, joined
 
     def _probe(self) -> list[av.VideoFrame]:
         frames: list[av.VideoFrame] = []

@@ -41,6 +41,8 @@ def open_video(source: Any, frame_rate: float | None = None) -> Video:
         except (OSError, ValueError) as error:
             raise InputError(f"{path}: is not a readable NumPy array ({error})") from error
         return Images(str(path), np.atleast_1d(frames), frame_rate)
+    if path.suffix.lower() in (".tif", ".tiff"):
+        return Images.in_tiff(path, frame_rate)
 
     from jaxtrack.io.video._file import VideoFile
 

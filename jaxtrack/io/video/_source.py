@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
@@ -27,11 +28,17 @@ class Video(abc.ABC):
         quarter_turns: how many times a stored frame is turned anticlockwise to stand upright.
         checksum: changes if the source does.
         damage: why the source ends early, if it is known to.
+        pixel_aspect: a pixel's width over its height, as a player shows it.
+        files: for a folder of images, each frame's file.
+        notes: what a user should know about how it is read.
     """
 
     quarter_turns = 0
     checksum = 0
     damage: str | None = None
+    pixel_aspect = 1.0
+    files: Sequence[Path] = ()
+    notes: Sequence[str] = ()
 
     def __init__(self, name: str, size: tuple[int, int], times: np.ndarray, timed: bool) -> None:
         check_image_size(name, size)
