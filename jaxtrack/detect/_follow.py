@@ -62,7 +62,7 @@ class FunctionFollower(Follower):
         self._detector = detector
 
     def _detect(self, frame: Frame) -> None:
-        people = checked_people(self._detector(frame.image), frame.index)
+        people = checked_people(self._detector(np.ascontiguousarray(frame.image)), frame.index)
         candidates = [Candidate(frame, Sighting(points)) for points in people]
         for track, candidate in match(self._live, candidates):
             track.extend(candidate)

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Float, Int, UInt8
+from numpy.typing import ArrayLike
 
 from jaxtrack._errors import InputError
 from jaxtrack.detect._blazepose import BlazePose

@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Callable, Iterable
 
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, UInt8
+from numpy.typing import ArrayLike
 
 from jaxtrack._errors import InputError
 from jaxtrack.vision._camera import Camera
