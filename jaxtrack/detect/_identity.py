@@ -8,6 +8,7 @@ from jaxtrack.detect._track import Track
 
 # Differences of colours up to which two tracks are one person; set on the test clips' people.
 _ALIKE, _ALIKE_ACROSS_A_CUT, _ALIKE_IN_PLACE = 0.3, 0.45, 0.55
+_ALIKE_LEADS = 0.6  # for the main subjects of two shots, who are one person more often than not
 _IN_PLACE, _IN_PLACE_SECONDS = 0.3, 0.5  # sizes and seconds between the end of one track and the next
 _LEAP, _TOP_SPEED = 0.4, 3.0  # sizes, and sizes a second: how far a person can get during a gap
 _GROWTH, _GROWTH_RATE = 0.45, 1.0  # the same for the logarithm of their size
@@ -28,13 +29,14 @@ class Identity:
         self.sightings: dict[int, Sighting] = dict(track.sightings)
         self.frames = np.array(sorted(track.sightings))
         self.colours, self.shots, self.weight = track.colours, {track.shot}, weight
+        self.leads = False  # whether they are the main subject of a shot
 
     def absorb(self, other: "Identity") -> None:
         """Take over the tracks of another, who turned out to be the same."""
         self.sightings |= other.sightings
         self.frames = np.union1d(self.frames, other.frames)
         self.colours, self.shots = self.colours + other.colours, self.shots | other.shots
-        self.weight += other.weight
+        self.weight, self.leads = self.weight + other.weight, self.leads or other.leads
 
 
 def identify(
@@ -58,6 +60,7 @@ def identify(
     ]
     people: list[Identity] = []
     for piece in sorted(pieces, key=lambda piece: -piece.weight):
+        piece.leads = not any(piece.shots & person.shots for person in people)
         costs = [_joining_cost(person, piece, times, shots, interval) for person in people]
         if min(costs, default=np.inf) < np.inf:
             people[int(np.argmin(costs))].absorb(piece)
@@ -87,13 +90,15 @@ def _joining_cost(
     """How unlike a person a further track is; infinite if it cannot be theirs."""
     unlike = difference(person.colours, piece.colours)
     unlike = _ALIKE_ACROSS_A_CUT if unlike is None else unlike
-    if unlike > _ALIKE_IN_PLACE or any(frame in person.sightings for frame in piece.sightings):
+    if unlike > _ALIKE_LEADS or any(frame in person.sightings for frame in piece.sightings):
         return np.inf
     frames = np.concatenate([person.frames, piece.frames])
     order = np.argsort(frames)
     changes = np.flatnonzero(np.diff(order < len(person.frames)))
     settled = min(len(person.frames), len(piece.frames)) * interval >= _SETTLED
     limit = _ALIKE if person.shots & piece.shots else _ALIKE_ACROSS_A_CUT
+    if settled and person.leads and piece.leads:
+        limit = _ALIKE_LEADS
     strains = []
     for ends in zip(frames[order[changes]], frames[order[changes + 1]], strict=True):
         before, after = (person.sightings.get(frame) or piece.sightings[frame] for frame in ends)
@@ -101,7 +106,7 @@ def _joining_cost(
         distance = np.linalg.norm(after.centre - before.centre) / max(before.size, after.size)
         growth = abs(np.log(after.size / before.size))
         if settled and distance < _IN_PLACE and growth < _IN_PLACE and elapsed < _IN_PLACE_SECONDS:
-            limit = _ALIKE_IN_PLACE  # The light changed.
+            limit = max(limit, _ALIKE_IN_PLACE)  # The light changed.
         if shots[ends[0]] != shots[ends[1]]:
             continue
         strain = max(

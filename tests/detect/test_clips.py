@@ -75,9 +75,10 @@ def test_someone_crossing_in_front_lends_no_limbs(follow):
     assert (person.points[covered][:, ANKLES, 2] < 0.5).all()
 
 
-def test_a_person_is_the_same_after_a_cut(follow):
-    (person,) = follow("pushup", 70, 100)
-    assert len(person.frames) == 30
+@pytest.mark.parametrize(("name", "start", "stop"), [("pushup", 70, 100), ("sprint", 310, 380)])
+def test_a_person_is_the_same_after_a_cut_to_another_framing_or_light(follow, name, start, stop):
+    (person,) = follow(name, start, stop)
+    assert len(person.frames) == stop - start
 
 
 def test_a_small_bystander_costs_nothing_unless_everyone_is_wanted(follow, blazepose, monkeypatch):

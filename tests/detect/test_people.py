@@ -114,6 +114,11 @@ def test_a_person_is_known_again_after_a_cut_where_another_has_taken_their_place
     assert is_figure(second, blue)
 
 
+def test_a_cut_to_someone_else_starts_another_person():
+    first, second = follow(walk(60, 100, 25) + walk(100, 130, 20, shirt="blue"), cut=25)
+    assert (len(first.frames), len(second.frames)) == (25, 20)
+
+
 def test_a_person_is_known_again_after_a_jump_in_time():
     (person,) = follow(walk(40, 80, 20) + walk(280, 240, 20))
     assert len(person.frames) == 40
