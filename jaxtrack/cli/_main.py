@@ -17,7 +17,7 @@ _COMMANDS = {
     "demo": "render a walking figure, track it and print the true error",
     "track": "track a person in video or in 2D keypoints",
     "mark": "click a person's joints in a frame, to make a start file",
-    "export": "write a run as TRC, BVH or C3D",
+    "export": "write a run for OpenSim or Blender, or as TRC, BVH or C3D",
     "exemplars": "render a database of exemplars from motion capture",
 }
 _USER_ERROR, _INTERRUPTED = 2, 130

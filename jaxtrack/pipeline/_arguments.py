@@ -20,8 +20,11 @@ def listed(value: Any) -> list[Any]:
     """One for each camera, from None, one source or several."""
     if value is None:
         return []
-    several = isinstance(value, list | tuple) and not (value and is_image(value[0]))
-    return list(value) if several else [value]
+    if not isinstance(value, list | tuple):
+        return [value]
+    # A view's keypoints have the shape of a very narrow picture.
+    frames = bool(value) and is_image(value[0]) and value[0].shape[1:] != (len(JOINTS), 3)
+    return [value] if frames else list(value)
 
 
 def name_of(source: Any, otherwise: str) -> str:

@@ -7,6 +7,7 @@ import pytest
 
 from jaxtrack import InputError
 from jaxtrack.io import open_video, read_cameras
+from jaxtrack.io.cameras import read_calibration
 from jaxtrack.io.cameras._match import match_camera, turned
 from jaxtrack.vision import Camera
 from tests.io.scene import CALIBRATION, CAMERA, START, picture, write_video
@@ -130,3 +131,65 @@ def test_a_fisheye_projects_as_opencv_does_and_survives_cropping_stacking_and_st
     np.testing.assert_allclose(pixels, [expected, CAMERA.project(points)], atol=1e-3)
     stored = scene.track(cameras=camera).cameras[0]
     np.testing.assert_allclose(stored.project(points), expected, atol=1e-3)
+
+
+LENS = '"size": [64, 48], "camera_matrix": [[9, 0, 3], [0, 9, 2], [0, 0, 1]]'
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        '"distortion_coeffs": [[-0.3, 0.1, 0.01, 0, 0.2]]',
+        '"lensDistortion": [-0.3, 0.1, 0.01, 0, 0.2], "distance_to_board": 3',
+        '"k1": -0.3, "k2": 0.1, "p1": 0.01, "k3": 0.2',
+        '"distortion": {"k1": -0.3, "k2": 0.1, "p1": 0.01, "k3": 0.2}',
+        '"RadialDistortion": [-0.3, 0.1, 0.2], "TangentialDistortion": [0.01, 0]',
+    ],
+)
+def test_distortion_is_found_under_any_key(tmp_path, terms):
+    (tmp_path / "a.json").write_text(f"{{{LENS}, {terms}}}")
+    np.testing.assert_allclose(
+        read_cameras(tmp_path / "a.json")[0].distortion, [-0.3, 0.1, 0.01, 0, 0.2], 1e-6
+    )
+
+
+def test_a_placing_that_is_not_understood_is_named(tmp_path):
+    (tmp_path / "a.json").write_text(f'{{{LENS}, "position": [0, 1, 2]}}')
+    assert "`position`" in read_calibration(tmp_path / "a.json").notes[0]
+
+
+def test_caliscope_with_a_fisheye_and_a_unit(tmp_path):
+    tables = [
+        CALIBRATION.replace("cam_01", f"cameras.{n}").replace("[0, 1, 0]", "[0, 100, 0]") for n in range(3)
+    ]
+    text = f"units = 'cm'\n{tables[0]}error = 'null'\n{tables[1]}ignore = true\n{tables[2]}fisheye = true"
+    (tmp_path / "camera_array.toml").write_text(text)
+    first, second = read_cameras(tmp_path / "camera_array.toml")
+    assert (first.name, first.fisheye, second.name, second.fisheye) == ("cam_0", None, "cam_2", 1)
+    np.testing.assert_allclose(first.project(START), CAMERA.project(START), atol=1e-3)
+
+
+def easymocap_files(folder):
+    placing = {"R": ROTATION[:, None], "Rot": cv2.Rodrigues(ROTATION)[0], "T": TRANSLATION[:, None]}
+    for name, values in {"intri": {"K": MATRIX, "dist": DISTORTION[None]}, "extri": placing}.items():
+        storage = cv2.FileStorage(str(folder / f"{name}.yml"), cv2.FILE_STORAGE_WRITE)
+        storage.write("names", ["01", "left_2"])
+        for camera in ("01", "left_2"):
+            for key, value in values.items():
+                storage.write(f"{key}_{camera}", value)
+        storage.release()
+
+
+@pytest.mark.parametrize("given", ["intri.yml", "extri.yml", ""])
+def test_easymocap(tmp_path, given):
+    easymocap_files(tmp_path)
+    cameras = read_cameras(tmp_path / given)
+    expected = cv2.projectPoints(START.astype(float), ROTATION, TRANSLATION, MATRIX, DISTORTION)[0][:, 0]
+    assert [camera.name for camera in cameras] == ["01", "left_2"]
+    np.testing.assert_allclose(cameras[1].project(START), expected, atol=1e-2)
+
+
+def test_a_pickle_is_named_and_not_opened(tmp_path):
+    (tmp_path / "a.pickle").write_bytes(b"\x80\x04N.")
+    with pytest.raises(InputError, match=r"OpenCap.*convert it to TOML"):
+        read_cameras(tmp_path / "a.pickle")

@@ -167,3 +167,46 @@ def test_reading_bvh_loads_no_other_library(tmp_path):
         subprocess.check_output([sys.executable, "-c", script, written(tmp_path / "a.bvh", BVH)]).strip()
         == b"set()"
     )
+
+
+def markers_file(path, rows, values="60\t60\t4\t2\tmm"):
+    lines = [f"{frame}\t{time}\t{nose}\t0\t80\t0" for frame, time, nose in rows]
+    head = ["PathFileType\t4", "DataRate\tCameraRate\tNumFrames\tNumMarkers\tUnits", values]
+    path.write_text("\n".join([*head, "Frame#\tTime\tNose\t\t\tLAnkle", "\t\tX1\tY1\tZ1", *lines]))
+    return path
+
+
+NOSE = "100\t1620\t0"
+
+
+@pytest.mark.parametrize(
+    ("frames", "times", "rate", "gaps"),
+    [
+        ([1, 2, 3, 4], ["0.00", "0.02", "0.03", "0.05"], 60, []),
+        ([1, 2, 3, 4], ["0", "0", "0", "0"], 60, []),
+        ([1, 2, 3, 4], ["0.0", "0.03333", "0.06667", "0.1"], 30, []),
+        ([1, 2, 4, 5], ["0.0", "0.01667", "0.05", "0.06667"], 60, [2]),
+        ([1, 2, 3, 4], ["0.0", "0.01667", "0.03333", "0.08333"], 60, [3, 4]),
+    ],
+)
+def test_a_trc_file_goes_by_its_times(tmp_path, frames, times, rate, gaps):
+    motion = read_motion(markers_file(tmp_path / "a.trc", zip(frames, times, [NOSE] * 4, strict=True)))
+    assert motion.frame_rate == rate and np.flatnonzero(np.isnan(motion.positions[:, 0, 0])).tolist() == gaps
+
+
+@pytest.mark.parametrize("gap", ["0\t0\t0", "\t\t", "NaN\tNaN\tNaN", "9999999\t9999999\t9999999", "100\t\t0"])
+def test_every_way_of_writing_a_gap(tmp_path, gap):
+    rows = [(n, n / 60, nose) for n, nose in enumerate([NOSE, gap, NOSE])]
+    noses = read_motion(
+        markers_file(tmp_path / "a.trc", rows, " 60.0\t\t 60.0\t\t3\t\t2\t\tMillimeters")
+    ).positions[:, 0]
+    np.testing.assert_allclose(noses, [[0.1, 0, 1.62], [np.nan] * 3, [0.1, 0, 1.62]])
+
+
+@pytest.mark.parametrize("unit", ["m", "cm"])
+def test_markers_in_another_unit_than_stated_are_refused(tmp_path, unit):
+    with pytest.raises(InputError, match="not a person"):
+        read_motion(markers_file(tmp_path / "a.trc", [(1, 0, NOSE)], f"60\t60\t1\t2\t{unit}"))
+    path = markers_file(tmp_path / "a.trc", [(1, 0, "0\t81.6\t0")])
+    with pytest.raises(InputError, match=r"span 0\.0016 m"):
+        read_motion(path)

@@ -7,6 +7,7 @@ from jaxtrack import InputError
 from jaxtrack.io import open_video
 from jaxtrack.io.video._source import survey
 from tests.io.scene import number_of, picture, write_video
+from tests.io.walker import gathered, noted
 
 IMAGES = [picture(number) for number in range(40)]
 
@@ -121,3 +122,65 @@ def test_arrays(tmp_path):
     for wrong in (stack.astype(float), stack.transpose(0, 3, 1, 2), stack[0], []):
         with pytest.raises(InputError):
             open_video(wrong)
+
+
+@pytest.mark.parametrize("second", [0, 5, 3_600_000], ids=["same clock", "overlapping", "an hour later"])
+def test_joined_clips_give_every_frame(tmp_path, second):
+    parts = [
+        write_video(tmp_path / f"{n}.ts", IMAGES[n : n + 20], stamps=range(at, at + 800, 40)).read_bytes()
+        for n, at in [(0, 0), (20, second)]
+    ]
+    (tmp_path / "both.ts").write_bytes(b"".join(parts))
+    video = open_video(tmp_path / "both.ts")
+    assert [number_of(image) for image in video] == list(range(40)) and video.damage is None
+    np.testing.assert_allclose(video.times, np.arange(40) / 25)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["0.0", "0.033", "0.1", "0.133", "1.0"],
+        ["t9.95", "t10.0", "t10.05"],
+        [f"take1.{n}" for n in range(8, 13)],
+    ],
+)
+def test_names_that_are_times_or_counts(tmp_path, names):
+    for image, name in zip(IMAGES, names, strict=False):
+        Image.fromarray(image).save(tmp_path / f"{name}.png")
+    assert [number_of(image) for image in open_video(tmp_path)] == list(range(len(names)))
+
+
+@pytest.mark.parametrize(
+    ("suffix", "kind", "white", "colours"),
+    [
+        ("tif", np.uint16, 4095, 0),
+        ("png", np.uint16, 1023, 0),
+        ("png", np.uint16, 4095, np.s_[:]),
+        ("tif", np.uint16, 16383, np.s_[:]),
+        ("tif", np.float32, 1, 0),
+        ("tif", np.float32, 255, 0),
+        ("tif", np.int32, 65535, 0),
+    ],
+)
+def test_every_pixel_type_has_its_full_range(tmp_path, suffix, kind, white, colours):
+    images = [IMAGES[0][..., colours] // 8, IMAGES[1][..., colours]]  # the first is dark, and must stay so
+    for number, image in enumerate(images):
+        stored = (image / 255 * white).astype(kind)
+        cv2.imwrite(str(tmp_path / f"{number}.{suffix}"), stored[..., ::-1] if stored.ndim == 3 else stored)
+    np.testing.assert_allclose([image[..., colours] for image in open_video(tmp_path)], images, atol=1)
+
+
+def test_the_pages_of_a_tiff(tmp_path):
+    first, *rest = map(Image.fromarray, IMAGES[:3])
+    first.save(tmp_path / "a.tiff", save_all=True, append_images=rest)
+    np.testing.assert_array_equal(list(open_video(tmp_path / "a.tiff")), IMAGES[:3])
+
+
+def test_mirrored_interlaced_and_anamorphic_video_is_noted(tmp_path):
+    assert not open_video(write_video(tmp_path / "a.mp4", IMAGES[:2])).notes
+    assert "mirrored" in open_video(write_video(tmp_path / "b.mp4", IMAGES[:2], mirror=True)).notes[0]
+    interlaced = write_video(tmp_path / "c.ts", IMAGES[:2], flags="+ildct")
+    assert "interlaced" in open_video(interlaced).notes[0]
+    inputs = gathered(write_video(tmp_path / "d.mp4", IMAGES[:2], aspect="4/3"))
+    fx, fy = inputs.cameras[0].focal
+    assert fy / fx == pytest.approx(4 / 3) and noted(inputs, "1.33 times as wide") and not inputs.placed

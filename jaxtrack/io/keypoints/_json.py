@@ -100,7 +100,10 @@ class _Reader:
             if names and self.listing.names and names != self.listing.names:
                 points = self._in_listed_order(points, names)
         except (ValueError, TypeError, OverflowError, KeyError, IndexError):
-            raise InputError(f"{self.path}: a person's keypoints are not x, y and confidence") from None
+            known = f"; {FORMATS}" * (not self.listing.points)
+            raise InputError(
+                f"{self.path}: a person's keypoints are not x, y and confidence{known}"
+            ) from None
         if (np.abs(points) > 1e12).any():
             raise InputError(f"{self.path}: a keypoint is not a usable number")
         self.listing.names = self.listing.names or names

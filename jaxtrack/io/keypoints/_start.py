@@ -1,6 +1,7 @@
 """The pose that tracking starts from: 3D joints, or 2D keypoints."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -122,16 +123,18 @@ def read_start_views(
     names: Mapping[str, str] | None,
 ) -> tuple[int | None, Start2D | Start3D, list[str]]:
     """`read_start`, and the file's names for the views of a 2D start."""
+    table = None
+    if not path.suffix.lower().startswith((".json", ".ndjson")):  # whose words could pass for a header
+        with suppress(InputError):
+            table = read_table(path, _is_header, "header")
+    if table:
+        return _from_joint_rows(table, frame, names)
     try:
-        table = read_table(path, _is_header, "header")
-    except InputError:
-        try:
-            detections = read_detections(path, layout, names)
-        except InputError as error:
-            ours = "has no header with the columns joint,x,y,z or joint,u,v, nor another"
-            raise InputError(str(error).replace("has no header", ours, 1)) from error
-        return *_from_detections(detections, frame, person), []
-    return _from_joint_rows(table, frame, names)
+        detections = read_detections(path, layout, names)
+    except InputError as error:
+        ours = "has no header with the columns joint,x,y,z or joint,u,v, nor another"
+        raise InputError(str(error).replace("has no header", ours, 1)) from error
+    return *_from_detections(detections, frame, person), []
 
 
 def read_start(

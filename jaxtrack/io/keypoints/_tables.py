@@ -8,7 +8,7 @@ import numpy as np
 from jaxtrack._errors import InputError
 from jaxtrack.io._table import Row, Table, read_table
 from jaxtrack.io._text import read_text
-from jaxtrack.io.keypoints._listing import FORMATS, Key, Listing
+from jaxtrack.io.keypoints._listing import FORMATS, Key, Listing, number_in
 from jaxtrack.io.mocap._trc import read_trc_table
 
 _CONFIDENCE = (
@@ -281,7 +281,8 @@ def read_yolo_labels(path: Path, files: list[Path]) -> Listing:
     """Ultralytics' text files, one for each frame that shows anybody."""
     listing = Listing(path)
     for file in files:
-        listing.empty.append(file.name)
+        key = 0 if file == path and number_in(file.name) is None else file.name
+        listing.empty.append(key)
         for line in read_text(file).split("\n") if file.stat().st_size else ():
             try:
                 values = np.array(line.split(), float)
@@ -290,7 +291,7 @@ def read_yolo_labels(path: Path, files: list[Path]) -> Listing:
             if 0 < len(values) < _YOLO_BOX + 6:
                 raise InputError(f"{file}: holds boxes but no keypoints; use a pose model")
             if len(values):
-                listing.add(file.name, _yolo_points(values))
+                listing.add(key, _yolo_points(values))
     # It counts a video's frames from 1 and does not pad the numbers; an image's labels take the image's name.
     listing.first_number = int(all(re.search(r"_[1-9]\d*$", file.stem) for file in files))
     return listing

@@ -1,70 +1,138 @@
 """A run in the formats of biomechanics and animation."""
 
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
 from jaxtrack._errors import InputError
-from jaxtrack._writing import creating
+from jaxtrack._writing import creating, require_free
 from jaxtrack.io.mocap._bvh_writer import write_bvh
 from jaxtrack.io.mocap._c3d import write_c3d
 from jaxtrack.io.mocap._capture import TO_Z_UP, MotionCapture, transformed
+from jaxtrack.io.mocap._gltf import write_gltf
+from jaxtrack.io.mocap._opensim import OPENSIM_FILES, write_opensim
+from jaxtrack.io.mocap._posed import Posed, pose2sim_markers
 from jaxtrack.io.mocap._trc import write_trc
 from jaxtrack.io.runs._run import Run, load
 
-EXPORTS = {"trc": "joints.trc", "bvh": "motion.bvh", "c3d": "joints.c3d"}
-EXPORTED_FILES = tuple(EXPORTS.values())
+EXPORTS = {
+    "trc": "joints.trc",
+    "bvh": "motion.bvh",
+    "c3d": "joints.c3d",
+    "gltf": "motion.glb",
+    "opensim": "opensim",
+}
+EXPORTED_FILES = (
+    *(name for to, name in EXPORTS.items() if to != "opensim"),
+    *(f"{EXPORTS['opensim']}/{name}" for name in OPENSIM_FILES),
+)
 """Every file that an export writes in a run's folder by default."""
+_MARKER_NAMES = ("jaxtrack", "pose2sim")
 _MOST_C3D_FRAMES = 32_767  # the header counts frames in 16 bits, which readers take as signed
 
 
-def _evenly_spaced(run: Run, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Times at the run's average rate, and the values there; the same values, if the rate is steady."""
-    count = round((run.times[-1] - run.times[0]) * run.frame_rate) + 1
-    times = run.times[0] + np.arange(count) / run.frame_rate
+def _at(run: Run, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The values at these times, interpolated over any frames that are not finite."""
     usable = np.isfinite(values.reshape(len(run), -1)).all(axis=1)
     if not usable.any():
         raise InputError(f"{run.folder}: has no frame to export")
     columns = [np.interp(times, run.times[usable], c) for c in values[usable].reshape(usable.sum(), -1).T]
-    return times, np.stack(columns, 1).reshape(count, *values.shape[1:])
+    return np.stack(columns, 1).reshape(len(times), *values.shape[1:])
+
+
+def _even_times(run: Run) -> np.ndarray:
+    """At the run's average rate; the run's own times, if the rate is steady."""
+    return (
+        run.times[0] + np.arange(round((run.times[-1] - run.times[0]) * run.frame_rate) + 1) / run.frame_rate
+    )
+
+
+def _poses(run: Run, times: np.ndarray) -> np.ndarray:
+    poses = run.poses.astype(float)
+    finite = np.isfinite(poses).all(axis=1)
+    # Only a twist comes round to itself; a whole turn added to one part of a swing is another rotation.
+    twists = [
+        run.body.dofs.index(d.name) for s in run.body.skeleton.segments for d in s.dofs if "z" in d.axis
+    ]
+    poses[np.ix_(finite, twists)] = np.unwrap(poses[np.ix_(finite, twists)], axis=0)
+    return _at(run, poses, times)
+
+
+def _posed(run: Run, times: np.ndarray) -> Posed:
+    return Posed.of(run.body, _poses(run, times), times)
+
+
+def _write_markers(run: Run, to: str, names: str, path: Path, partial: Path) -> None:
+    times = _even_times(run)
+    markers = MotionCapture(run.joint_names, _at(run, run.joints, times), run.frame_rate)
+    if names == "pose2sim":
+        markers = pose2sim_markers(_posed(run, times), markers.positions, run.frame_rate)
+    first = round(times[0] * run.frame_rate)
+    if to == "trc":
+        write_trc(partial, path.name, transformed(markers, 1.0, TO_Z_UP["y"].T), times)
+    elif first + len(times) > _MOST_C3D_FRAMES:
+        raise InputError(
+            f"{run.folder}: goes on to frame {first + len(times)}, and C3D counts to {_MOST_C3D_FRAMES}; "
+            f"export to TRC"
+        )
+    else:
+        write_c3d(partial, markers, first)
+
+
+def _write_opensim(run: Run, folder: Path, overwrite: bool) -> None:
+    for name in OPENSIM_FILES:
+        require_free(folder / name, overwrite)
+    posed = _posed(run, run.times)
+    markers = pose2sim_markers(posed, _at(run, run.joints, run.times), run.frame_rate)
+    with ExitStack() as stack:
+        write_opensim(
+            {n: stack.enter_context(creating(folder / n, overwrite)) for n in OPENSIM_FILES}, posed, markers
+        )
 
 
 def export(
-    run: Run | str | Path, to: str, path: str | Path | None = None, *, overwrite: bool = False
+    run: Run | str | Path,
+    to: str,
+    path: str | Path | None = None,
+    *,
+    overwrite: bool = False,
+    markers: str = "jaxtrack",
 ) -> Path:
-    """Write a run as "trc", "bvh" or "c3d", and return the file's path.
+    """Write a run as "opensim", "gltf", "trc", "c3d" or "bvh", and return the path.
 
-    TRC is in metres with y up, as OpenSim expects; BVH is in centimetres with y up; C3D is in
-    millimetres with z up. A variable frame rate is resampled to its average.
+    "opensim" is a folder with a model, its motion, markers and set-up files. It, glTF and TRC are in metres
+    with y up; BVH is in centimetres with y up; C3D is in millimetres with z up. Times are the source video's.
+    For TRC, C3D and BVH, a variable frame rate is resampled to its average.
 
     Args:
         run: a result, or its folder.
         to: the format.
-        path: by default `joints.trc`, `motion.bvh` or `joints.c3d` in the run's folder.
-        overwrite: replace the file if it exists.
+        path: by default `opensim`, `motion.glb`, `joints.trc`, `joints.c3d` or `motion.bvh` in its folder.
+        overwrite: replace files that exist.
+        markers: for TRC and C3D, "pose2sim" gives the names that Pose2Sim's models know, such as `RHip`.
     """
+    to = "gltf" if to == "glb" else to
     if to not in EXPORTS:
         raise InputError(f"cannot export to {to!r}; choose {', '.join(EXPORTS)}")
+    if markers not in _MARKER_NAMES or (markers != _MARKER_NAMES[0] and to in ("bvh", "gltf")):
+        raise InputError(
+            f"--markers is {' or '.join(_MARKER_NAMES)}, for trc and c3d; not {markers!r} for {to}"
+        )
     run = run if isinstance(run, Run) else load(run)
-    path = run.folder / EXPORTS[to] if path is None else Path(path)
+    path, suffix = run.folder / EXPORTS[to] if path is None else Path(path), Path(EXPORTS[to]).suffix
     if not len(run):
         raise InputError(f"{run.folder}: has no frame to export")
-    if path.suffix.lower() != f".{to}":
-        raise InputError(f"{path}: the name must end in .{to}")
-    times, joints = _evenly_spaced(run, run.joints)
-    markers = MotionCapture(run.joint_names, joints, run.frame_rate)
-    if to == "c3d" and len(times) > _MOST_C3D_FRAMES:
-        raise InputError(
-            f"{run.folder}: has {len(times)} frames, and C3D holds {_MOST_C3D_FRAMES}; export to TRC"
-        )
+    if to == "opensim":
+        _write_opensim(run, path, overwrite)
+        return path
+    if path.suffix.lower() != suffix:
+        raise InputError(f"{path}: the name must end in {suffix}")
     with creating(path, overwrite) as partial:
-        if to == "trc":
-            write_trc(partial, path.name, transformed(markers, 1.0, TO_Z_UP["y"].T), times)
-        elif to == "c3d":
-            write_c3d(partial, markers)
+        if to == "gltf":
+            write_gltf(partial, _posed(run, run.times))
+        elif to == "bvh":
+            write_bvh(partial, run.body, _poses(run, _even_times(run)), run.frame_rate)
         else:
-            poses = run.poses.astype(float)
-            finite = np.isfinite(poses).all(axis=1)
-            poses[finite, 3:] = np.unwrap(poses[finite, 3:], axis=0)
-            write_bvh(partial, run.body, _evenly_spaced(run, poses)[1], run.frame_rate)
+            _write_markers(run, to, markers, path, partial)
     return path
