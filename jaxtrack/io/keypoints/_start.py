@@ -112,6 +112,8 @@ def _from_joint_rows(
 
 def _is_header(cells: list[str]) -> bool:
     words = {plain(cell) for cell in cells}
+    if "joint" not in words and words & {"visibility", "likelihood", "confidence", "score"}:
+        return False  # a detector's table, in which z is not metres
     return bool(words & {*JOINT_COLUMNS}) and bool(words & {*"xyzuv"})
 
 
