@@ -14,16 +14,27 @@ _SOLES = np.array(
     [JOINTS.index(f"{side}_{end}") for end in ("heel", "big_toe") for side in ("left", "right")]
 )
 _ANKLES = np.array([JOINTS.index(f"{side}_ankle") for side in ("left", "right")])
+# Set on the scenarios of `experiments.floor`, as the gentlest values that stop the cue harming any of them.
+_FIRM = 0.3  # the stillness, on the floor, from which a foot counts as resting on it
+_NEAR = 0.03  # metres above or below the floor within which a foot is on it
+_TRUSTING, _DOUBTING = (
+    0.5,
+    0.15,
+)  # seconds in which the trust rises while a foot rests, and falls while none does
+_DEEPEST = 2.0  # the most that one sunken heel or toe is charged
+_STEP, _STEPPING = 0.12, 0.3  # a foot that rests this many metres off the floor moves it within these seconds
 
 
 class _Memory(NamedTuple):
     level: Float[Array, ""]
     soles: Float[Array, "4 3"]
+    trust: Float[Array, ""]
 
 
 class _Prepared(NamedTuple):
     level: Float[Array, ""]
     soles: Float[Array, "4 3"]
+    trust: Float[Array, ""]
     seconds: Float[Array, ""]
 
 
@@ -35,7 +46,8 @@ def _soles(view: View) -> Float[Array, "4 3"]:
 class Floor(Cue):
     """A reward for a heel or toe that is still and on the floor, and a charge for one below it.
 
-    The reward is bounded, so a jump costs little. World z is up.
+    Both are bounded, and the cue fades out while no foot rests on the floor: in a jump, on a treadmill, on
+    stairs or on a high seat. World z is up.
 
     Attributes:
         level: the floor's height in metres. If NaN, it starts under the start pose's lower foot.
@@ -53,8 +65,9 @@ class Floor(Cue):
     drift: Float[Array, ""] | float = np.inf
 
     def init(self, scene: Scene, view: View) -> _Memory:
+        view.body.require_human("the floor cue")
         lowest = view.joints[_ANKLES, 2].min() - view.body.dimension("ankle_height")
-        return _Memory(jnp.where(jnp.isnan(self.level), lowest, self.level), _soles(view))
+        return _Memory(jnp.where(jnp.isnan(self.level), lowest, self.level), _soles(view), jnp.ones(()))
 
     def prepare(self, memory: _Memory, scene: Scene, view: View) -> _Prepared:
         return _Prepared(*memory, jnp.asarray(scene.seconds))
@@ -70,13 +83,20 @@ class Floor(Cue):
         contact = touching * (0.05 + self._stillness(soles, prepared))
         either = jnp.log(0.002 + contact.sum())
         each = jnp.log(0.05 + contact[:2] + contact[2:]).sum()
-        sunk = jnp.sum(jnp.log1p(jnp.minimum(height, 0) ** 2 / 4))
-        return self.weight * (0.5 * either + 0.5 * each - sunk)
+        deep = jnp.minimum(height, 0) ** 2 / 4
+        sunk = jnp.sum(deep / (1 + deep / _DEEPEST))
+        return self.weight * prepared.trust**2 * (0.5 * either + 0.5 * each - sunk)
 
     def update(self, memory: _Memory, prepared: _Prepared, scene: Scene, view: View) -> _Memory:
         soles = _soles(view)
-        gap = soles[:, 2].min() - memory.level
+        heights, still = soles[:, 2] - memory.level, self._stillness(soles, prepared)
+        gap = heights.min()
+        firm = jnp.max(still / (1 + (heights / _NEAR) ** 4)) / (1 + (jnp.minimum(gap, 0) / _NEAR) ** 4)
+        change = jax.nn.sigmoid((firm - _FIRM) / 0.05) - memory.trust
+        trust = memory.trust - change * jnp.expm1(
+            -scene.seconds / jnp.where(change > 0, _TRUSTING, _DOUBTING)
+        )
         # A foot that rests well off the floor has found a step, or the start was in mid-air.
-        stepped = jax.nn.sigmoid((jnp.abs(gap) - 0.12) / 0.01) * self._stillness(soles, prepared).max()
-        rate = 1 / self.drift + stepped / 0.3
-        return _Memory(memory.level - gap * jnp.expm1(-rate * scene.seconds), soles)
+        stepped = jax.nn.sigmoid((jnp.abs(gap) - _STEP) / 0.01) * still.max()
+        rate = 1 / self.drift + stepped / _STEPPING
+        return _Memory(memory.level - gap * jnp.expm1(-rate * scene.seconds), soles, trust)
