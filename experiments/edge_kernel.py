@@ -21,7 +21,7 @@ from experiments._report import Options, command, publish, table
 from jaxtrack.body import Body
 from jaxtrack.cues import Edges, Scene
 from jaxtrack.tracker import FILTERS, Settings
-from jaxtrack.tracker._crop import PERSON, SIZE
+from jaxtrack.tracker._window import PERSON, SIZE
 from jaxtrack.vision import Camera, EdgeModel, EdgeTable, SteerablePyramid
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxtrack._errors import InputError
 from jaxtrack.body._human import HUMAN, PROPORTIONS
+from jaxtrack.body._joints import JOINTS
 from jaxtrack.body._kinematics import at_rest, forward
 from jaxtrack.body._outline import Outline, Solids, project
 from jaxtrack.body._skeleton import Skeleton
@@ -52,6 +53,11 @@ class Body(eqx.Module):
         if jnp.shape(self.dimensions) != (count,):
             raise InputError(f"this skeleton has {count} dimensions, not {jnp.shape(self.dimensions)}")
 
+    def require_human(self, user: str) -> None:
+        """Refuse any other skeleton on behalf of `user`, such as a cue or a motion model."""
+        if not self.is_human:
+            raise InputError(f"{user} needs the degrees of freedom and the points of Body.human()")
+
     @classmethod
     def human(cls, height: float = 1.7) -> "Body":
         """An adult of average proportions, `height` metres tall."""
@@ -74,6 +80,11 @@ class Body(eqx.Module):
     def dimension(self, name: str) -> Float[Array, ""]:
         """One of `dimensions`, by name."""
         return self.dimensions[self.dimension_names.index(name)]
+
+    @property
+    def is_human(self) -> bool:
+        """Whether it has the default skeleton's angles and points, which the fitted priors assume."""
+        return self.dofs == HUMAN.dofs and tuple(point.name for point in self.skeleton.points) == JOINTS
 
     @property
     def stature(self) -> Float[Array, ""]:

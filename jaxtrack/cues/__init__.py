@@ -1,7 +1,7 @@
 """Likelihoods of a pose. Each is differentiable, and they add."""
 
 from jaxtrack.cues._appearance import BrightnessConstancy, Template
-from jaxtrack.cues._base import Cue, Scene
+from jaxtrack.cues._base import Coverage, Cue, Scene
 from jaxtrack.cues._edges import Edges
 from jaxtrack.cues._floor import Floor
 from jaxtrack.cues._foreground import Foreground
@@ -12,6 +12,7 @@ from jaxtrack.cues._posture import Collisions, JointLimits, Posture
 __all__ = [
     "BrightnessConstancy",
     "Collisions",
+    "Coverage",
     "Cue",
     "Edges",
     "Floor",

@@ -1,26 +1,29 @@
 """What the tracker asks of a cue, and what it gives one."""
 
 import abc
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack.body import View
+from jaxtrack.vision import Camera
 
 
 class Scene(eqx.Module):
-    """What one camera saw in one frame, in the pixels of the camera that the cue's views go through.
+    """What a camera saw in one frame.
 
-    The tracker crops each frame so that the person is about 125 pixels tall; the cues' defaults suit that.
+    `pose_filter` observes whole frames, with a first axis over the cameras if there are several. It gives a
+    cue one camera's crop, in which the body is about 125 pixels tall; the cues' defaults suit that.
 
     Attributes:
         image: colour or grey planes in [0, 1].
         valid: 1 where the crop lies within the source image, 0 beyond it.
         background: the empty scene's three planes, then a fourth with how sure each pixel is.
-        keypoints: (u, v, confidence) in the order of `body.JOINTS`.
+        keypoints: (u, v, confidence) for each of the skeleton's points; a human's are `body.JOINTS`.
         seconds: the time since the frame before.
+        camera: this frame's camera, if it moves or zooms. It replaces the filter's own.
     """
 
     image: Float[Array, "channels h w"] | None = None
@@ -28,6 +31,7 @@ class Scene(eqx.Module):
     background: Float[Array, "4 h w"] | None = None
     keypoints: Float[Array, "joints 3"] | None = None
     seconds: Float[Array, ""] | float = 1 / 30
+    camera: Camera | None = None
 
     @property
     def planes(self) -> Float[Array, "channels h w"]:
@@ -36,6 +40,20 @@ class Scene(eqx.Module):
             found = None if self.image is None else self.image.shape
             raise InputError(f"this cue needs an image of shape (1 or 3, height, width), not {found}")
         return self.image
+
+
+class Coverage(NamedTuple):
+    """A pose held against the pixels that look like the person. Each is a share of the parts' whole area.
+
+    Attributes:
+        seen: where each part is in front and in view.
+        agreeing: where it also looks as that part does.
+        bare: what looks like the person, near the body, but lies under no part.
+    """
+
+    seen: Float[Array, "parts"]
+    agreeing: Float[Array, "parts"]
+    bare: Float[Array, ""]
 
 
 class Cue(eqx.Module):
@@ -59,10 +77,18 @@ class Cue(eqx.Module):
     def log_likelihood(self, view: View, prepared: PyTree) -> Float[Array, ""]:
         """Up to a constant, and differentiable in the view."""
 
+    def log_constant(self, prepared: PyTree) -> Float[Array, ""] | float:
+        """The constant that `log_likelihood` leaves out. The evidence needs it to judge the cue's noise."""
+        return 0.0
+
     def update(self, memory: PyTree, prepared: PyTree, scene: Scene, view: View) -> PyTree:
         """The memory after this frame. `view` is of the estimated pose."""
         return memory
 
     def support(self, view: View, prepared: PyTree) -> Float[Array, ""] | None:
         """The share of this cue's evidence that agrees with the pose: NaN if it has none in this frame."""
+        return None
+
+    def coverage(self, view: View, prepared: PyTree) -> Coverage | None:
+        """How well the parts cover the person, by evidence that earlier estimates have not shaped."""
         return None

@@ -16,18 +16,21 @@ from jaxtyping import Array, Float, Int
 
 from jaxtrack._errors import InputError
 from jaxtrack.body import Outline, Skeleton, View
-from jaxtrack.cues._base import Cue, Scene
+from jaxtrack.cues._base import Coverage, Cue, Scene
 from jaxtrack.cues._colour import background_density, bin_of, histograms, opponent, smoothed
 from jaxtrack.cues._coverage import TILE, Tiles, log_coverage, tiled
 from jaxtrack.vision import blur
 
 _FIRST_FRAME = 1.0  # seconds of video that the first frame counts for in the histograms
 _MEMORY = 2.0  # seconds for which later frames count
+_BARE = (2.0, 25.0)  # pixels from the body between which an uncovered pixel may be a limb's
+_SURELY = 0.85  # the probability from which such a pixel counts as the person's
 
 
 class _Memory(NamedTuple):
     first: Float[Array, "parts bins"]
     recent: Float[Array, "parts bins"]
+    marked: Float[Array, "parts bins"]  # the first frame's probabilities, which no later fit changes
 
 
 class _Prepared(NamedTuple):
@@ -37,6 +40,7 @@ class _Prepared(NamedTuple):
     background: Float[Array, "n"]
     parts: Float[Array, "parts n"]
     tiles: Tiles
+    marked: Float[Array, "parts n"]  # the chance that a pixel shows each part, by the first frame's colours
 
 
 @cache
@@ -51,6 +55,10 @@ def _sharing(skeleton: Skeleton) -> np.ndarray:
     """How much each part's histogram takes from the others: much from its twin, a little from all."""
     names = np.array([part.name.removeprefix("left_").removeprefix("right_") for part in skeleton.parts])
     return (0.01 + 0.5 * (names[:, None] == names[None]) + 0.5 * np.eye(len(names))).astype(np.float32)
+
+
+def _shared(view: View, counts: Array) -> Array:
+    return jnp.matmul(_sharing(view.body.skeleton), counts, precision="highest")
 
 
 def _grid(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
@@ -139,11 +147,11 @@ class Foreground(Cue):
         # The start is never exact: count again, doubting the pixels that the background explains better.
         own = smoothed(histograms(bins, owners))[:, bins]
         counts = 2 * histograms(bins, owners * (0.1 + 0.9 * own / (own + probability[None])))
-        return _Memory(counts * _FIRST_FRAME, jnp.zeros_like(counts))
+        return _Memory(counts * _FIRST_FRAME, jnp.zeros_like(counts), smoothed(_shared(view, counts)))
 
     def prepare(self, memory: _Memory, scene: Scene, view: View) -> _Prepared:
         bins, probability, changed, outside, from_edge, valid = self._pixels(scene, view.outline)
-        counts = jnp.matmul(_sharing(view.body.skeleton), memory.first + memory.recent, precision="highest")
+        counts = _shared(view, memory.first + memory.recent)
         parts = smoothed(counts if self.colours else jnp.ones_like(counts))
         # A colour that the body has not shown yet, but that differs from the background, is still the body's.
         unseen = 0.15 * probability * changed / (1 - changed + 1e-6)
@@ -160,7 +168,9 @@ class Foreground(Cue):
         own += self.doubt + 0.1 * likely[None, chosen]
         empty = probability[chosen] / best + self.doubt
         tiles = tiled(view.outline, pixels, areas, empty, own, 0.1 + 0.9 * _in_front(view.outline, pixels))
-        return _Prepared(pixels, areas, bins[chosen], empty, own, tiles)
+        marked = memory.marked[:, bins[chosen]] + unseen[None, chosen]
+        marked /= marked + probability[None, chosen]
+        return _Prepared(pixels, areas, bins[chosen], empty, own, tiles, marked)
 
     def log_likelihood(self, view: View, prepared: _Prepared) -> Float[Array, ""]:
         return self.weight * log_coverage(view.outline, prepared.tiles)
@@ -173,8 +183,17 @@ class Foreground(Cue):
     def update(self, memory: _Memory, prepared: _Prepared, scene: Scene, view: View) -> _Memory:
         owned, shown = self._owned(view, prepared)
         counts = histograms(prepared.bins, owned * shown**2) * scene.seconds
-        return _Memory(memory.first, memory.recent * jnp.exp(-scene.seconds / _MEMORY) + counts)
+        return memory._replace(recent=memory.recent * jnp.exp(-scene.seconds / _MEMORY) + counts)
 
     def support(self, view: View, prepared: _Prepared) -> Float[Array, ""]:
         owned, shown = self._owned(view, prepared)
         return jnp.sum(owned * shown) / (jnp.sum(owned) + 20)
+
+    def coverage(self, view: View, prepared: _Prepared) -> Coverage:
+        outline, (owned, _) = view.outline, self._owned(view, prepared)
+        widths = outline.half_widths.mean(0)
+        outside = ((jnp.sqrt(outline.locate(prepared.pixels)[0]) - 1) * widths[:, None]).min(0)
+        near = jnp.clip(outside / _BARE[0] - 1, 0, 1) * (outside < _BARE[1])
+        bare = jnp.sum(prepared.areas * near * (prepared.marked.max(0) > _SURELY))
+        whole = jnp.sum((outline.length + 1.5 * widths) * 2 * widths)
+        return Coverage(owned.sum(1) / whole, jnp.sum(owned * prepared.marked, 1) / whole, bare / whole)

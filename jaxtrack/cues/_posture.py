@@ -81,6 +81,7 @@ class Posture(Cue):
     seconds: Float[Array, ""] | float = 0.07
 
     def prepare(self, memory: None, scene: Scene, view: View) -> Float[Array, ""]:
+        view.body.require_human("the posture cue")
         return jnp.minimum(scene.seconds / self.seconds, 1.0)
 
     def log_likelihood(self, view: View, prepared: Float[Array, ""]) -> Float[Array, ""]:

@@ -107,6 +107,7 @@ class Autoregressive(Mixture, Motion):
         self, body: Body, pose: Float[Array, "dofs"], spread: Float[Array, "dofs dofs"]
     ) -> MultivariateNormal:
         """The velocity is what the mixture expects in this posture: forward, for a person in mid-stride."""
+        body.require_human("the autoregressive motion model")
         with jax.default_matmul_precision("highest"):
             gate, turn = self._gate(pose[POSTURE]), _turn(pose[3])
             roots = jax.vmap(solve_triangular, (0, None))(

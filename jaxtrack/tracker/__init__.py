@@ -2,6 +2,8 @@
 
 from jaxtrack.tracker._catalogue import CUES, FILTERS, MOTIONS
 from jaxtrack.tracker._data import Estimate, Frame, Start2D, Start3D
+from jaxtrack.tracker._pose_filter import PoseFilter, pose_filter
+from jaxtrack.tracker._pose_model import pose_model
 from jaxtrack.tracker._settings import PRESETS, Settings, preset
 from jaxtrack.tracker._synthetic import SyntheticWalk, synthetic_walk
 from jaxtrack.tracker._tracker import SURVEY_FRAMES, Tracker
@@ -14,11 +16,14 @@ __all__ = [
     "SURVEY_FRAMES",
     "Estimate",
     "Frame",
+    "PoseFilter",
     "Settings",
     "Start2D",
     "Start3D",
     "SyntheticWalk",
     "Tracker",
+    "pose_filter",
+    "pose_model",
     "preset",
     "synthetic_walk",
 ]

@@ -95,3 +95,16 @@ def learn_background(
     sure = np.clip(support.max(0) - 0.7, 0, 1) * (beside | agreeing[0])
     result[unsettled] = np.vstack([(colours * agreeing).sum(1) / agreeing.sum(0), 255 * sure]).T.round()
     return result
+
+
+def revealed(
+    image: UInt8[np.ndarray, "h w 3"],
+    polygons: Float[np.ndarray, "parts points 2"],
+    background: UInt8[np.ndarray, "small_h small_w 4"],
+    factor: int,
+) -> float:
+    """The share of these outlines in `image` behind which the background is known, and differs."""
+    small = np.asarray(Image.fromarray(image).reduce(factor), np.int16)
+    body = _mask((polygons + 0.5) / factor - 0.5, small.shape)
+    differs = (background[..., 3] > 127) & (np.abs(small - background[..., :3]).max(-1) > _SAME)
+    return float(differs[body].sum() / max(body.sum(), 1))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 from jaxtyping import PyTree
 
 from jaxtrack import cues, inference, motion
@@ -81,3 +82,14 @@ FILTERS: dict[str, _Maker] = {
     "swarm": _white(inference.swarm_filter, 64),
 }
 """How to make each filter from a model, the effort, and the leaves of the state that the cues read."""
+
+
+class NamedMethod(eqx.Module):
+    """One of `FILTERS` as a function from a model to a filter. Equal ones share a compiled program."""
+
+    name: str = eqx.field(static=True)
+    effort: float = eqx.field(static=True)
+    observed: PyTree = eqx.field(static=True)
+
+    def __call__(self, model: Model) -> Filter:
+        return FILTERS[self.name](model, self.effort, self.observed)

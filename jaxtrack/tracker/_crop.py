@@ -1,30 +1,47 @@
-"""The square around the person that the cues see, at one scale whatever the video's."""
+"""Frames cut down to their windows before they go to the device.
+
+A filter can crop whole frames itself. When frames are streamed, sending only the window lets every video
+share one compiled program, and makes a large video cost little more than its decoding.
+"""
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, UInt8
+from jaxtyping import Array, Float, UInt8
 from PIL import Image
 
-SIZE = 160  # pixels along each side of a crop
-PERSON = 125  # pixels of a crop that a standing person fills
+from jaxtrack.cues import Scene
+from jaxtrack.tracker._window import SIZE, Window
+from jaxtrack.vision import Camera
 
 
-class Window(NamedTuple):
-    """A square in a source image: its top left corner and its side, in pixels."""
+class Crops(NamedTuple):
+    """One frame's windows and what is in them, with a first axis over the cameras."""
 
-    corner: Float[np.ndarray, "2"]
-    side: float
+    cameras: Camera
+    windows: Window
+    images: UInt8[Array, "cameras size size 3"] | None
+    backgrounds: UInt8[Array, "cameras size size 4"] | None
+    keypoints: Float[Array, "cameras joints 3"] | None
+    seconds: Float[Array, ""]
 
-    @classmethod
-    def around(cls, pixels: Float[np.ndarray, "joints 2"], stature: float, size: np.ndarray) -> "Window":
-        """A window on these joints, for a person `stature` pixels tall in an image of `size`."""
-        low, high = pixels.min(0), pixels.max(0)
-        side = float(np.clip(max(stature * SIZE / PERSON, 1.3 * (high - low).max()), 16, 3 * size.max()))
-        return cls(np.clip((low + high) / 2, 0, size) - side / 2, side)
+    @property
+    def scene(self) -> Scene:
+        """The observation for a `PoseFilter` that does not crop."""
 
-    def scaled(self, factor: float) -> "Window":
-        return Window(self.corner * factor, self.side * factor)
+        def planes(images: Array | None) -> Array | None:
+            return None if images is None else images.transpose(0, 3, 1, 2).astype(jnp.float32) / 255
+
+        return Scene(
+            planes(self.images),
+            jax.vmap(Window.valid)(self.windows, self.cameras.size),
+            planes(self.backgrounds),
+            None if self.keypoints is None else jax.vmap(Window.keypoints)(self.windows, self.keypoints),
+            self.seconds,
+            jax.vmap(Window.camera)(self.windows, self.cameras),
+        )
 
 
 def crop(image: UInt8[np.ndarray, "h w channels"], window: Window) -> UInt8[np.ndarray, "size size channels"]:
@@ -42,3 +59,29 @@ def crop(image: UInt8[np.ndarray, "h w channels"], window: Window) -> UInt8[np.n
     box = (near[0] - left, near[1] - top, far[0] - left, far[1] - top)
     small = picture.resize(tuple(last - first), Image.Resampling.BILINEAR, box, reducing_gap=1.5)
     return np.pad(np.asarray(small), ((first[1], SIZE - last[1]), (first[0], SIZE - last[0]), (0, 0)), "edge")
+
+
+def _warped(picture: Image.Image, size: tuple[int, int], homography: np.ndarray) -> Image.Image:
+    """`homography` takes the result's pixels to the picture's. What lies beyond the picture is zero."""
+    coefficients = (homography / homography[2, 2]).ravel()[:8].tolist()
+    return picture.transform(size, Image.Transform.PERSPECTIVE, coefficients, Image.Resampling.BILINEAR)
+
+
+def warped_crop(
+    image: UInt8[np.ndarray, "h w 4"], window: Window, homography: Float[np.ndarray, "3 3"]
+) -> UInt8[np.ndarray, "size size 4"]:
+    """The window of another view, whose pixels `homography` takes to those of `image`."""
+    step = window.side / (2 * SIZE)
+    from_crop = np.array([[step, 0, window.corner[0]], [0, step, window.corner[1]], [0, 0, 1]])
+    picture = Image.frombuffer("CMYK", image.shape[1::-1], np.ascontiguousarray(image), "raw", "CMYK", 0, 1)
+    return np.asarray(_warped(picture, (2 * SIZE, 2 * SIZE), homography @ from_crop).reduce(2))
+
+
+def warped_onto(
+    base: UInt8[np.ndarray, "h w 3"], image: UInt8[np.ndarray, "h w 3"], homography: Float[np.ndarray, "3 3"]
+) -> UInt8[np.ndarray, "h w 3"]:
+    """`base`, with `image` laid over it wherever `homography` takes a pixel of `base` into `image`."""
+    result = Image.fromarray(base).copy()
+    over = _warped(Image.fromarray(image).convert("RGBA"), result.size, homography)
+    result.paste(over, mask=over)
+    return np.asarray(result)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, UInt8
+from jaxtyping import Bool, Float, UInt8
 
 
 @dataclass(frozen=True)
@@ -15,12 +15,20 @@ class Frame:
         time: seconds from the start of the source video.
         images: one RGB image for each camera, or none when tracking keypoints alone.
         keypoints: (u, v, confidence) in the order of `body.JOINTS`; confidence 0 marks a gap.
+        rotation: how each camera has turned: its frame is this matrix times that of the tracker's camera.
+        zoom: a factor on each camera's focal length.
+        cut: this frame does not follow from the one before.
+        absent: a detector has looked for the person, and they are not there.
     """
 
     index: int
     time: float
     images: tuple[UInt8[np.ndarray, "height width 3"], ...] = ()
     keypoints: Float[np.ndarray, "cameras joints 3"] | None = None
+    rotation: Float[np.ndarray, "cameras 3 3"] | None = None
+    zoom: Float[np.ndarray, "cameras"] | None = None
+    cut: bool = False
+    absent: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,8 @@ class Estimate:
         samples: a few poses drawn from the posterior, for pictures.
         lost: whether the observations no longer support the track.
         diagnostics: the filter's figures for this frame, under the same names in every frame.
+        unseen: the joints that are hidden or outside the image, and so follow the prior.
+        lost_joints: the joints of the limbs that the observations no longer support.
     """
 
     index: int
@@ -62,3 +72,5 @@ class Estimate:
     samples: Float[np.ndarray, "samples dofs"]
     lost: bool
     diagnostics: dict[str, float]
+    unseen: Bool[np.ndarray, "joints"] | None = None
+    lost_joints: Bool[np.ndarray, "joints"] | None = None

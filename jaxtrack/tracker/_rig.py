@@ -1,6 +1,5 @@
 """The cameras, their backgrounds, and how a frame becomes the crops that the compiled step takes."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import jax
@@ -10,18 +9,21 @@ from jaxtyping import Array, Float
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.compile import seldom_jit
 from jaxtrack.body import JOINTS, Body
-from jaxtrack.tracker._background import learn_background, reduction
-from jaxtrack.tracker._crop import Window, crop
+from jaxtrack.tracker._background import learn_background, reduction, revealed
+from jaxtrack.tracker._crop import Crops, crop, warped_crop, warped_onto
 from jaxtrack.tracker._data import Frame
-from jaxtrack.tracker._shot import Shot, sight_lines
-from jaxtrack.vision import Camera
+from jaxtrack.tracker._pose_model import stack_cameras
+from jaxtrack.tracker._window import Window, landmarks
+from jaxtrack.vision import Camera, moved_camera
+
+_LEAST_IN_VIEW = 0.1  # share of the body's landmarks; a head and shoulders is twice that
 
 
 @seldom_jit
-def _look(body: Body, pose: Array, cameras: Camera) -> tuple[Array, Array, Array]:
+def _look(body: Body, pose: Array, cameras: Camera) -> tuple[Array, Array]:
     view = body.view(pose)
     polygons = jax.vmap(lambda camera: view.through(camera).outline.boundary())(cameras)
-    return sight_lines(cameras, view.joints), polygons, body.stature
+    return jax.vmap(landmarks, (None, 0))(view, cameras), polygons
 
 
 class Rig:
@@ -40,9 +42,8 @@ class Rig:
         self.cameras = (cameras,) if isinstance(cameras, Camera) else tuple(cameras)
         if not self.cameras or not (first.images or first.keypoints is not None):
             raise InputError("tracking needs a camera, and its images or keypoints")
-        unnamed = (dataclasses.replace(camera, name="") for camera in self.cameras)
-        self.stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *unnamed)
-        self._first, self._stature = first, 1.7
+        self.stacked, self._first = stack_cameras(self.cameras), first
+        self.place = -np.asarray(self.stacked.translation)[0] @ np.asarray(self.stacked.rotation)[0]
         self._backgrounds: list[tuple[np.ndarray, int]] = []
         self.check(first)
 
@@ -59,44 +60,84 @@ class Rig:
             raise InputError(
                 f"keypoints must have shape {self.keypoints_shape}, not {np.shape(frame.keypoints)}"
             )
+        for name, shape in (("rotation", (len(self.cameras), 3, 3)), ("zoom", (len(self.cameras),))):
+            value = getattr(frame, name)
+            if value is not None and (np.shape(value) != shape or not np.isfinite(value).all()):
+                raise InputError(f"frame {frame.index}: {name} must be finite numbers of shape {shape}")
 
     @property
     def keypoints_shape(self) -> tuple[int, int, int]:
         return len(self.cameras), len(JOINTS), 3
 
-    def sight(self, body: Body, pose: np.ndarray) -> Float[np.ndarray, "cameras joints 3"]:
-        """Each joint's pixel in each camera, and the pixels that a metre spans there."""
-        return np.asarray(_look(body, pose, self.stacked)[0])
+    def at(self, frame: Frame) -> Camera:
+        """The cameras in this frame, stacked."""
+        return moved_camera(self.stacked, frame.rotation, frame.zoom)
 
-    def survey(self, body: Body, pose: np.ndarray, frames: Sequence[Frame]) -> None:
-        """Learn each camera's background from the first frame, where the person has this pose, and others."""
-        sight, polygons, stature = jax.device_get(_look(body, pose, self.stacked))
-        self._stature = float(stature)
+    def sight(self, body: Body, pose: np.ndarray, frame: Frame) -> Float[np.ndarray, "cameras landmarks 3"]:
+        """The `landmarks` of a pose in each camera."""
+        return np.asarray(_look(body, pose, self.at(frame))[0])
+
+    def survey(self, body: Body, pose: np.ndarray, frames: Sequence[Frame]) -> float:
+        """Learn each camera's background from the first frame, where the person has this pose, and others.
+
+        Returns the share of the body, in the first image, behind which a different background was seen.
+        """
+        sight, polygons = jax.device_get(_look(body, pose, self.at(self._first)))
         within = ((sight[..., :2] >= 0) & (sight[..., :2] < self.stacked.size[:, None])).all(-1)
-        if within.mean(1).max() < 0.25:
+        if within.mean(1).max() < _LEAST_IN_VIEW:
             raise InputError("the start lies outside the image of every camera")
         for frame in frames:
             self.check(frame)
         for i, image in enumerate(self._first.images):
-            tall = self._stature * np.median(sight[i, :, 2])
-            learned = learn_background([frame.images[i] for frame in frames], polygons[i], tall)
-            self._backgrounds.append((learned, reduction(tall, image.shape)))
+            tall = float(np.median(sight[i, :, 2]))
+            images = [self._aligned(frame, i) for frame in frames]
+            self._backgrounds.append(
+                (learn_background(images, polygons[i], tall), reduction(tall, image.shape))
+            )
+        return (
+            revealed(self._first.images[0], polygons[0], *self._backgrounds[0]) if self._backgrounds else 0.0
+        )
 
-    def shot(self, frame: Frame, sight: Float[np.ndarray, "cameras joints 3"], seconds: float) -> Shot:
-        """The frame, cropped around where the joints are expected."""
+    def _homography(self, index: int, source: Frame, target: Frame) -> Float[np.ndarray, "3 3"] | None:
+        """From one frame's image to another's, measured from their corners; None if the camera is unmoved."""
+        if (
+            source.rotation is None
+            and source.zoom is None
+            and target.rotation is None
+            and target.zoom is None
+        ):
+            return None
+
+        def projection(camera: Camera) -> np.ndarray:
+            (fx, fy), (cx, cy) = camera.focal[index], camera.centre[index] + 0.5
+            return np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]]) @ camera.rotation[index]
+
+        return projection(self.at(target)) @ np.linalg.inv(projection(self.at(source)))
+
+    def _aligned(self, frame: Frame, index: int) -> np.ndarray:
+        """A frame's image as the first frame's camera would have seen it; the first fills in the rest."""
+        homography = self._homography(index, self._first, frame)
+        image = frame.images[index]
+        return image if homography is None else warped_onto(self._first.images[index], image, homography)
+
+    def _background(self, index: int, frame: Frame, window: Window) -> np.ndarray:
+        empty, factor = self._backgrounds[index]
+        if (homography := self._homography(index, frame, self._first)) is None:
+            return crop(empty, window.scaled(1 / factor))
+        return warped_crop(empty, window, np.diag([1 / factor, 1 / factor, 1]) @ homography)
+
+    def crops(self, frame: Frame, sight: Float[np.ndarray, "cameras landmarks 3"], seconds: float) -> Crops:
+        """The frame, cropped around where the body is expected."""
         windows = [
-            Window.around(seen[:, :2], self._stature * np.median(seen[:, 2]), size)
+            Window.around(seen[:, :2], np.median(seen[:, 2]), size)
             for seen, size in zip(sight.astype(float), self.stacked.size, strict=True)
         ]
         images = backgrounds = keypoints = None
         if frame.images:
             images = np.stack([crop(*pair) for pair in zip(frame.images, windows, strict=True)])
-            pairs = zip(self._backgrounds, windows, strict=True)
-            backgrounds = np.stack(
-                [crop(empty, window.scaled(1 / factor)) for (empty, factor), window in pairs]
-            )
+            backgrounds = np.stack([self._background(i, frame, window) for i, window in enumerate(windows)])
         if self._first.keypoints is not None:
             keypoints = np.zeros(self.keypoints_shape) if frame.keypoints is None else frame.keypoints
         corners, sides = zip(*windows, strict=True)
-        floats = jax.tree.map(np.float32, (np.array(corners), np.array(sides), keypoints, seconds))
-        return Shot(*floats[:2], images, backgrounds, *floats[2:])  # type: ignore[arg-type, call-arg]
+        floats = jax.tree.map(np.float32, (Window(np.array(corners), np.array(sides)), keypoints, seconds))
+        return Crops(self.at(frame), floats[0], images, backgrounds, *floats[1:])  # type: ignore[arg-type, call-arg]

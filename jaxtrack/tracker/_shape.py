@@ -1,5 +1,6 @@
 """The body's widths and lengths, refined against the silhouette in the first frame."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -10,8 +11,8 @@ from jaxtyping import Array, PyTree
 
 from jaxtrack._numerics.compile import seldom_jit, tuned_jit
 from jaxtrack.body import Body
-from jaxtrack.cues import Foreground
-from jaxtrack.tracker._shot import Shot, scenes_of
+from jaxtrack.cues import Foreground, Scene
+from jaxtrack.tracker._crop import Crops
 from jaxtrack.tracker._start import Hypothesis
 from jaxtrack.vision import Camera
 
@@ -33,15 +34,15 @@ def _unpack(body: Body, pose: Array, root: Array, unknowns: Array) -> tuple[Body
     return Body(body.dimensions * jnp.exp(changes), body.skeleton), moved
 
 
-def _evidence(body: Body, pose: Array, cameras: Camera, shot: Shot) -> tuple[Camera, PyTree]:
+def _evidence(body: Body, pose: Array, crops: Crops) -> tuple[Camera | None, PyTree]:
     cue = Foreground(pixels=1536)
-    cameras, scenes = scenes_of(cameras, shot)
+    scenes = dataclasses.replace(crops.scene, seconds=None)  # type: ignore[arg-type]
 
-    def prepare(camera: Camera, scene: PyTree) -> PyTree:
-        view = body.view(pose, camera)
+    def prepare(scene: Scene) -> PyTree:
+        view = body.view(pose, scene.camera)
         return cue.prepare(cue.init(scene, view), scene, view)
 
-    return cameras, jax.vmap(prepare)(cameras, scenes)
+    return scenes.camera, jax.vmap(prepare)(scenes)
 
 
 @seldom_jit
@@ -63,10 +64,10 @@ def _energy(unknowns: Array, root: Array, leaves: list[Array], *given: Any) -> t
     return jax.value_and_grad(energy, has_aux=True)(unknowns)
 
 
-def refine_shape(body: Body, start: Hypothesis, cameras: Camera, shot: Shot) -> tuple[Body, Hypothesis]:
+def refine_shape(body: Body, start: Hypothesis, crops: Crops) -> tuple[Body, Hypothesis]:
     """The most probable dimensions and pose, given the start as a prior and the foreground as evidence."""
     root = np.linalg.cholesky(start.spread.astype(float)).astype(np.float32)
-    given = (body, start.pose, cameras, shot)
+    given = (body, start.pose, crops)
     leaves = _evidence_leaves(*given)
 
     def energy(unknowns: np.ndarray) -> tuple[float, np.ndarray]:

@@ -1,5 +1,6 @@
 """A Rauch-Tung-Striebel smoother over a sliding window, so that memory does not grow with the video."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ class Steps(NamedTuple):
         used: how many rows are in use.
         frames: (index, time) of each step's frame, then of the frames skipped after it; NaN where unused.
         kernels: how the step before depends on this one, as [gain, residual covariance, offset].
-        figures: whether the track was lost, then the diagnostics.
+        figures: what the tracker noted of each step.
         latest: the newest step's filtered [covariance, mean].
     """
 
@@ -38,7 +39,7 @@ class Steps(NamedTuple):
         frame: tuple[int, float],
         mean: np.ndarray,
         covariance: np.ndarray,
-        figures: list,
+        figures: Sequence[float] | np.ndarray,
         link: tuple | None,
     ) -> "Steps":
         """Add a step. `link` is its (gain, residual, offset), or None to leave the last as filtered."""
@@ -50,6 +51,12 @@ class Steps(NamedTuple):
             link if link and linked else (0 * self.latest[:, :-1], self.latest)
         )
         return Steps(np.array(self.used + 1), frames, kernels, table, np.column_stack([covariance, mean]))
+
+    def with_marked(self, columns: np.ndarray, since: np.ndarray, value: bool) -> "Steps":
+        """Set these figures in the steps after the time given for each."""
+        figures = self.figures.copy()
+        figures[:, columns] = np.where(self.frames[:, :1, 1] > since[None], value, figures[:, columns])
+        return self._replace(figures=figures)
 
     def with_skipped(self, frame: tuple[int, float]) -> "Steps":
         """Note a frame that follows the newest step and was not filtered."""

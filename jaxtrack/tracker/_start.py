@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrack._errors import InputError
-from jaxtrack._numerics.compile import tuned_jit
+from jaxtrack._numerics.compile import seldom_jit, tuned_jit
 from jaxtrack._numerics.least_squares import least_squares
-from jaxtrack.body import JOINTS, Body
+from jaxtrack.body import JOINTS, Body, mirror
 from jaxtrack.motion import PosePrior
 from jaxtrack.vision import Camera
 
@@ -27,14 +27,18 @@ _ANKLES = slice(JOINTS.index("left_ankle"), JOINTS.index("left_heel"))
 _TRUNK = np.array(
     [JOINTS.index(f"{side}_{joint}") for side in ("left", "right") for joint in ("hip", "shoulder")]
 )
-_HEADINGS = 6
+_SHOULDERS = slice(JOINTS.index("left_shoulder"), JOINTS.index("left_elbow"))
+CONFIDENT = 0.3  # the least confidence at which a keypoint counts as seen
+_HELD_PLACE = np.array([0.1, 0.1, 0.1, 0.5], np.float32)  # how far a mended track may jump: metres, radians
+_HEADINGS = 12
+_RARITY = 0.1  # the power of a posture's rarity that counts against it as a first guess
 _DISTINCT = 0.06  # metres between the joints of two hypotheses, on average
 _PLAUSIBLE = 6.0  # how much less likely than the best a hypothesis may be, in log units
 _UNEXPLAINED = 0.1  # metres between a typical keypoint and the best fit, beyond which it is no person
 
 
 class Hypothesis(NamedTuple):
-    """A start pose, its covariance, its log probability against the best, and its lower foot's height."""
+    """A start pose, its covariance, its log probability against the best, and a seen foot's height."""
 
     pose: Float[np.ndarray, "dofs"]
     spread: Float[np.ndarray, "dofs dofs"]
@@ -49,11 +53,13 @@ class Knowledge(NamedTuple):
         floor_sd: of the floor's height about z = 0, in metres.
         stature_sd: relative.
         proportions: 1 if limb lengths vary as they do between people, near 0 if they are known.
+        place_sd: of the root's position and the heading about the first guess, in metres and radians.
     """
 
     floor_sd: float
     stature_sd: float = 1e-3
     proportions: float = 0.02
+    place_sd: np.ndarray = np.full(4, 1e3, np.float32)
 
 
 def _resized(body: Body, changes: Array) -> Body:
@@ -75,12 +81,16 @@ def _fit(
 ) -> tuple[Array, ...]:
     dofs = len(body.dofs)
 
+    feet_seen = jnp.minimum(keypoints[:, _ANKLES, 2].max() / CONFIDENT, 1) ** 2
+
     def misses(joints: Array) -> Array:
         """From each keypoint to its joint, in metres at the joint's distance."""
 
         def seen_by(camera: Camera, found: Array) -> Array:
             local = camera.to_camera(joints)
-            return (camera.to_pixels(local) - found[:, :2]) * jnp.abs(local[:, 2].mean()) / camera.focal[None]
+            # Without a least distance, a body at the lens would miss nothing.
+            depth = jnp.maximum(jnp.abs(local[:, 2].mean()), 0.6 * camera.to_camera(guess[:3])[2])
+            return (camera.to_pixels(local) - found[:, :2]) * depth / camera.focal[None]
 
         return jax.vmap(seen_by)(cameras, keypoints)
 
@@ -97,7 +107,8 @@ def _fit(
                 0.8 * prior.residuals(pose),
                 (pose - jnp.clip(pose, *body.skeleton.limits)) / 0.03,
                 changes / jnp.append(known.stature_sd, known.proportions * _LENGTH_SD),
-                _softened(lowest[None] / known.floor_sd, 2.0),
+                feet_seen * _softened(lowest[None] / known.floor_sd, 2.0),
+                (pose[:4] - guess[:4]) / known.place_sd,
                 # Both feet are usually near the floor, and under the trunk.
                 _softened((heights - lowest)[:, None] / 0.04, 1.0).ravel(),
                 _softened(
@@ -113,20 +124,57 @@ def _fit(
     return cost, unknowns[:dofs], sized.dimensions, curvature[:dofs, :dofs], joints, misses(joints)
 
 
-def _place(body: Body, cameras: Camera, keypoints: np.ndarray) -> Float[np.ndarray, "3"]:
-    """Roughly where the hips are, from the camera that sees most."""
+@seldom_jit
+def _joints_of(body: Body, poses: Array) -> Array:
+    return jax.vmap(body.joints)(poses)
+
+
+def _usual_poses(
+    body: Body, prior: PosePrior, cameras: Camera, keypoints: np.ndarray, count: int
+) -> Float[np.ndarray, "count dofs"]:
+    """The prior's postures at each heading, moved onto the best view's keypoints; those that fit best."""
     best = int(np.argmax(keypoints[:, _LIMBS, 2].sum(1)))
     camera, found = jax.tree.map(lambda leaf: np.asarray(leaf)[best], cameras), keypoints[best]
-    sure = found[:, 2] > 0.3
-    rays, rest = (found[:, :2] - camera.centre) / camera.focal, body.rest_joints
-    depth = np.sqrt(rest[sure, 1:].var(0).sum() / max(rays[sure].var(0).sum(), 1e-8))
-    centre = rays[_HIPS].mean(0) if sure[_HIPS].all() else rays[sure].mean(0)
-    return (np.append(centre, 1) * depth - camera.translation) @ camera.rotation
+    headings = np.linspace(-np.pi, np.pi, _HEADINGS, endpoint=False)
+    poses = np.array(
+        [[0, 0, 0, h, *mean] for mean in np.asarray(prior.means)[:-1] for h in headings], np.float32
+    )
+    local = np.asarray(_joints_of(body, poses)) @ camera.rotation.T
+    # A joint at `local + shift` lies on its keypoint's ray where `across @ (local + shift)` is zero.
+    rays, weights = (found[:, :2] - camera.centre) / camera.focal, found[:, 2] * (found[:, 2] > CONFIDENT)
+    across = (
+        np.concatenate([np.broadcast_to(np.eye(2), (len(rays), 2, 2)), -rays[..., None]], 2)
+        * weights[:, None, None]
+    )
+    wanted = -np.einsum("jab,pjb->jap", across, local).reshape(-1, len(poses))
+    shifts = np.linalg.lstsq(across.reshape(-1, 3), wanted)[0]
+    misfit = np.linalg.norm(across.reshape(-1, 3) @ shifts - wanted, axis=0) / np.maximum(shifts[2], 1e-3)
+    poses[:, :3] = (shifts.T - camera.translation) @ camera.rotation
+    rarity = np.exp(-_RARITY * np.asarray(prior.log_weights)[:-1]).repeat(_HEADINGS)
+    return poses[np.argsort(misfit * rarity)[:count]]
 
 
 def enough_keypoints(keypoints: Float[np.ndarray, "cameras joints 3"]) -> bool:
-    """Whether some camera sees at least half of the twelve limb joints."""
-    return bool((np.nan_to_num(keypoints[:, _LIMBS, 2]) > 0.3).sum(1).max() >= 6)
+    """Whether some camera sees half of the twelve limb joints, or else the face and both shoulders."""
+    sure = np.nan_to_num(keypoints[..., 2]) > CONFIDENT
+    bust = sure[:, _SHOULDERS].all(1) & (sure[:, : _SHOULDERS.start].sum(1) >= 2)
+    return bool((bust | (sure[:, _LIMBS].sum(1) >= 6)).any())
+
+
+def _other_limbs(body: Body, pose: np.ndarray, usual: np.ndarray) -> Float[np.ndarray, "guesses dofs"]:
+    """This pose, then its trunk with the arms or the legs exchanged, or with the limbs of other postures."""
+    arms, legs = (
+        np.array([any(word in name for word in words) for name in body.dofs])
+        for words in (("shoulder", "elbow"), ("hip", "knee", "ankle"))
+    )
+    exchanged = mirror(pose)
+    return np.vstack(
+        [
+            pose,
+            *(np.where(limbs, exchanged, pose) for limbs in (arms, legs)),
+            np.where(arms | legs, usual, pose),
+        ]
+    )
 
 
 def fit_keypoints(
@@ -136,9 +184,10 @@ def fit_keypoints(
     keypoints: np.ndarray,
     known: Knowledge,
     count: int,
-    postures: int | None = None,
+    tries: int = 40,
+    near: np.ndarray | None = None,
 ) -> tuple[Body, list[Hypothesis]]:
-    """Fit from every heading and usual posture; return the best fit's body and up to `count` distinct poses.
+    """Fit from many headings and usual postures; return the best fit's body and up to `count` distinct poses.
 
     Args:
         body: average proportions at the expected stature.
@@ -147,24 +196,23 @@ def fit_keypoints(
         keypoints: (u, v, confidence) for each camera and joint.
         known: how far to trust the stature and the floor.
         count: the most hypotheses to return.
-        postures: start from only this many of the prior's commonest postures.
+        tries: how many first guesses are improved.
+        near: a pose whose place and heading are about right, so that only its limbs are searched.
     """
     keypoints = np.where(np.isfinite(keypoints).all(-1, keepdims=True), keypoints, 0).astype(np.float32)
     keypoints[..., 2] = keypoints[..., 2].clip(0, 1)
     if not enough_keypoints(keypoints):
         raise InputError(
-            "a start needs at least 6 of the 12 shoulders, elbows, wrists, hips, knees and ankles"
+            "a start needs at least 6 of the 12 shoulders, elbows, wrists, hips, knees and ankles, or the "
+            "face and both shoulders"
         )
-    place, weights = _place(body, cameras, keypoints), np.asarray(prior.log_weights)[:-1]
-    usual = np.asarray(prior.means)[np.argsort(-weights)[:postures]]
-    headings = np.linspace(-np.pi, np.pi, len(usual) * _HEADINGS, endpoint=False)
-    guesses = np.array(
-        [[*place, heading, *usual[i % len(usual)]] for i, heading in enumerate(headings)], np.float32
-    )
+    guesses = _usual_poses(body, prior, cameras, keypoints, tries)
+    if near is not None:
+        guesses, known = _other_limbs(body, near, guesses), known._replace(place_sd=_HELD_PLACE)
     fits = jax.device_get([_fit(body, prior, cameras, keypoints, guess, known) for guess in guesses])
     costs, poses, dimensions, curvatures, joints, misses = map(np.array, zip(*fits, strict=True))
     order = np.argsort(np.nan_to_num(costs, nan=np.inf))
-    typical = np.median(np.linalg.norm(misses[order[0]], axis=-1)[keypoints[..., 2] > 0.3])
+    typical = np.median(np.linalg.norm(misses[order[0]], axis=-1)[keypoints[..., 2] > CONFIDENT])
     if not typical < _UNEXPLAINED:
         raise InputError(f"no human pose fits the keypoints: the best misses by {typical:.2f} m")
     shapes, kept = joints[:, _LIMBS] - joints[:, _HIPS].mean(1, keepdims=True), [order[0]]
@@ -172,13 +220,14 @@ def fit_keypoints(
         apart = np.linalg.norm(shapes[kept] - shapes[index], axis=-1).mean(1).min()
         if apart > _DISTINCT and costs[index] < costs[order[0]] + _PLAUSIBLE:
             kept.append(index)
+    clearances = joints[:, _ANKLES, 2].min(1) - dimensions[:, body.dimension_names.index("ankle_height")]
     inside = 0.999 * body.skeleton.limits
     hypotheses = [
         Hypothesis(
             poses[i].clip(*inside),
             np.linalg.inv(curvatures[i].astype(float)).astype(np.float32),
             costs[kept[0]] - costs[i],
-            joints[i, _ANKLES, 2].min() - dimensions[i, body.dimension_names.index("ankle_height")],
+            clearances[i] * (keypoints[:, _ANKLES, 2].max() > CONFIDENT),
         )
         for i in kept[:count]
     ]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +20,14 @@ _USUAL_HEIGHT = 1.7
 _OFF_THE_FLOOR = 0.06  # metres
 # Standard deviations of a 3D start, in metres and radians. The limb joints leave the first few open.
 _START_SD = {"neck": 0.2, "ankle": 0.15, "rotation": 0.12, "root": 0.005, "heading": 0.03}
+_REVEALED = (
+    0.55  # the least share of a body found by search that the clip must show to be no part of the scene
+)
+_ADVICE = (
+    "Without a detector, the camera must be still and the person in full view and walking. Install the "
+    'detector (pip install ".[detect]") and leave out --no-detect, or mark the joints with `jaxtrack mark` '
+    "and give them with --start, or give --keypoints"
+)
 
 
 class Starter:
@@ -48,26 +57,26 @@ class Starter:
         )
         return body, [Hypothesis(poses[0], np.diag(sd**2))]
 
-    def _from_keypoints(self, readings: list[np.ndarray], body: Body, count: int) -> list[Hypothesis]:
+    def _from_keypoints(
+        self, frame: Frame, readings: list[np.ndarray], body: Body, count: int, **options: Any
+    ) -> list[Hypothesis]:
         """Hypotheses taken from each reading in turn."""
-        fit = partial(
-            fit_keypoints, body, self._prior, self._rig.stacked, known=Knowledge(self._floor_sd), count=count
-        )
-        fits = [fit(keypoints=keypoints)[1] for keypoints in readings[:count]]
+        fit = partial(fit_keypoints, body, self._prior, self._rig.at(frame), known=Knowledge(self._floor_sd))
+        fits = [fit(keypoints=keypoints, count=count, **options)[1] for keypoints in readings[:count]]
         return [found[rank] for rank in range(count) for found in fits if rank < len(found)][:count]
 
-    def _measured(self, keypoints: np.ndarray) -> Body:
+    def _measured(self, first: Frame, keypoints: np.ndarray) -> Body:
         """The median of the bodies that fit the start and, where it has keypoints, some of the survey."""
         # Shoes and proportions differ, so even a known height leaves the floor a say in the scale.
         scalable = self.on_floor or len(self._rig.cameras) > 1
         stature_sd = 1e-3 if not scalable else 0.07 if self._height is None else 0.025
         average, known = Body.human(self._height or _USUAL_HEIGHT), Knowledge(self._floor_sd, stature_sd, 1.0)
-        fit = partial(fit_keypoints, average, self._prior, self._rig.stacked, known=known, count=1)
-        body, (best,) = fit(keypoints=keypoints, postures=4)
+        fit = partial(fit_keypoints, average, self._prior, known=known, count=1)
+        body, (best,) = fit(self._rig.at(first), keypoints, tries=16)
         if self.on_floor and abs(best.clearance) > _OFF_THE_FLOOR:
             self.on_floor = False
             self.notes.append("The feet are not near z = 0 at the start, so the floor's height is estimated.")
-            return self._measured(keypoints)
+            return self._measured(first, keypoints)
         if self._height is None:
             source = "judged from the cameras" if scalable else f"taken to be {_USUAL_HEIGHT} m"
             self.notes.append(f"No height was given, so it is {source}.")
@@ -75,7 +84,7 @@ class Starter:
         for frame in self._survey[1::2] if self._refine else ():
             if frame.keypoints is not None:
                 with suppress(InputError):  # this frame shows too little, or no person
-                    bodies.append(fit(keypoints=frame.keypoints, postures=2)[0])
+                    bodies.append(fit(self._rig.at(frame), frame.keypoints, tries=6)[0])
         return Body(jnp.asarray(np.median([body.dimensions for body in bodies], axis=0)))
 
     def _readings(self, frame: Frame, near: np.ndarray | None = None) -> list[np.ndarray]:
@@ -93,17 +102,21 @@ class Starter:
             return self._from_joints(start.joints)
         if start is None:
             if not (readings := self._readings(frame)):
-                raise InputError(
-                    f"nobody was found in frame {frame.index}. Without a start, the camera must be still "
-                    "and the person in full view and on the move; otherwise mark the joints with "
-                    "`jaxtrack mark` and give them with --start, or give --keypoints"
-                )
+                raise InputError(f"nobody was found in frame {frame.index}. {_ADVICE}")
         elif isinstance(start, Start2D) and np.shape(start.keypoints) == self._rig.keypoints_shape:
             readings = [start.keypoints]
         else:
             raise InputError("the start must be a Start3D, or a Start2D with keypoints for each camera")
-        body = self._measured(readings[0])
-        return body, self._from_keypoints(readings, body, count)
+        body = self._measured(frame, readings[0])
+        return body, self._from_keypoints(frame, readings, body, count)
+
+    def verify(self, frame: Frame, revealed: float) -> None:
+        """Refuse a start from the search unless the person later leaves that place, as it assumes."""
+        if revealed < _REVEALED:
+            raise InputError(
+                f"the figure found in frame {frame.index} cannot be told from the scene, because only "
+                f"{revealed:.0%} of it ever moves away. {_ADVICE}"
+            )
 
     def can_try(self, frame: Frame) -> bool:
         """Whether `again` has anything to work from."""
@@ -112,6 +125,13 @@ class Starter:
     def again(self, frame: Frame, body: Body, near: np.ndarray, count: int) -> list[Hypothesis]:
         """Poses from which to resume a track lost at this pixel of the first camera; perhaps none."""
         try:
-            return self._from_keypoints(self._readings(frame, near), body, count)
+            return self._from_keypoints(frame, self._readings(frame, near), body, count)
         except InputError:  # these keypoints are not a person's
+            return []
+
+    def mended(self, frame: Frame, body: Body, pose: np.ndarray) -> list[Hypothesis]:
+        """A pose in the place of this one whose limbs lie on the frame's keypoints, if there is one."""
+        try:
+            return self._from_keypoints(frame, self._readings(frame), body, 1, near=pose, tries=5)
+        except InputError:
             return []

@@ -6,41 +6,53 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxtrack.tracker._audit import Record
+from jaxtrack.tracker._probation import Probation
 from jaxtrack.tracker._smoother import Steps
 
 OUT = np.array(-np.inf)  # the score of a hypothesis that has dropped out
-RETRY = (0.25, 2.0)  # the first and the longest wait, in seconds, before an attempt to recover a lost track
-
-
-class Doubt(NamedTuple):
-    """Seconds for which a track has been lost, and blind; and the `lost` at which to try to recover it."""
-
-    lost: Any
-    blind: Any
-    retry: Any
-
-    @classmethod
-    def none(cls) -> "Doubt":
-        return cls(np.array(0.0), np.array(0.0), np.array(RETRY[0]))
 
 
 class Track(NamedTuple):
-    """One hypothesis."""
+    """One hypothesis.
+
+    Attributes:
+        score: its log evidence.
+        start: the pose from which it began, and that pose's covariance.
+        belief: the leaves of the filter's state.
+        pose: the latest estimate.
+        ahead: where the body is expected in the next frame.
+        probation: what it has shown, if it began from the tracker's own search.
+    """
 
     score: Float[np.ndarray, ""]
+    start: tuple
     belief: list
-    ahead: Float[np.ndarray, "cameras joints 3"]
+    pose: Float[np.ndarray, "dofs"]
+    ahead: Float[np.ndarray, "cameras landmarks 3"]
     steps: Steps
-    doubt: Doubt
+    record: Record
+    probation: Probation
 
 
 class State(NamedTuple):
-    """The frames taken so far, and the times of the last one, the last filtered one and the last start."""
+    """The hypotheses, and how far the tracker has come.
+
+    Attributes:
+        frames: how many it has taken.
+        seen, filtered, started: the times of the last frame, the last filtered one and the last start.
+        retry: the time before which it will not try to recover a lost track.
+        broken: the track ended at a cut or when the person left, and waits for a new start.
+        had_keypoints: the last filtered frame had some.
+    """
 
     frames: Any
     seen: Any
     filtered: Any
     started: Any
+    retry: Any
+    broken: Any
+    had_keypoints: Any
     tracks: tuple[Track, ...]
 
     @property
@@ -50,3 +62,7 @@ class State(NamedTuple):
     def with_each(self, change: Callable[[Track], Track]) -> "State":
         """Change the tracks that have not dropped out."""
         return self._replace(tracks=tuple(change(t) if t.score > OUT else t for t in self.tracks))
+
+    def with_steps(self, change: Callable[[Steps], Steps]) -> "State":
+        """Change those tracks' steps."""
+        return self.with_each(lambda track: track._replace(steps=change(track.steps)))

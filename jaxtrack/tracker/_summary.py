@@ -1,68 +1,120 @@
 """From a Gaussian over the motion model's state to poses and joints with their uncertainty."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrack._numerics.compile import tuned_jit
-from jaxtrack.tracker._program import Program
+from jaxtrack.body import JOINTS
+from jaxtrack.tracker._pose_model import Subject
 from jaxtrack.tracker._smoother import Steps
+from jaxtrack.tracker._streaming import Streamed
 
 _SAMPLES = 8
 # Errors that last from frame to frame, which no number of frames averages away, as shares of the stature.
 _SHAPE_ERROR = 0.011  # of each joint, in every direction: the body is not a set of cones
 _LIMB_DEPTH_ERROR = 0.015  # of each joint along a single camera's line of sight
+_UNSEEN_ANGLE = 0.25  # an angle that nothing shows has this share of its range as its standard deviation
+_HIPS = np.array([JOINTS.index("left_hip"), JOINTS.index("right_hip")])
 
 
-def _model_variance(program: Program, joints: Array, distance_error: Array) -> Float[Array, "joints 3"]:
-    stature = program.body.stature
-    offsets = joints.mean(0, keepdims=True) - jax.vmap(lambda camera: camera.position)(program.cameras)
-    distances = jnp.linalg.norm(offsets, axis=1)
-    rays = offsets / distances[:, None]
-    depth = (_LIMB_DEPTH_ERROR * stature) ** 2 + (distance_error * distances.min()) ** 2
+class Summary(NamedTuple):
+    """An `Estimate`'s arrays, and the uncertainty in metres of a typical joint and of the distance."""
+
+    pose: np.ndarray
+    pose_sd: np.ndarray
+    joints: np.ndarray
+    joints_sd: np.ndarray
+    samples: np.ndarray
+    posture_sd: np.ndarray
+    distance_sd: np.ndarray
+
+
+def _model_variance(stature: Array, rays: Array, distance_sd: Array) -> Float[Array, "3"]:
+    depth = (_LIMB_DEPTH_ERROR * stature) ** 2 + distance_sd**2
     # Each camera fixes the two directions across its line of sight.
     across = (
         jnp.sum(jnp.eye(3)[None] - rays[:, :, None] * rays[:, None], axis=0) / (_SHAPE_ERROR * stature) ** 2
     )
-    open_ = jnp.diag(jnp.linalg.inv(across + jnp.eye(3) / depth))
-    return jnp.broadcast_to(jnp.maximum(open_, (_SHAPE_ERROR * stature) ** 2), joints.shape)
+    return jnp.maximum(jnp.diag(jnp.linalg.inv(across + jnp.eye(3) / depth)), (_SHAPE_ERROR * stature) ** 2)
+
+
+def _unseen_variance(subject: Subject, lever: Float[Array, "joints 3 dofs"], unknown: Array) -> Array:
+    """The variance of the angles that move only unknown joints.
+
+    The filter's own is too small there, because it counts the pose prior again in every frame.
+    """
+    reach = jnp.sum(lever**2, axis=1)
+    share = unknown @ reach / (reach.sum(0) + 1e-9)
+    ranges = np.nan_to_num(np.ptp(subject.body.skeleton.limits, axis=0), posinf=0)
+    return subject.tracked * share**8 * (_UNSEEN_ANGLE * ranges) ** 2
 
 
 @tuned_jit
-def _summarise(program: Program, mean: Array, covariance: Array, distance_error: Array | None) -> tuple:
-    limits = program.body.skeleton.limits
-    slope, pose = jax.jacfwd(lambda state: (program.pose(program.state_of(state)),) * 2, has_aux=True)(mean)
-    pose, spread = jnp.clip(pose, *limits), slope @ covariance @ slope.T
-    lever, joints = jax.jacfwd(lambda pose: (program.body.joints(pose),) * 2, has_aux=True)(pose)
-    variance = jnp.maximum(jnp.sum(lever @ spread * lever, axis=-1), 0)
+def _summarise(
+    streamed: Streamed, mean: Array, covariance: Array, unknown: Array, distance_error: Array | None
+) -> tuple:
+    subject = streamed.filter.subject
+    body, limits = subject.body, subject.body.skeleton.limits
+    pose, spread = streamed.filter._pose_moments(streamed.state_of(mean), covariance)
+    pose = jnp.clip(pose, *limits)
+    lever, joints = jax.jacfwd(lambda pose: (body.joints(pose),) * 2, has_aux=True)(pose)
+    spread += jnp.diag(_unseen_variance(subject, lever, unknown))
+    variance, relative = (
+        jnp.maximum(jnp.sum(arm @ spread * arm, axis=-1), 0)
+        for arm in (lever, lever - lever[_HIPS].mean(0)[None])
+    )
+    offsets = joints.mean(0, keepdims=True) - jax.vmap(lambda camera: camera.position)(subject.cameras)
+    distances = jnp.linalg.norm(offsets, axis=1)
+    rays = offsets / distances[:, None]
+    along = rays[0] @ spread[:3, :3] @ rays[0]
     if distance_error is not None:
-        variance += _model_variance(program, joints, distance_error)
+        lasting, local = (
+            _model_variance(body.stature, rays, e * distances.min()) for e in (distance_error, 0)
+        )
+        variance, relative = variance + lasting[None], relative + local[None]
+        along += jnp.sum(lasting - local)
     # The same noise in every frame, so that the drawn samples move smoothly.
     noise = np.random.default_rng(0).normal(size=(_SAMPLES // 2, len(pose))).astype(np.float32)
     root = jnp.nan_to_num(jnp.linalg.cholesky(spread + 1e-7 * jnp.eye(len(pose))))
     samples = jnp.clip(pose[None] + np.vstack([noise, -noise]) @ root.T, *limits)
-    return pose, jnp.sqrt(jnp.maximum(jnp.diag(spread), 0)), joints, jnp.sqrt(variance), samples
+    known = 1.001 - unknown
+    posture_sd = known @ jnp.sqrt(relative.sum(1)) / known.sum()
+    pose_sd = jnp.sqrt(jnp.maximum(jnp.diag(spread), 0))
+    return pose, pose_sd, joints, jnp.sqrt(variance), samples, posture_sd, jnp.sqrt(along)
 
 
 def summaries(
-    program: Program, steps: Steps, count: int, distance_error: float | None
-) -> list[tuple[int, int, float, list[np.ndarray]]]:
-    """For each frame of the oldest `count` steps: its step, index and time, and an `Estimate`'s arrays.
+    streamed: Streamed,
+    steps: Steps,
+    count: int,
+    unknown: np.ndarray,
+    started: np.ndarray,
+    distance_error: float | None,
+) -> list[tuple[int, int, float, Summary]]:
+    """For each frame of the oldest `count` steps: its step, its index, its time and its summary.
 
     Skipped frames lie on the line between the steps around them; after the last step, on the line before it.
-    With no `distance_error`, the spreads are the filter's own.
+    `unknown` says, from 0 to 1, how far each joint is a guess in each step, and `started` where a track
+    began. With no `distance_error`, the spreads have no term for the model's error.
     """
     skips = np.isfinite(steps.frames[:, 1:, 0]).any()
     moments = steps.smoothed()[: count + int(skips)]
-    rows = jax.device_get([_summarise(program, *map(np.float32, pair), distance_error) for pair in moments])
+    given = zip(moments, unknown, strict=False)
+    rows = jax.device_get([_summarise(streamed, *map(np.float32, (*m, u)), distance_error) for m, u in given])
     found = []
     for step in range(count):
         other = step + 1 if step + 1 < len(rows) else max(step - 1, 0)
+        if started[max(step, other)]:
+            other = step  # a new start may be anywhere
         span = steps.frames[other, 0, 1] - steps.frames[step, 0, 1]
         for index, time in steps.frames[step][np.isfinite(steps.frames[step, :, 0])].tolist():
             share = float((time - steps.frames[step, 0, 1]) / span) if span else 0.0
-            shares = (share, max(share, 0), share, max(share, 0), share)  # spreads are not extrapolated
-            mixed = [a + s * (b - a) for a, b, s in zip(rows[step], rows[other], shares, strict=True)]
-            found.append((step, int(index), time, mixed))
+            within = max(share, 0)  # spreads are not extrapolated
+            shares = (share, within, share, within, share, within, within)
+            mixed = (a + s * (b - a) for a, b, s in zip(rows[step], rows[other], shares, strict=True))
+            found.append((step, int(index), time, Summary(*mixed)))
     return found

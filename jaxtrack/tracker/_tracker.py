@@ -1,41 +1,49 @@
 """The tracker: fits a start, then takes frames one at a time and gives estimates as they become final."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from jaxtrack._errors import InputError
 from jaxtrack.body import Body
 from jaxtrack.cues import Cue, Floor
+from jaxtrack.inference import Filter, Model
 from jaxtrack.motion import Motion
+from jaxtrack.tracker import _ledger as ledger
+from jaxtrack.tracker._audit import Record, contradicts, judge, misses
 from jaxtrack.tracker._catalogue import CUES, MOTIONS
 from jaxtrack.tracker._data import Estimate, Frame, Start2D, Start3D
-from jaxtrack.tracker._program import DIAGNOSTICS, Program, Report
+from jaxtrack.tracker._pose_filter import PoseFilter, as_method, pose_filter
+from jaxtrack.tracker._pose_model import checked_cues, usable_cues
+from jaxtrack.tracker._probation import PROBATION, Probation
 from jaxtrack.tracker._rig import Rig
 from jaxtrack.tracker._settings import Settings
 from jaxtrack.tracker._shape import refine_shape
 from jaxtrack.tracker._smoother import Steps
 from jaxtrack.tracker._start import Hypothesis
 from jaxtrack.tracker._starter import Starter
-from jaxtrack.tracker._state import OUT, RETRY, Doubt, State, Track
-from jaxtrack.tracker._summary import summaries
+from jaxtrack.tracker._state import OUT, State, Track
+from jaxtrack.tracker._streaming import Report, Streamed, any_step, first_step, later_step
 from jaxtrack.vision import Camera
 
 SURVEY_FRAMES = 16
 """How many frames, spread over the clip, the tracker wants for its background."""
 
-_FIGURES = (*DIAGNOSTICS, "image_support", "keypoint_support")
 _CONTEST = 1.0  # seconds for which the hypotheses of a start compete
 _HOPELESS = 150.0  # log evidence behind the leader at which a hypothesis drops out early
-_LEAST_IMAGE_SUPPORT = (0.55, 0.75)  # to keep a track, and to regain one
-_LEAST_KEYPOINT_SUPPORT = 0.6
-_BLIND = 0.5  # seconds without any observation after which the track counts as lost
+_RETRY = (0.25, 2.0)  # the first and the longest wait, in seconds, between attempts to recover a lost track
+_MENDABLE = 1.0  # torsos from the keypoints within which a track is mended in place, and not begun anew
 # The lasting error in a single camera's distance to the person, as a share of it, by what gave the scale.
 _DISTANCE_ERROR = {"joints": 0.013, "floor": 0.025, "height": 0.04, "guess": 0.1}
 _FLOOR_DRIFT = 5.0  # seconds, for a camera whose tilt is unknown
+
+
+def _has_keypoints(frame: Frame) -> bool:
+    return frame.keypoints is not None and bool((frame.keypoints[..., 2] > 0).any())
 
 
 class Tracker:
@@ -53,11 +61,13 @@ class Tracker:
         frame_rate: frames per second, roughly; each frame's own time is what the motion model uses.
         motion: replaces the settings' motion model.
         cues: replace the settings' cues.
+        filter: a function from a `Model` to a `Filter`, which replaces the settings' method.
 
     Attributes:
         body: the person's fitted dimensions.
         cameras: those given or assumed.
         notes: the assumptions made, as sentences for the user.
+        filter: the `PoseFilter` that it steps, on frames that it has cropped.
     """
 
     body: Body
@@ -76,6 +86,7 @@ class Tracker:
         frame_rate: float = 30.0,
         motion: Motion | None = None,
         cues: Sequence[Cue] | None = None,
+        filter: Callable[[Model], Filter] | None = None,
     ) -> None:
         if not 0 < frame_rate < np.inf:
             raise InputError(f"the frame rate must be positive, not {frame_rate}")
@@ -91,25 +102,35 @@ class Tracker:
         self._distance_error = (
             _DISTANCE_ERROR[scale if rig.calibrated else "guess"] if settings.model_error else None
         )
-        chosen = self._usable_cues(
-            [self._cue(name, scale) for name in settings.cues] if cues is None else cues
-        )
+        wanted = [self._cue(name, scale) for name in settings.cues] if cues is None else checked_cues(cues)
+        chosen = usable_cues(wanted, bool(first.images), first.keypoints is not None)
         self.cameras, self.notes = rig.cameras, rig.notes + self._starter.notes
-        rig.survey(self.body, self._starts[0].pose, [first, *survey])
+        apart = rig.survey(self.body, self._starts[0].pose, [first, *survey])
+        self._searched = start is None and first.keypoints is None
+        if self._searched:
+            self._starter.verify(first, apart)
+        self._waiting = max(2 * self._lag, round(PROBATION / self._period) * self._searched, 1)
         if settings.refine and first.images:
-            shot = rig.shot(first, rig.sight(self.body, self._starts[0].pose), self._period)
-            self.body, self._starts[0] = refine_shape(self.body, self._starts[0], rig.stacked, shot)
-        tracked: Any = np.isin(self.body.dofs, settings.tracked_dofs)
+            crops = rig.crops(first, rig.sight(self.body, self._starts[0].pose, first), self._period)
+            self.body, self._starts[0] = refine_shape(self.body, self._starts[0], crops)
         motion = MOTIONS[settings.motion]() if motion is None else motion
-        held: Any = self._starts[0].pose
-        program = Program(
-            self.body, rig.stacked, chosen, motion, tracked, held, settings.filter, settings.effort
+        self.filter: PoseFilter = pose_filter(
+            self.body,
+            rig.stacked,
+            self._starts[0].pose,
+            cues=chosen,
+            motion=motion,
+            method=as_method(filter or settings.filter, motion, settings.effort),
+            spread=self._starts[0].spread,
+            tracked=settings.tracked_dofs,
+            crop=False,
         )
-        self._program = jax.device_put(program)
+        self._streamed = jax.device_put(Streamed(self.filter))
 
     def __repr__(self) -> str:
-        cues = ", ".join(type(cue).__name__ for cue in self._program.cues)
-        return f"Tracker({self.settings.filter}; {type(self._program.motion).__name__}; {cues})"
+        subject = self.filter.subject
+        cues = ", ".join(type(cue).__name__ for cue in subject.cues)
+        return f"Tracker({self.settings.filter}; {type(subject.motion).__name__}; {cues})"
 
     def _cue(self, name: str, scale: str) -> Cue:
         cue = CUES[name]()
@@ -119,106 +140,106 @@ class Tracker:
             return dataclasses.replace(cue, level=0.0)
         return cue
 
-    def _usable_cues(self, cues: Sequence[Cue]) -> tuple[Cue, ...]:
-        for cue in cues:
-            if not isinstance(cue, Cue):
-                raise InputError(f"each cue must be a jaxtrack.cues.Cue, not a {type(cue).__name__}")
-        given = {
-            None: True,
-            "image": bool(self._first.images),
-            "keypoints": self._first.keypoints is not None,
-        }
-        usable = tuple(cue for cue in cues if given[cue.needs])
-        if not any(cue.needs for cue in usable) and (wanted := {cue.needs for cue in cues if cue.needs}):
-            raise InputError(f"these cues need {' or '.join(sorted(wanted))} data, and none was given")
-        return usable
+    def _from(self, start: Hypothesis) -> Streamed:
+        """The filter with another start. What is not tracked stays as in the first."""
+        subject = self._streamed.filter.subject
+        pose = np.where(subject.tracked, start.pose, subject.start)
+        return eqx.tree_at(
+            lambda s: (s.filter.subject.start, s.filter.subject.spread), self._streamed, (pose, start.spread)
+        )
 
     def _begin(self, starts: list[Hypothesis], frame: Frame, steps: Steps | None = None) -> tuple[Track, ...]:
         """A track for each start, then as many that have dropped out as keep the state's shape."""
         tracks = []
         for start in starts:
-            ahead = self._rig.sight(self.body, start.pose)
-            belief = self._program.begin(start.pose, start.spread, self._rig.shot(frame, ahead, self._period))
+            ahead = self._rig.sight(self.body, start.pose, frame)
+            belief, mean, apart = self._from(start).begin(self._rig.crops(frame, ahead, self._period))
+            self._one_program = bool(apart)
             if steps is None:
-                steps = Steps.empty(max(2 * self._lag, 1), self._stride, len(belief[0]), 1 + len(_FIGURES))
-            tracks.append(Track(np.array(start.score, float), belief, ahead, steps, Doubt.none()))
+                steps = Steps.empty(self._waiting, self._stride, len(mean), ledger.COLUMNS)
+            score = np.array(start.score, float)
+            searched = self._searched if frame is self._first else frame.keypoints is None
+            probation = Probation.begin(start.pose, self._rig.place, searched)
+            tracks.append(
+                Track(score, start[:2], belief, start.pose, ahead, steps, Record.fresh(), probation)
+            )
         return (*tracks, *[tracks[0]._replace(score=OUT)] * (self.settings.hypotheses - len(tracks)))
 
     def init(self) -> Any:
         """The state before the first frame: a pytree of arrays whose shapes never change."""
-        never = np.array(-np.inf)
-        return State(
-            np.array(0),
-            never,
-            never,
-            np.array(self._first.time, float),
-            self._begin(self._starts, self._first),
-        )
+        never, started = np.array(-np.inf), np.array(self._first.time, float)
+        tracks = self._begin(self._starts, self._first)
+        return State(np.array(0), never, never, started, never, np.array(False), np.array(False), tracks)
+
+    def _new_starts(self, state: State, frame: Frame) -> list[Hypothesis]:
+        """Poses that suit this frame better than the track does; perhaps none."""
+        best = state.best
+        if (
+            frame.keypoints is not None
+            and not state.broken
+            and misses(best.ahead, frame.keypoints)[0] < _MENDABLE
+        ):
+            for start in self._starter.mended(frame, self.body, best.pose):
+                if not contradicts(self._rig.sight(self.body, start.pose, frame), frame.keypoints).any():
+                    return [start]
+        if not (state.broken or best.record.lost[0] or best.record.blind):
+            return []
+        return self._starter.again(frame, self.body, best.ahead[0, :, :2].mean(0), self.settings.hypotheses)
 
     def _recovered(self, state: State, frame: Frame) -> State:
-        """Start afresh in this frame, if the track has been lost for long enough and the frame allows it."""
-        best, whole = state.best, self.settings.tracked in ("all", "full-body")
-        if not (whole and best.doubt.lost > best.doubt.retry and self._starter.can_try(frame)):
+        """Start afresh in this frame, if the track or a limb is lost and the frame allows it."""
+        record, whole = state.best.record, self.settings.tracked in ("all", "full-body")
+        troubled = state.broken or record.lost[: 1 if frame.keypoints is None else None].any() or record.blind
+        if not whole:
+            return state._replace(broken=np.array(False))
+        if not (troubled and frame.time >= state.retry and self._starter.can_try(frame)):
             return state
-        if starts := self._starter.again(
-            frame, self.body, best.ahead[0, :, :2].mean(0), self.settings.hypotheses
-        ):
-            return state._replace(
-                started=np.array(frame.time, float), tracks=self._begin(starts, frame, best.steps)
-            )
-        doubt = best.doubt._replace(retry=np.array(best.doubt.lost + min(best.doubt.lost, RETRY[1])))
-        return state._replace(tracks=tuple(t._replace(doubt=doubt) if t is best else t for t in state.tracks))
-
-    def _doubt(self, before: Doubt, report: Report, seconds: float) -> Doubt:
-        image, keypoints = report.support
-        watching = any(cue.needs == "keypoints" for cue in self._program.cues) and not self._first.images
-        blind = np.array((before.blind + seconds) * (watching and np.isnan(keypoints)))
-        if np.isnan(keypoints):
-            unsupported = image < _LEAST_IMAGE_SUPPORT[bool(before.lost)]
-        else:
-            unsupported = keypoints < _LEAST_KEYPOINT_SUPPORT
-        if unsupported or blind > _BLIND or report.failed:
-            return Doubt(np.array(before.lost + seconds), blind, before.retry)
-        return Doubt.none()._replace(blind=blind)
+        # A search is slow, and one that has failed for long will likely fail again.
+        waited = (
+            (frame.time - state.started) * (frame.keypoints is None) if state.broken else record.doubted.max()
+        )
+        state = state._replace(retry=np.array(frame.time + np.clip(waited, *_RETRY)))
+        if not (starts := self._new_starts(state, frame)):
+            return state
+        tracks = self._begin(starts, frame, state.best.steps)
+        return state._replace(started=np.array(frame.time, float), broken=np.array(False), tracks=tracks)
 
     def _advance(self, track: Track, frame: Frame, seconds: float, first: bool) -> Track:
-        shot = self._rig.shot(frame, track.ahead, seconds)
+        turned = frame.rotation is not None or frame.zoom is not None
+        ahead = self._rig.sight(self.body, track.pose, frame) if turned else track.ahead
+        crops = self._rig.crops(frame, ahead, seconds)
         seed = np.random.SeedSequence([self._seed, frame.index]).generate_state(2)
-        belief, report = self._program.advance(track.belief, shot, seed, first)
+        if self._one_program:
+            belief, fields = any_step(self._streamed, track.belief, crops, seed, first)
+        elif first:
+            belief, fields = first_step(self._from(Hypothesis(*track.start)), track.belief, crops, seed)
+        else:
+            belief, fields = later_step(self._streamed, track.belief, crops, seed)
+        report = Report(*jax.device_get(fields))
         if not (np.isfinite(report.mean).all() and np.isfinite(report.covariance).all()):
             raise InputError(f"frame {frame.index}: the filter's estimate is not finite; check the cues")
-        doubt = self._doubt(track.doubt, report, seconds)
-        figures = [doubt.lost > 0, *report.diagnostics, *report.support]
-        link = (report.gain, report.residual, report.offset) if self.settings.smooth and not first else None
-        steps = track.steps.with_step(
-            (frame.index, frame.time), report.mean, report.covariance, figures, link
+        verdict = judge(
+            self.body, report, frame, np.asarray(self._rig.stacked.size), bool(track.record.lost[0])
         )
-        score = np.array(track.score + np.nan_to_num(report.diagnostics[0], neginf=-1e6))
-        return Track(score, belief, report.ahead, steps, doubt)
+        record = track.record.after(verdict, seconds)
+        probation = track.probation.after(track.pose, report.pose, self._rig.place, seconds)
+        steps = ledger.with_filtered(
+            track.steps,
+            frame,
+            report,
+            record,
+            first=first,
+            smooth=self.settings.smooth,
+            proven=probation.passed,
+        )
+        if probation.passed and probation.from_start and not track.probation.passed:
+            steps = ledger.with_proof(steps)
+        score = np.array(track.score + np.nan_to_num(report.figure("log_evidence"), neginf=-1e6))
+        return Track(score, track.start, belief, report.pose, report.ahead, steps, record, probation)
 
-    def _estimates(self, track: Track, count: int) -> list[Estimate]:
-        rows = summaries(self._program, track.steps, count, self._distance_error)
-        estimates = []
-        for step, index, time, (pose, pose_sd, joints, joints_sd, samples) in rows:
-            lost, *values = track.steps.figures[step].tolist()
-            figures = dict(zip(_FIGURES, values, strict=True))
-            estimates.append(
-                Estimate(index, time, pose, pose_sd, joints, joints_sd, samples, bool(lost), figures)
-            )
-        return estimates
-
-    def step(self, state: Any, frame: Frame) -> tuple[Any, list[Estimate]]:
-        """Take the next frame, beginning with the first. Returns the estimates that are now final."""
-        self._rig.check(frame)
-        if not frame.time > state.seen:
-            raise InputError(f"frame {frame.index} is at {frame.time} s, which is not after the frame before")
-        skipped, now = state.frames % self._stride, np.array(frame.time, float)
-        state = state._replace(frames=np.array(state.frames + 1), seen=now)
-        if skipped:
-            return state.with_each(
-                lambda t: t._replace(steps=t.steps.with_skipped((frame.index, frame.time)))
-            ), []
-        state = self._recovered(state, frame)
+    def _filtered(self, state: State, frame: Frame) -> State:
+        """Filter one frame under each hypothesis, and drop those that have fallen behind."""
+        now = np.array(frame.time, float)
         first = bool(state.frames == 1 or state.started == now)
         seconds = self._period if first else float(now - state.filtered)
         state = state._replace(filtered=now).with_each(
@@ -226,14 +247,42 @@ class Tracker:
         )
         best = state.best
         least = best.score - (0 if now - state.started > _CONTEST else _HOPELESS)
-        state = state.with_each(lambda t: t if t is best or t.score > least else t._replace(score=OUT))
+        return state.with_each(lambda t: t if t is best or t.score > least else t._replace(score=OUT))
+
+    def step(self, state: Any, frame: Frame) -> tuple[Any, list[Estimate]]:
+        """Take the next frame, beginning with the first. Returns the estimates that are now final."""
+        self._rig.check(frame)
+        if not frame.time > state.seen:
+            raise InputError(f"frame {frame.index} is at {frame.time} s, which is not after the frame before")
+        now = np.array(frame.time, float)
+        ended = state.frames > 0 and (frame.cut or frame.absent) and not state.broken
+        if ended:
+            state = state._replace(broken=np.array(True), started=now, retry=now)
+        state = state._replace(frames=np.array(state.frames + 1), seen=now)
+        if state.frames > 1 and self._stride > 1 and not ended and not self._due(state, frame):
+            return state.with_steps(lambda steps: steps.with_skipped((frame.index, frame.time))), []
+        state = state._replace(had_keypoints=np.array(_has_keypoints(frame)))
+        if not frame.absent:
+            state = self._recovered(state, frame)
+        if state.broken:
+            state = state.with_steps(lambda steps: ledger.with_held(steps, frame))
+        else:
+            state = self._filtered(state, frame)
+        best = state.best
         if best.steps.used < len(best.steps.frames):
             return state, []
         ready = int(best.steps.used) - self._lag
-        return state.with_each(lambda t: t._replace(steps=t.steps.without_oldest(ready))), self._estimates(
-            best, ready
-        )
+        found = ledger.estimates(self._streamed, best.steps, ready, self._distance_error)
+        return state.with_steps(lambda steps: steps.without_oldest(ready)), found
+
+    def _due(self, state: State, frame: Frame) -> bool:
+        """Whether to filter this frame, and not interpolate it."""
+        steps = state.best.steps
+        since = np.isfinite(steps.frames[steps.used - 1, :, 0]).sum()
+        # A detector may run on every k-th frame; fall into step with it.
+        return bool(since >= self._stride or (_has_keypoints(frame) and not state.had_keypoints))
 
     def finish(self, state: Any) -> list[Estimate]:
         """The estimates that `step` has not yet returned. The state can still go on."""
-        return self._estimates(state.best, int(state.best.steps.used))
+        steps = state.best.steps
+        return ledger.estimates(self._streamed, steps, int(steps.used), self._distance_error)

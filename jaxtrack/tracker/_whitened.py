@@ -5,35 +5,26 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxtrack._numerics.linalg import solve_triangular
-from jaxtrack.inference import Distribution, Model, MultivariateNormal
+from jaxtrack.inference import Model, MultivariateNormal
 
 
-class _Whitened(Distribution):
-    normal: MultivariateNormal
-
-    @property
-    def mean(self) -> PyTree:
-        return self.normal.mean
-
-    def sample(self, key: PRNGKeyArray) -> PyTree:
-        return self.normal.sample(key)
-
-    def log_prob(self, x: PyTree) -> Float[Array, ""]:
-        return self.normal.log_prob(x)
-
+class _Whitened(MultivariateNormal):
     def unconstrain(self, x: PyTree) -> Float[Array, " d"]:
-        return solve_triangular(self.normal.cholesky, ravel_pytree(x)[0] - ravel_pytree(self.mean)[0])
+        return solve_triangular(self.cholesky, ravel_pytree(x)[0] - ravel_pytree(self.mean)[0])
 
     def constrain(self, free: Float[Array, " d"]) -> tuple[PyTree, Float[Array, ""]]:
-        (mean, unravel), root = ravel_pytree(self.mean), self.normal.cholesky
+        (mean, unravel), root = ravel_pytree(self.mean), self.cholesky
         return unravel(mean + root @ free), jnp.sum(jnp.log(jnp.abs(jnp.diag(root))))
 
 
-def _whiten(distribution: Any) -> Any:
-    return _Whitened(distribution) if isinstance(distribution, MultivariateNormal) else distribution
+def whiten(distribution: Any) -> Any:
+    """The same distribution. If it is a correlated normal, its free coordinates are now standard normal."""
+    if type(distribution) is not MultivariateNormal:
+        return distribution
+    return _Whitened(distribution.mean, cholesky=distribution.cholesky)
 
 
 def whitened(model: Model) -> Model:
@@ -42,5 +33,5 @@ def whitened(model: Model) -> Model:
     A pose and its velocity change together, which a filter that steps each coordinate apart would ignore.
     """
     return dataclasses.replace(
-        model, initial=_whiten(model.initial), transition=lambda *given: _whiten(model.transition(*given))
+        model, initial=whiten(model.initial), transition=lambda *given: whiten(model.transition(*given))
     )

@@ -8,6 +8,7 @@ from jaxtrack.vision._edge_model import EdgeModel
 from jaxtrack.vision._edge_samples import EdgeSamples, collect_edge_samples
 from jaxtrack.vision._edge_table import EdgeTable
 from jaxtrack.vision._frames import rgb_frame
+from jaxtrack.vision._moved import moved_camera
 from jaxtrack.vision._sampling import PackedImage, blur
 from jaxtrack.vision._steerable import SteerablePyramid
 
@@ -25,5 +26,6 @@ __all__ = [
     "camera_motion",
     "collect_edge_samples",
     "fit_edge_model",
+    "moved_camera",
     "rgb_frame",
 ]

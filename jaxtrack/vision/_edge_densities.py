@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array
 
 _FLOOR = 0.002  # amplitude; half a grey level of an 8-bit image
+FLAT = 1e-8  # energy below which a response has no phase; it keeps the gradient in a flat image small
 _CEILING = 2.0  # amplitude; twice a step from black to white
 _MARGIN = 0.25  # log amplitude between these and the ends of the Beta density's support
 LOG_AMPLITUDE_RANGE = (math.log(_FLOOR) - _MARGIN, math.log(_CEILING) + _MARGIN)
@@ -34,8 +35,7 @@ def phase_error_and_level(response: Array) -> tuple[Array, Array]:
     """A complex response's squared distance in phase from ±π/2, and its normalised log amplitude."""
     even, odd = response.real, response.imag
     energy = even**2 + odd**2
-    # A flat image has no phase, and the arctangent has no derivative there.
-    error = jnp.arctan2(jnp.where(energy > 1e-20, even, 1.0), jnp.abs(odd))
+    error = jnp.arctan2(jnp.sqrt(even**2 + FLAT), jnp.abs(odd))
     return error**2, level_of(energy)
 
 

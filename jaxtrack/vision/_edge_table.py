@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxtrack._errors import InputError
-from jaxtrack.vision._edge_densities import level_of
+from jaxtrack.vision._edge_densities import FLAT, level_of
 from jaxtrack.vision._edge_model import EdgeModel, inside, row_log_density
 from jaxtrack.vision._steerable import basis_responses, check_samples, checked_image, steer
 
@@ -26,7 +26,7 @@ _CUBES = jax.lax.GatherDimensionNumbers((1, 2, 3), collapsed_slice_dims=(), star
 
 
 def _squared_phase_error(odd: Array, energy: Array) -> Array:
-    cosine = jnp.abs(odd) * jax.lax.rsqrt(energy + 1e-20)
+    cosine = jnp.abs(odd) * jax.lax.rsqrt(energy + FLAT)
     total = jnp.full_like(cosine, _COEFFICIENTS[0])
     for coefficient in _COEFFICIENTS[1:]:
         total = total * cosine + coefficient

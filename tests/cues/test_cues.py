@@ -11,7 +11,8 @@ from jaxtrack import InputError, cues
 from jaxtrack.body import JOINTS, Body
 from jaxtrack.cues import Scene, _coverage
 from jaxtrack.tracker import synthetic_walk
-from jaxtrack.tracker._crop import SIZE, Window, crop
+from jaxtrack.tracker._crop import crop
+from jaxtrack.tracker._window import SIZE, Window
 
 view_of = jax.jit(Body.view)
 

@@ -26,8 +26,8 @@ def test_follows_a_bending_arm(name, monkeypatch):
     tracker = Tracker(frames[0], walk.start, [walk.camera], settings=settings, frame_rate=5)
     state = tracker.init()
 
-    program, shot = tracker._program, tracker._rig.shot(frames[0], state.best.ahead, 0.2)
-    step = jax.jit(lambda belief: program.step(belief, shot, np.uint32([0, 1]), False))
+    streamed, crops = tracker._streamed, tracker._rig.crops(frames[0], state.best.ahead, 0.2)
+    step = jax.jit(lambda belief: streamed.step(belief, crops, np.uint32([0, 1]), False))
     assert not split_batches(step.lower(state.best.belief))
 
     for frame in frames:

@@ -4,8 +4,9 @@ import pytest
 from jaxtrack import InputError
 from jaxtrack.tracker import Settings, preset
 from jaxtrack.tracker._background import learn_background
-from jaxtrack.tracker._crop import SIZE, Window, crop
+from jaxtrack.tracker._crop import crop
 from jaxtrack.tracker._smoother import Steps
+from jaxtrack.tracker._window import SIZE, Window
 
 
 @pytest.mark.parametrize("corner", [(100.3, 40.6), (-90.2, 250.0)])

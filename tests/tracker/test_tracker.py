@@ -123,8 +123,8 @@ def test_the_seed_decides_the_result(walk, markers):
 def test_the_step_lowers_for_cuda_and_tpu(walk, video, markers):
     frame = dataclasses.replace(video[0], keypoints=markers[0].keypoints)
     tracker = Tracker(frame, walk.start, [walk.camera], settings=preset(refine=False))
-    track, program = tracker.init().best, tracker._program
-    arguments = program, track.belief, tracker._rig.shot(frame, track.ahead, 1 / 30), np.uint32([0, 1]), True
+    track, program = tracker.init().best, tracker._streamed
+    arguments = program, track.belief, tracker._rig.crops(frame, track.ahead, 1 / 30), np.uint32([0, 1]), True
     with jax.default_matmul_precision("highest"):  # as `tuned_jit` traces it
         text = jax.export.export(jax.jit(type(program).step), platforms=("cuda", "tpu"))(
             *arguments

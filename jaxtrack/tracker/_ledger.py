@@ -1,0 +1,68 @@
+"""What is noted of each step while it waits for the smoother, and the estimates that come of it."""
+
+import numpy as np
+
+from jaxtrack.body import JOINTS
+from jaxtrack.tracker._audit import LIMBS, Record
+from jaxtrack.tracker._data import Estimate, Frame
+from jaxtrack.tracker._smoother import Steps
+from jaxtrack.tracker._streaming import FIGURES, Report, Streamed
+from jaxtrack.tracker._summary import Summary, summaries
+
+# The columns of `Steps.figures`: whether the body and each limb is lost, four flags, the seconds for which
+# each joint has gone unseen, and the filter's figures.
+_LOST = np.arange(1 + len(LIMBS))
+_STARTED, _HELD, _ABSENT, _UNPROVEN = range(len(_LOST), len(_LOST) + 4)
+_UNSEEN = slice(_UNPROVEN + 1, _UNPROVEN + 1 + len(JOINTS))
+COLUMNS = _UNSEEN.stop + len(FIGURES)
+_FORGETTING = 0.5  # seconds unseen after which a joint is mostly a guess
+_HELD_SD = 1.0  # metres and radians, in a frame that was not tracked
+_TICK = 1e-4  # seconds; less than any frame lasts
+
+
+def with_filtered(
+    steps: Steps, frame: Frame, report: Report, record: Record, *, first: bool, smooth: bool, proven: bool
+) -> Steps:
+    """Note a filtered frame, which is the `first` of a track or follows from the one before."""
+    row = np.zeros(COLUMNS)
+    row[_LOST], row[_UNSEEN], row[_UNSEEN.stop :] = record.lost, record.unseen, report.figures
+    row[[0, _STARTED, _UNPROVEN]] = row[0] or record.blind or record.shaken, first, not proven
+    link = (report.gain, report.residual, report.offset) if smooth and not first else None
+    steps = steps.with_step((frame.index, frame.time), report.mean, report.covariance, row, link)
+    # A doubt that has lasted long enough to count did so from its beginning.
+    return steps.with_marked(_LOST, np.where(record.lost, frame.time - record.doubted + _TICK, np.inf), True)
+
+
+def with_proof(steps: Steps) -> Steps:
+    """Clear the waiting steps of the latest track, which has proved itself."""
+    starts = steps.frames[: steps.used, 0, 1][steps.figures[: steps.used, _STARTED] > 0]
+    return steps.with_marked(np.array([_UNPROVEN]), np.array([starts.max(initial=-np.inf) - _TICK]), False)
+
+
+def with_held(steps: Steps, frame: Frame) -> Steps:
+    """Note a frame in which no track has begun again: it repeats the last estimate, marked lost."""
+    row = np.zeros(COLUMNS)
+    row[[0, _HELD, _ABSENT]], row[_UNSEEN], row[_UNSEEN.stop :] = (True, True, frame.absent), np.inf, np.nan
+    return steps.with_step((frame.index, frame.time), steps.latest[:, -1], steps.latest[:, :-1], row, None)
+
+
+def estimates(streamed: Streamed, steps: Steps, count: int, distance_error: float | None) -> list[Estimate]:
+    """An estimate for each frame of the oldest `count` steps."""
+    table = steps.figures
+    lost_limbs = (table[:, _LOST[1:]] > 0) @ LIMBS
+    unknown = np.maximum(-np.expm1(-table[:, _UNSEEN] / _FORGETTING), lost_limbs)
+    found = []
+    for step, index, time, summary in summaries(
+        streamed, steps, count, unknown, table[:, _STARTED], distance_error
+    ):
+        row, lost = table[step], bool(table[step, 0] or table[step, _UNPROVEN])
+        if row[_HELD]:
+            spreads = (name for name in Summary._fields if name.endswith("_sd"))
+            summary = summary._replace(**{n: np.full_like(getattr(summary, n), _HELD_SD) for n in spreads})
+        figures = dict(zip(FIGURES, row[_UNSEEN.stop :].tolist(), strict=True))
+        figures |= {"posture_sd": float(summary.posture_sd), "distance_sd": float(summary.distance_sd)}
+        figures |= {"absent": float(row[_ABSENT]), "unproven": float(row[_UNPROVEN])}
+        found.append(
+            Estimate(index, time, *summary[:5], lost, figures, row[_UNSEEN] > 0, lost_limbs[step] | lost)
+        )
+    return found
