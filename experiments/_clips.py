@@ -72,7 +72,9 @@ class Clip:
             start=self.folder / start,
             cameras=self.folder / "cameras.toml" if self.calibrated else None,
             frames=self.frames[frames],
+            detect=False,
             overlay=False,
+            report=False,
             quiet=True,
             **options,
         )

@@ -7,7 +7,19 @@ import itertools
 from pathlib import Path
 from typing import Any
 
-_PACKAGES = ("inference", "pipeline", "io", "tracker", "cues", "motion", "body", "vision", "exemplars", "viz")
+_PACKAGES = (
+    "inference",
+    "pipeline",
+    "io",
+    "detect",
+    "tracker",
+    "cues",
+    "motion",
+    "body",
+    "vision",
+    "exemplars",
+    "viz",
+)
 _INTRODUCTION = """# API reference
 
 Every public name, with its required arguments; `…` stands for the optional ones, which `help()` describes.

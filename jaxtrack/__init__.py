@@ -12,9 +12,21 @@ from jaxtrack._errors import InputError as InputError
 if TYPE_CHECKING:
     from jaxtrack.inference import *  # noqa: F403
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
-_PACKAGES = ("body", "cues", "exemplars", "inference", "io", "motion", "pipeline", "tracker", "vision", "viz")
+_PACKAGES = (
+    "body",
+    "cues",
+    "detect",
+    "exemplars",
+    "inference",
+    "io",
+    "motion",
+    "pipeline",
+    "tracker",
+    "vision",
+    "viz",
+)
 _FROM_IO = ("Run", "demo", "load", "track")
 
 

@@ -11,3 +11,10 @@ def data():
     if not folder.is_dir():
         pytest.skip(f"no test data at {folder}; set JAXTRACK_DATA")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def no_detector_unasked(request, monkeypatch):
+    """Tests run as on a plain install, unless they are of the detector."""
+    if "detect" not in request.node.nodeid:
+        monkeypatch.setattr("jaxtrack.detect.available", lambda: False)

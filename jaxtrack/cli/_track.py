@@ -2,7 +2,7 @@
 
 import re
 import sys
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from typing import Any
 
 from jaxtrack._errors import InputError
@@ -44,11 +44,17 @@ def add_arguments(parser: ArgumentParser) -> None:
         "Sports2D or COCO; they also work with no video",
     )
     add(
+        "--detect",
+        action=BooleanOptionalAction,
+        help="find keypoints in the video (default: when the detector is installed and none are given)",
+    )
+    add(
         "--person",
         nargs="+",
         type=_person,
         metavar="WHO",
-        help="whom to follow in each keypoint file: a name, or a number counted from 0 at the left",
+        help="whom to follow in each view: a number counted from 0 at the left, or a name in the keypoints; "
+        "'all' tracks everyone, into subfolders of DIR",
     )
     add("--height", type=float, metavar="METRES", help="the person's stature")
     add(
@@ -118,8 +124,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def _show(result: Any) -> None:
-    print(result.summary())
-    print(f"Wrote {result.folder}")
+    for run in result if isinstance(result, list) else [result]:
+        print(run.summary())
+        print(f"Wrote {run.folder}")
 
 
 def _run_trials(trials: list[str], options: dict[str, Any]) -> None:

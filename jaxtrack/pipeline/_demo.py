@@ -108,6 +108,7 @@ def demo(out: str | Path = "jaxtrack-demo", *, frames: int = 60, seed: int = 0, 
             clip = demo_clip(folder / _CLIP_FOLDER, frames=frames, seed=seed, overwrite=True)
     except OSError as error:
         raise InputError(f"{folder}: cannot be written ({error.strerror or error})") from error
+    options.setdefault("detect", False)  # the figure is made of cones
     run = track(clip.video, out=folder, start=clip.start, cameras=clip.cameras, seed=seed, **options)
     if not quiet:
         truth = clip.joints.astype(np.float32)

@@ -1,6 +1,6 @@
 """From the files and arrays that a user names to the tracker's `Inputs`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from jaxtrack.io.video import ASSUMED_FRAME_RATE, BrokenVideoError, Video, avera
 from jaxtrack.pipeline import _checks as checks
 from jaxtrack.pipeline import _people as people
 from jaxtrack.pipeline._arguments import frame_bounds, is_path, listed, name_of
+from jaxtrack.pipeline._detection import Detection
 from jaxtrack.pipeline._given_start import given_start, start_pixels
 from jaxtrack.pipeline._inputs import Inputs
 from jaxtrack.pipeline._timeline import Timeline, own_times, synchronised
@@ -184,7 +185,7 @@ def gather(
     frame_rate: float | None,
     image_size: tuple[int, int] | None,
     *,
-    detect: Callable[[Video, range], Keypoints] | None = None,
+    detect: Detection | None = None,
     height: float | None = None,
     layout: str | Sequence[str] | None = None,
     names: Mapping[str, str] | None = None,
@@ -242,9 +243,8 @@ def gather(
     )
     own = _followed(seen, chosen, start, rig, timeline, tracked, notes) if seen else []
     if detect and not seen:
-        own = [
-            people.detected(detect, video, timeline.own_frames(i, tracked)) for i, video in enumerate(opened)
-        ]
+        ranges = [timeline.own_frames(view, tracked) for view in range(len(opened))]
+        own = detect.in_each(opened, ranges, listed(person), start_pixels(start, rig.cameras), notes)
     if own and unsure:
         timeline = synchronised(timeline, own, rig, sources, offsets is not None, notes)
     count, stop, damage, remarks = _extent(timeline, opened, sources[0], first, asked_stop)
@@ -265,7 +265,7 @@ def gather(
     tracked = range(start_frame, stop)
     followed = [timeline.keypoints(index, view, tracked) for index, view in enumerate(own)]
     for index, view in enumerate(followed):
-        if not view.points.any():
+        if seen and not view.points.any():
             raise InputError(f"{sources[index]}: has no keypoints in frames {tracked.start}:{tracked.stop}")
         if seen:
             checks.check_pixels(view.points, rig.cameras[index], sources[index])

@@ -12,7 +12,7 @@ from jaxtrack.io.keypoints import Keypoints
 from jaxtrack.io.runs import plain_leaves
 from jaxtrack.io.video import BrokenVideoError, Video, survey
 from jaxtrack.tracker import Frame, Start2D, Start3D
-from jaxtrack.vision import Camera
+from jaxtrack.vision import Camera, CameraMotion
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,8 @@ class Inputs:
         times: seconds, for every frame from 0.
         damage: the error to raise after the last frame, if a video ends before it should.
         placed: whether the cameras' positions were given, and not assumed.
+        motions: each camera's, with a row for each frame of `span`; None for one that is still.
+        absent: for every frame from 0, whether a detector has shown that the person is not there.
     """
 
     videos: list[Video]
@@ -40,23 +42,50 @@ class Inputs:
     damage: BrokenVideoError | None
     notes: list[str]
     placed: bool
+    motions: list[CameraMotion | None] | None = None
+    absent: np.ndarray | None = None
 
-    def _frame(self, index: int, images: tuple[np.ndarray, ...]) -> Frame:
+    @property
+    def span(self) -> range:
+        """The frames that are tracked or reported."""
+        return range(min(self.start_frame, self.frames.start), self.frames.stop)
+
+    def camera_motion(self, index: int) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """The `rotation` and the `zoom` of a `Frame`."""
+        if self.motions is None or all(motion is None or motion.still for motion in self.motions):
+            return None, None
+        row = index - self.span.start
+        rows = [(np.eye(3), 1.0) if m is None else (m.rotation[row], m.zoom[row]) for m in self.motions]
+        return np.array([r for r, _ in rows], np.float32), np.array([z for _, z in rows], np.float32)
+
+    def _cuts(self) -> list[int]:
+        rows = [row for motion in self.motions or () if motion for row in np.flatnonzero(motion.cut)]
+        return sorted(self.span.start + int(row) for row in rows)
+
+    def frame(self, index: int, images: tuple[np.ndarray, ...]) -> Frame:
+        """What is known of a frame, with these images."""
         keypoints = np.stack([view.at(index) for view in self.keypoints]) if self.keypoints else None
-        return Frame(index, float(self.times[index]), images, keypoints)
+        cut = any(motion and motion.cut[index - self.span.start] for motion in self.motions or ())
+        absent = self.absent is not None and bool(self.absent[index])
+        return Frame(
+            index, float(self.times[index]), images, keypoints, *self.camera_motion(index), cut, absent
+        )
 
     def read(self, first: int) -> Iterator[Frame]:
         """Stream the frames from `first` to the last."""
         streams = [video.read(first, self.frames.stop) for video in self.videos]
         for index in range(first, self.frames.stop):
-            yield self._frame(index, tuple([next(stream) for stream in streams]))
+            yield self.frame(index, tuple([next(stream) for stream in streams]))
 
     def survey(self, count: int) -> Sequence[Frame]:
-        """Frames spread over the run. Another thread decodes them, and the first use waits for it."""
+        """Frames spread over the first shot. Another thread decodes them, and the first use waits for it."""
         if not self.videos:
             return ()
-        frames = range(self.start_frame, self.frames.stop)
-        return _Awaited(lambda: [self._frame(*item) for item in survey(self.videos, frames, count).items()])
+        frames = range(
+            self.start_frame,
+            next((c for c in self._cuts() if c > self.start_frame + count), self.frames.stop),
+        )
+        return _Awaited(lambda: [self.frame(*item) for item in survey(self.videos, frames, count).items()])
 
     def checksums(self) -> dict[str, int]:
         """Numbers that change if the inputs do."""

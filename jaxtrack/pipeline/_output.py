@@ -6,7 +6,7 @@ Everything else is written under another name and then renamed.
 
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,12 +16,14 @@ from jaxtrack._writing import partial_path
 from jaxtrack.io.runs import (
     CHECKPOINT,
     DESCRIPTION,
+    DETAILS,
     ESTIMATES,
     EXPORTED_FILES,
     OVERLAY,
     TABLES,
     Checkpoint,
     headers,
+    plain_details,
     read_checkpoint,
     record_type,
     rows,
@@ -33,7 +35,7 @@ from jaxtrack.tracker import Estimate
 from jaxtrack.vision import Camera
 from jaxtrack.viz.report import REPORT
 
-_GROWING = (*TABLES, ESTIMATES)
+_GROWING = (*TABLES, DETAILS, ESTIMATES)
 _OWN = (DESCRIPTION, CHECKPOINT, *_GROWING, OVERLAY, REPORT, *EXPORTED_FILES)
 
 
@@ -74,7 +76,11 @@ def _remove_if_empty(folder: Path) -> None:
 class Output:
     """Appends estimates to a folder, and saves and restores checkpoints."""
 
-    def __init__(self, folder: Path, description: dict[str, Any], cameras: Sequence[Camera]) -> None:
+    def __init__(
+        self, folder: Path, description: dict[str, Any], cameras: Sequence[Camera], motion: Callable
+    ) -> None:
+        """`motion` gives the cameras' rotation and zoom in a frame, or two Nones."""
+        self._motion = motion
         self.folder, self.description, self._cameras = folder, description, cameras
         self._sizes = [0] * len(_GROWING)
 
@@ -96,7 +102,7 @@ class Output:
         self._write_headers()
 
     def _write_headers(self) -> None:
-        lines = [*headers(self.description), ""]
+        lines = [*headers(self.description), "", ""]
         self._sizes = [
             (self.folder / name).write_bytes(line.encode())
             for name, line in zip(_GROWING, lines, strict=True)
@@ -128,9 +134,14 @@ class Output:
             self.describe(samples=len(estimates[0].samples), diagnostics=list(estimates[0].diagnostics))
             self._write_headers()  # only now are the diagnostics' names known
         records = to_records(estimates, self.description)
-        lines = [rows(record, self.description, self._cameras) for record in records]
+        details = plain_details(records, self.description)
+        for detail, estimate in zip(details, estimates, strict=True):
+            known = estimate.unseen, estimate.lost_joints, *self._motion(estimate.index)
+            for name, value in zip(("unseen", "lost_joints", "rotation", "zoom"), known, strict=True):
+                detail[name] = detail[name] if value is None else value
+        lines = [rows(*pair, self.description, self._cameras) for pair in zip(records, details, strict=True)]
         blocks = ["".join(table).encode(errors="replace") for table in zip(*lines, strict=True)]
-        blocks.append(records.tobytes())
+        blocks += [details.tobytes(), records.tobytes()]
         try:
             for name, block in zip(_GROWING, blocks, strict=True):
                 with (self.folder / name).open("ab") as file:

@@ -12,12 +12,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from jaxtrack.body import Body
-from jaxtrack.io.runs import ESTIMATES, OVERLAY, record_type
+from jaxtrack.io.runs import DETAILS, ESTIMATES, OVERLAY, details_type, record_type
 from jaxtrack.io.video import write_video
 from jaxtrack.pipeline._inputs import Inputs
 from jaxtrack.pipeline._output import Output
 from jaxtrack.vision import Camera
-from jaxtrack.viz.overlay import Painter, mosaic
+from jaxtrack.viz.overlay import Marks, Painter, mosaic
 
 _POLL = 0.05  # seconds
 
@@ -33,14 +33,18 @@ class Overlay:
         self._job = pool.submit(write_video, output.folder / OVERLAY, self._pictures(), inputs.frame_rate)
         pool.shutdown(wait=False)
 
-    def _records(self) -> Iterator[np.void]:
-        done = 0
-        with (self._output.folder / ESTIMATES).open("rb", buffering=0) as file:
+    def _records(self) -> Iterator[list[np.void]]:
+        done, folder = 0, self._output.folder
+        with (
+            (folder / ESTIMATES).open("rb", buffering=0) as first,
+            (folder / DETAILS).open("rb", buffering=0) as second,
+        ):
             while time.monotonic() < self._deadline:
                 closing = self._closing.is_set()
                 if done < self._output.count:
-                    layout = record_type(self._output.description)
-                    yield np.frombuffer(file.read(layout.itemsize), layout)[0]
+                    layouts = record_type(self._output.description), details_type(self._output.description)
+                    pairs = zip((first, second), layouts, strict=True)
+                    yield [np.frombuffer(file.read(layout.itemsize), layout)[0] for file, layout in pairs]
                     done += 1
                 elif closing:
                     return
@@ -48,13 +52,16 @@ class Overlay:
                     self._closing.wait(_POLL)
 
     def _pictures(self) -> Iterator[tuple[float, np.ndarray]]:
-        for record, frame in zip(self._records(), self._inputs.read(self._inputs.frames.start), strict=False):
-            views = []
+        frames = self._inputs.read(self._inputs.frames.start)
+        for (record, detail), frame in zip(self._records(), frames, strict=False):
+            figures = dict(zip(self._output.description["diagnostics"], record["diagnostics"], strict=True))
+            estimate, views = (record["pose"], record["samples"], record["joints_sd"], record["lost"]), []
             for camera, painter in enumerate(self._painters):
                 image = frame.images[camera] if frame.images else None
                 keypoints = None if frame.keypoints is None else frame.keypoints[camera]
-                estimate = record["pose"], record["samples"], record["joints_sd"], record["lost"]
-                views.append(painter(image, frame.index, *estimate, keypoints=keypoints))
+                motion = detail["rotation"][camera], detail["zoom"][camera]
+                marks = Marks(detail["unseen"], detail["lost_joints"], *motion, figures)
+                views.append(painter(image, frame.index, *estimate, keypoints, marks))
             yield frame.time, mosaic(views)
 
     def check(self) -> None:

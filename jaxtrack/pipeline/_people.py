@@ -22,7 +22,7 @@ from jaxtrack.io.keypoints import (
     stacked,
 )
 from jaxtrack.io.video import Video, check_image_size
-from jaxtrack.pipeline._arguments import is_path, keypoint_array
+from jaxtrack.pipeline._arguments import Rank, is_path, keypoint_array
 
 _USUAL_IMAGE_SIZES = [(640, 480), (1280, 720), (1920, 1080), (3840, 2160)]
 _CONFIDENT = 0.3
@@ -40,14 +40,6 @@ def detections_of(
     points = keypoint_array(points, "keypoints", "frames")
     numbers = range(len(points)) if frames is None else np.asarray(frames).tolist()
     return Detections(Path("keypoints"), {frame: [p] for frame, p in zip(numbers, points, strict=True)})
-
-
-def detected(detect: Callable[[Video, range], Keypoints], video: Video, frames: range) -> Keypoints:
-    """What the detector finds in these frames."""
-    found = detect(video, frames)
-    if not np.asarray(found.points)[..., 2:].any():
-        raise InputError(f"{video.name}: nobody was found in frames {frames.start}:{frames.stop}")
-    return Keypoints(np.asarray(found.frames), keypoint_array(found.points, "keypoints", "frames"))
 
 
 def _reach(points: np.ndarray, share: float) -> np.ndarray:
@@ -148,9 +140,11 @@ def note_coverage(seen: Detections, video: Video, frames: range, notes: list[str
 
 
 def chosen_person(
-    seen: Detections, person: int | str | None, near: np.ndarray | None, frames: range
+    seen: Detections, person: int | str | Rank | None, near: np.ndarray | None, frames: range
 ) -> Keypoints:
     """That person through the whole file."""
+    if isinstance(person, Rank):
+        return person.among(follow_everyone(seen))
     return stacked(follow(seen, person, near, frames))
 
 

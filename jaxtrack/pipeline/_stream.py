@@ -1,7 +1,6 @@
 """The loop that feeds frames to the tracker and its estimates to the output folder."""
 
 import dataclasses
-import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
@@ -14,6 +13,7 @@ from jaxtrack.io.video import BrokenVideoError
 from jaxtrack.pipeline._inputs import Inputs
 from jaxtrack.pipeline._output import Output
 from jaxtrack.pipeline._overlay import Overlay
+from jaxtrack.pipeline._progress import progress_bar
 from jaxtrack.pipeline._threads import deferred_interrupt, read_ahead
 from jaxtrack.tracker import Estimate, Tracker
 
@@ -35,7 +35,9 @@ def _reported(estimates: Sequence[Estimate], inputs: Inputs) -> Iterator[Estimat
                     pose_sd=np.full_like(estimate.pose_sd, _UNSEEN_SD),
                     joints_sd=np.full_like(estimate.joints_sd, _UNSEEN_SD),
                     lost=True,
-                    diagnostics=dict.fromkeys(estimate.diagnostics, np.nan),
+                    diagnostics={name: 1.0 if name == "absent" else np.nan for name in estimate.diagnostics},
+                    unseen=np.ones(len(estimate.joints), bool),
+                    lost_joints=None,
                 )
         if estimate.index in inputs.frames:
             yield estimate
@@ -80,10 +82,9 @@ def stream(
 ) -> None:
     """Run from `next_frame` to the end, leaving the folder complete or fit to resume."""
     overlay = Overlay(output, inputs, tracker.body, tracker.cameras) if draw else None
-    shown = not quiet and (sys.stderr.isatty() or "ipykernel" in sys.modules)
     total, done = inputs.frames.stop - inputs.start_frame, next_frame - inputs.start_frame
     try:
-        with tqdm(total=total, initial=done, unit="frame", disable=not shown, leave=False) as bar:
+        with progress_bar("tracking", total, quiet, done) as bar:
             stopped = _follow(tracker, state, next_frame, inputs, output, overlay, bar)
         if overlay:
             overlay.close(_DRAWING_AFTER_INTERRUPT if isinstance(stopped, KeyboardInterrupt) else np.inf)

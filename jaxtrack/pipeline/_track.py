@@ -1,24 +1,20 @@
 """Tracking from files to files."""
 
-import dataclasses
-import json
 import shutil
 import tempfile
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jaxtrack
 from jaxtrack import tracker as tracking
 from jaxtrack._errors import InputError
-from jaxtrack.io.runs import CHECKPOINT, Run, describe_body, describe_camera, load, read_description
-from jaxtrack.io.video import BrokenVideoError
-from jaxtrack.pipeline._gather import gather, is_path, listed
-from jaxtrack.pipeline._inputs import Inputs, checksum
-from jaxtrack.pipeline._output import Output, locked, own_files
-from jaxtrack.pipeline._stream import stream
-from jaxtrack.viz.report import REPORT, write_report
+from jaxtrack.io.runs import Run
+from jaxtrack.pipeline._arguments import listed
+from jaxtrack.pipeline._detection import INSTALL, Detection, chosen_detector
+from jaxtrack.pipeline._everyone import track_everyone
+from jaxtrack.pipeline._job import Job
+from jaxtrack.pipeline._output import locked, own_files
 
 _HEIGHTS = (0.5, 2.6)  # metres
 
@@ -30,6 +26,7 @@ def track(
     start: Any = None,
     cameras: Any = None,
     keypoints: Any = None,
+    detect: bool | Callable[[Any], Any] | None = None,
     height: float | None = None,
     frames: str | range | slice | tuple[int | None, int | None] | None = None,
     preset: str = "default",
@@ -49,8 +46,8 @@ def track(
     overwrite: bool = False,
     quiet: bool = False,
     **settings: Any,
-) -> Run:
-    """Track one person, write the output folder and return the result. This is `jaxtrack track`.
+) -> Any:
+    """Track a person, write the output folder and return the `Run`. This is `jaxtrack track`.
 
     Args:
         videos: anything `open_video` takes, or a list with one for each camera.
@@ -61,6 +58,8 @@ def track(
             several phones are placed from the person's keypoints and `height`.
         keypoints: a file for `read_keypoints`, `Keypoints` or a (frames, joints, 3) array, or a list
             with one for each camera.
+        detect: whether to find keypoints in the videos, or a function from an image to them; see
+            `detect.find_people`. By default it runs if it is installed and no `keypoints` are given.
         height: the person's stature, in metres.
         frames: "START:STOP", a pair or a range, counting from 0 in the source video. By default,
             from the start's frame to the end.
@@ -68,7 +67,7 @@ def track(
         seed: the same seed and inputs give the same result.
         overlay: whether to write `overlay.mp4`.
         person: as in `read_keypoints`, or a list with one for each file. By default the one nearest
-            to `start`, or else the largest.
+            to `start`, or else the main subject. "all" tracks everyone into subfolders, and gives a list.
         frame_rate: frames per second, for sources that have none or whose own is wrong.
         image_size: (width, height) in pixels, for keypoints with neither video nor cameras.
         layout: as in `read_keypoints`: the model whose points a file lists without names.
@@ -85,7 +84,8 @@ def track(
         overwrite: replace the run in `out`.
         quiet: show no progress bar and print no notes.
         **settings: fields of `tracker.Settings` that replace the preset's, such as `smooth=False`.
-            `motion` and `cues` also take your own objects.
+            `motion` and `cues` also take your own objects, and `filter` a function from a `Model` to
+            a `Filter`.
     """
     if height is not None and not _HEIGHTS[0] <= height <= _HEIGHTS[1]:
         raise InputError(f"the height must be in metres, from {_HEIGHTS[0]} to {_HEIGHTS[1]}, not {height:g}")
@@ -93,52 +93,35 @@ def track(
         raise InputError(f"the seed must be from 0 to {2**32 - 1}, not {seed}")
     if resume and overwrite:
         raise InputError("give either --resume or --overwrite, not both")
-    objects = {name: settings.pop(name) for name in ("motion", "cues") if _is_object(settings.get(name))}
+    own = [name for name in ("motion", "cues", "filter") if _is_object(settings.get(name))]
+    objects = {name: settings.pop(name) for name in own}
     chosen = tracking.preset(preset, **settings)
     sources = {"videos": videos, "keypoints": keypoints, "cameras": cameras, "start": start}
-    paths = {
-        name: [str(Path(s).resolve()) for s in listed(given) if is_path(s)] for name, given in sources.items()
-    }
-
+    reading: dict[str, Any] = {"frames": frames, "frame_rate": frame_rate, "image_size": image_size}
+    reading |= {"layout": layout, "names": names, "keypoint_size": keypoint_size}
+    reading |= {"scale": scale, "up": up, "offsets": offsets}
+    everyone = [whom for whom in listed(person) if isinstance(whom, str)] == ["all"]
+    if everyone and (start is not None or max(len(listed(videos)), len(listed(keypoints))) > 1):
+        raise InputError("--person all takes one camera and no --start; otherwise track each person in turn")
     folder = Path(tempfile.mkdtemp(prefix="jaxtrack-") if out is None else out)
+    cues = [
+        tracking.CUES.get(cue, cue) if isinstance(cue, str) else cue
+        for cue in objects.get("cues", chosen.cues)
+    ]
+    useful = start is None or any(getattr(cue, "needs", None) == "keypoints" for cue in cues)
+    detection = None
+    if chosen_detector(detect, bool(listed(keypoints)), bool(listed(videos)), useful):
+        function = detect if callable(detect) else None
+        everyones = everyone or person is not None or start is not None
+        detection = Detection(folder, function, detect is not None, everyones, resume, quiet)
+    elif everyone and not listed(keypoints):
+        raise InputError(f"--person all needs --keypoints or the detector ({INSTALL})")
+    job = Job(
+        sources, reading, detection, chosen, objects, height, seed, overlay, report, resume, overwrite, quiet
+    )
     try:
         with locked(folder):
-            earlier = _earlier_run(folder, paths, resume, overwrite)
-            inputs = gather(
-                *(videos, keypoints, cameras, start, frames, person, frame_rate, image_size),
-                height=height,
-                layout=layout,
-                names=names,
-                keypoint_size=keypoint_size,
-                scale=scale,
-                up=up,
-                offsets=offsets,
-            )
-            request = {
-                "frames": [inputs.frames.start, inputs.frames.stop],
-                "height": None if height is None else float(height),
-                "seed": int(seed),
-                "settings": dataclasses.asdict(chosen),
-                "checksums": inputs.checksums() | {name: checksum(value) for name, value in objects.items()},
-            }
-            if earlier and earlier["status"] == "broken video":
-                # The background was learned from the broken video, and frames near the break may be wrong.
-                inputs.notes.append(
-                    "A broken video stopped the earlier run, so it is tracked from its start."
-                )
-                earlier = None
-            if earlier:
-                _require_same(folder, earlier, request)
-            if not earlier or earlier["status"] != "complete":
-                tracker = _tracker(inputs, settings=chosen, height=height, seed=seed, **objects)
-                output = Output(folder, _describe(tracker, inputs, request, paths), tracker.cameras)
-                if not quiet:
-                    for note in output.description["notes"]:
-                        print(f"Note: {note}", flush=True)
-                _run(tracker, inputs, output, earlier, overlay, quiet)
-            run = load(folder)
-            if report and not (folder / REPORT).exists():
-                write_report(run)
+            result = track_everyone(job, folder) if everyone else job.run(folder, person)
     except BaseException as error:
         if out is None:
             shutil.rmtree(folder, ignore_errors=True)
@@ -147,102 +130,22 @@ def track(
             raise InputError(f"{folder}: cannot be written ({error.strerror or error}){advice}") from error
         raise
     if out is None:
-        weakref.finalize(run, shutil.rmtree, folder, ignore_errors=True)
-    return run
+        _remove_with_the_last(listed(result), folder)
+    return result
+
+
+def _remove_with_the_last(runs: list[Run], folder: Path) -> None:
+    remaining = set(range(len(runs)))
+
+    def release(index: int) -> None:
+        remaining.discard(index)
+        if not remaining:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    for index, run in enumerate(runs):
+        weakref.finalize(run, release, index)
 
 
 def _is_object(value: Any) -> bool:
-    """Whether a motion or cues argument holds the user's own objects, and not just names."""
+    """Whether a setting holds the user's own objects, and not just names."""
     return value is not None and not all(isinstance(item, str) for item in listed(value))
-
-
-def _earlier_run(
-    folder: Path, paths: dict[str, list[str]], resume: bool, overwrite: bool
-) -> dict[str, Any] | None:
-    """The description of the run to resume, if there is one."""
-    existing = own_files(folder)
-    if existing and not (resume or overwrite):
-        raise InputError(
-            f"{folder}: already holds a run ({existing[0].name}); choose another folder, finish it with "
-            "--resume, or replace it with --overwrite"
-        )
-    for path in existing:
-        if any(str(path.resolve()) in names for names in paths.values()):
-            raise InputError(f"{path}: is an input, and the new run would replace it; choose another folder")
-    if not (existing and resume):
-        return None
-    load(folder)  # refuses a damaged one
-    return read_description(folder)
-
-
-def _require_same(folder: Path, earlier: dict[str, Any], request: dict[str, Any]) -> None:
-    def flat(entries: dict[str, Any]) -> dict[str, Any]:
-        return entries | entries["settings"] | entries["checksums"] | {"settings": None, "checksums": None}
-
-    before, now = flat(earlier["request"]), flat(json.loads(json.dumps(request)))
-    changed = sorted(name for name in before.keys() | now.keys() if before.get(name) != now.get(name))
-    if earlier["jaxtrack_version"] != jaxtrack.__version__ and earlier["status"] != "complete":
-        changed.append("version of jaxtrack")
-    if changed:
-        raise InputError(
-            f"{folder}: the run there differs in its {', '.join(changed)}; --resume needs the same "
-            "inputs and options, and --overwrite starts again"
-        )
-
-
-def _tracker(inputs: Inputs, **options: Any) -> tracking.Tracker:
-    survey = inputs.survey(tracking.SURVEY_FRAMES)
-    first = next(inputs.read(inputs.start_frame))
-    try:
-        return tracking.Tracker(
-            first,
-            inputs.start,
-            inputs.cameras,
-            placed=inputs.placed,
-            survey=survey,
-            frame_rate=inputs.frame_rate,
-            **options,
-        )
-    except InputError as error:
-        raise InputError(f"cannot start from {inputs.start_name}: {error}") from error
-
-
-def _describe(
-    tracker: tracking.Tracker, inputs: Inputs, request: dict[str, Any], paths: dict[str, list[str]]
-) -> dict[str, Any]:
-    return {
-        "jaxtrack_version": jaxtrack.__version__,
-        "status": "running",
-        "request": request,
-        "inputs": paths,
-        "notes": [*inputs.notes, *tracker.notes],
-        "frame_rate": inputs.frame_rate,
-        "cameras": [describe_camera(camera) for camera in tracker.cameras],
-        "joints": [point.name for point in tracker.body.skeleton.points],
-        "dofs": tracker.body.dofs,
-        "diagnostics": [],
-        "samples": 0,
-        **describe_body(tracker.body),
-    }
-
-
-def _run(
-    tracker: tracking.Tracker,
-    inputs: Inputs,
-    output: Output,
-    earlier: dict[str, Any] | None,
-    draw: bool,
-    quiet: bool,
-) -> None:
-    state, next_frame = tracker.init(), inputs.start_frame
-    if earlier and (output.folder / CHECKPOINT).exists():
-        checkpoint = output.resume(earlier, state)
-        state, next_frame = checkpoint.state, checkpoint.next_frame
-        if not quiet:
-            print(f"Resuming at frame {next_frame}.", flush=True)
-    else:
-        output.begin()
-    try:
-        stream(tracker, state, next_frame, inputs, output, draw, quiet)
-    except BrokenVideoError as error:
-        raise InputError(f"{error}; the {output.count} frames before it are in {output.folder}") from error

@@ -2,7 +2,7 @@
 
 from jaxtrack.body import JOINTS
 
-LEFT, RIGHT, MIDDLE, LOST = "#ffa030", "#40b8ff", "#f0f0f0", "#ff3040"
+LEFT, RIGHT, MIDDLE, LOST, UNSEEN = "#ffa030", "#40b8ff", "#f0f0f0", "#ff3040", "#909090"
 
 
 def side_colour(name: str, middle: str = MIDDLE) -> str:

@@ -12,7 +12,7 @@ from jaxtrack._errors import InputError
 from jaxtrack.io.runs import Run
 from jaxtrack.io.video import open_video
 from jaxtrack.viz._figure import CHAINS, LOST, side_colour
-from jaxtrack.viz.overlay._painter import Painter
+from jaxtrack.viz.overlay import Painter, paint_row
 
 _BAND = 1.645  # standard deviations either side that hold 90% of a normal
 _DARK = "0.25"
@@ -42,10 +42,8 @@ def plot_overlay(
     if video is None and len(videos) == len(run.cameras):
         video = videos[camera]
     image = None if video is None else open_video(video)[int(run.frames[row])]
-    paint = Painter(run.body, run.cameras[camera])
     ax = ax or plt.figure(layout="constrained").add_subplot()
-    estimate = run.poses[row], run.samples[row], run.joints_sd[row], run.lost[row]
-    ax.imshow(paint(image, int(run.frames[row]), *estimate))
+    ax.imshow(paint_row(Painter(run.body, run.cameras[camera]), image, run, row, camera))
     ax.set_axis_off()
     return ax
 

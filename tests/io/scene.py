@@ -167,6 +167,7 @@ def run_command(words, stop_at=""):
     """The command in a process of its own, with the stand-in, and a checkpoint after every frame."""
     script = (
         "import signal, sys, jaxtrack.tracker as t, tests.io.scene; t.Tracker = tests.io.scene.StandIn;"
+        "import jaxtrack.detect as d; d.available = lambda: False;"
         "import jaxtrack.cli, jaxtrack.pipeline._stream as s;"
         "s.CHECKPOINT_INTERVAL = 0; s._CHECKPOINT_SHARE = 1e9;"
         "signal.signal(signal.SIGINT, signal.default_int_handler); sys.exit(jaxtrack.cli.main())"

@@ -1,4 +1,7 @@
-"""The stored form of a run: `run.json` describes it, and `estimates.bin` has a record for each frame."""
+"""The stored form of a run: `run.json` describes it, and `estimates.bin` has a record for each frame.
+
+So has `details.bin`, which a run may lack.
+"""
 
 import dataclasses
 import json
@@ -19,6 +22,7 @@ from jaxtrack.vision import Camera
 
 FORMAT_VERSION = 1
 DESCRIPTION, ESTIMATES, OVERLAY, CHECKPOINT = "run.json", "estimates.bin", "overlay.mp4", "checkpoint.npz"
+DETAILS = "details.bin"
 _FORMAT = "jaxtrack run"
 _CAMERA_ARRAYS = ("size", "focal", "centre", "rotation", "translation", "distortion")
 
@@ -74,6 +78,26 @@ def to_records(estimates: Sequence[Estimate], description: dict[str, Any]) -> np
     records["diagnostics"] = [[e.diagnostics[name] for name in description["diagnostics"]] for e in estimates]
     records["lost"] |= ~np.isfinite(records["joints"]).all(axis=(1, 2))
     return records
+
+
+def details_type(description: dict[str, Any]) -> np.dtype:
+    """The layout of one frame in `details.bin`."""
+    joints, cameras = len(description["joints"]), len(description["cameras"])
+    return np.dtype(
+        [
+            ("unseen", "?", (joints,)),
+            ("lost_joints", "?", (joints,)),
+            ("rotation", "<f4", (cameras, 3, 3)),
+            ("zoom", "<f4", (cameras,)),
+        ]
+    )
+
+
+def plain_details(records: np.ndarray, description: dict[str, Any]) -> np.ndarray:
+    """The details of frames for which none are known: still cameras, and joints that are lost together."""
+    details = np.zeros(len(records), details_type(description))
+    details["lost_joints"], details["rotation"], details["zoom"] = records["lost"][:, None], np.eye(3), 1
+    return details
 
 
 def describe_camera(camera: Camera) -> dict[str, Any]:

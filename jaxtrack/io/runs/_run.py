@@ -6,23 +6,35 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxtrack._errors import InputError
 from jaxtrack.body import Body
+from jaxtrack.io.runs._findings import findings
 from jaxtrack.io.runs._record import (
     DESCRIPTION,
+    DETAILS,
     ESTIMATES,
     OVERLAY,
+    details_type,
+    plain_details,
     read_description,
     record_type,
     restore_body,
 )
 from jaxtrack.io.runs._tables import project
-from jaxtrack.vision import Camera
+from jaxtrack.vision import Camera, moved_camera
 
 _LARGEST_INLINE_VIDEO = 32 * 2**20  # bytes
+
+
+def _through_moving(camera: Camera, joints: np.ndarray, rotation: np.ndarray, zoom: np.ndarray) -> np.ndarray:
+    """Turning the camera is turning the world about it, and a zoom scales the image about its centre."""
+    matrix, position, centre = map(np.asarray, (camera.rotation, camera.position, camera.centre))
+    if (rotation == np.eye(3)).all() and (zoom == 1).all():
+        return np.asarray(project(camera, joints))
+    turned = (joints - position) @ (matrix.T @ rotation @ matrix).mT + position
+    return (np.asarray(project(camera, turned)) - centre) * zoom[:, None, None] + centre
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,6 +60,10 @@ class Run:
         seed: the random seed.
         inputs: the absolute paths of the "videos", "keypoints", "cameras" and "start" that were files.
         notes: what was assumed along the way.
+        unseen: (frames, joints) whether a joint was hidden or outside the image, and so follows the prior.
+        lost_joints: (frames, joints) whether its limb, or the whole track, was lost.
+        camera_rotation: (frames, cameras, 3, 3) how each camera has turned; see `camera_at`.
+        camera_zoom: (frames, cameras) the factor on its focal length.
     """
 
     folder: Path
@@ -68,6 +84,22 @@ class Run:
     seed: int
     inputs: dict[str, list[str]]
     notes: tuple[str, ...]
+    unseen: Any = None
+    lost_joints: Any = None
+    camera_rotation: Any = None
+    camera_zoom: Any = None
+
+    def __post_init__(self) -> None:
+        each = (len(self.frames), len(self.cameras))
+        plain = {
+            "unseen": np.zeros(self.joints.shape[:2], bool),
+            "lost_joints": np.broadcast_to(self.lost[:, None], self.joints.shape[:2]),
+            "camera_rotation": np.broadcast_to(np.eye(3, dtype=np.float32), (*each, 3, 3)),
+            "camera_zoom": np.ones(each, np.float32),
+        }
+        for name, value in plain.items():
+            if np.shape(getattr(self, name)) != value.shape:
+                object.__setattr__(self, name, value)
 
     @property
     def joint_names(self) -> tuple[str, ...]:
@@ -77,7 +109,15 @@ class Run:
     @property
     def joints_2d(self) -> np.ndarray:
         """(frames, cameras, joints, 2) pixels of the joints in the source videos."""
-        return np.stack(jax.device_get([project(camera, self.joints) for camera in self.cameras]), 1)
+        views = zip(self.cameras, self.camera_rotation.swapaxes(0, 1), self.camera_zoom.T, strict=True)
+        return np.stack([_through_moving(camera, self.joints, *motion) for camera, *motion in views], 1)
+
+    def camera_at(self, frame: int, camera: int = 0) -> Camera:
+        """A camera as it was in this frame of the source video, after any turning and zooming."""
+        row = self.row(frame)
+        return moved_camera(
+            self.cameras[camera], self.camera_rotation[row, camera], self.camera_zoom[row, camera]
+        )
 
     @property
     def overlay(self) -> Path | None:
@@ -123,17 +163,9 @@ class Run:
         return f"{len(self)} frames" + (f" ({self.frames[0]}:{self.frames[-1] + 1})" if len(self) else "")
 
     def summary(self) -> str:
-        """A few lines on what was tracked, and where the track was lost."""
-        lines = [f"Tracked {self._span()}" + ("." if self.complete else " so far; the run is unfinished.")]
-        if not self.lost.all():
-            spread = 1000 * np.median(np.linalg.norm(self.joints_sd[~self.lost], axis=-1))
-            lines.append(f"A typical joint is uncertain by {spread:.0f} mm (one standard deviation, in 3D).")
-        if self.lost.any():
-            edges = self.frames[0] + np.flatnonzero(np.diff(self.lost, prepend=False, append=False))
-            spans = [f"{start}:{stop}" for start, stop in edges.reshape(-1, 2)]
-            shown = ", ".join(spans[:8] + ["..."] * (len(spans) > 8))
-            lines.append(f"The track was LOST in {self.lost.sum()} frames ({shown}); frames.csv marks them.")
-        return "\n".join(lines)
+        """A few lines on what was tracked, how well, and whether to trust it."""
+        lead = f"Tracked {self._span()}" + ("." if self.complete else " so far; the run is unfinished.")
+        return "\n".join([lead, *findings(self)])
 
     def __repr__(self) -> str:
         state = "" if self.complete else ", unfinished"
@@ -169,6 +201,15 @@ def load(folder: str | Path) -> Run:
         if complete and not in_order.all():
             raise ValueError(f"the frames in {ESTIMATES} are out of order")
         records = records[in_order]
+        details = plain_details(records, description)
+        if description.get("details"):
+            path = folder / DETAILS
+            stored = (
+                np.fromfile(path, details_type(description), len(records)) if path.exists() else details[:0]
+            )
+            if complete and len(stored) < len(records):
+                raise ValueError(f"{DETAILS} holds {len(stored)} frames, not {len(records)}")
+            records, details = records[: len(stored)], stored
         return Run(
             folder=folder,
             complete=complete,
@@ -188,6 +229,10 @@ def load(folder: str | Path) -> Run:
             seed=request["seed"],
             inputs=description["inputs"],
             notes=tuple(description["notes"]),
+            unseen=details["unseen"].copy(),
+            lost_joints=details["lost_joints"].copy(),
+            camera_rotation=details["rotation"].copy(),
+            camera_zoom=details["zoom"].copy(),
         )
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError, OSError) as error:
         cause = f"{DESCRIPTION} lacks {error}" if isinstance(error, KeyError) else error

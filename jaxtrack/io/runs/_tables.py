@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtrack.vision import Camera
+from jaxtrack.vision import Camera, moved_camera
 
-TABLES = ("joints.csv", "joints_2d.csv", "angles.csv", "frames.csv")
+TABLES = ("joints.csv", "joints_2d.csv", "angles.csv", "frames.csv", "visibility.csv")
 
 project = jax.jit(Camera.project)
 
@@ -29,10 +29,13 @@ def headers(description: dict[str, Any]) -> list[str]:
         "frame,time,camera,joint,u,v\n",
         "frame,time,angle,degrees,degrees_sd\n",
         ",".join(["frame,time,lost", *map(text_cell, description["diagnostics"])]) + "\n",
+        "frame,time,joint,unseen,lost\n",
     ]
 
 
-def rows(record: np.void, description: dict[str, Any], cameras: Sequence[Camera]) -> list[str]:
+def rows(
+    record: np.void, detail: np.void, description: dict[str, Any], cameras: Sequence[Camera]
+) -> list[str]:
     """One frame's lines in each of `TABLES`."""
     lead = f"{record['index']},{record['time']:.6f}"
     joints = description["joints"]
@@ -42,11 +45,13 @@ def rows(record: np.void, description: dict[str, Any], cameras: Sequence[Camera]
         for name, row in zip(names, values.tolist(), strict=True):
             yield f"{lead},{before}{name}" + layout % tuple(row)
 
-    pixels = [(text_cell(c.name) + ",", np.asarray(project(c, record["joints"]))) for c in cameras]
+    now = map(moved_camera, cameras, detail["rotation"], detail["zoom"])
+    pixels = [(text_cell(c.name) + ",", np.asarray(project(c, record["joints"]))) for c in now]
     angles = np.degrees(np.stack([record["pose"], record["pose_sd"]], 1)[3:])
     return [
         "".join(lines(joints, np.hstack([record["joints"], record["joints_sd"]]), 5)),
         "".join(line for camera, points in pixels for line in lines(joints, points, 2, camera)),
         "".join(lines(description["dofs"][3:], angles, 2)),
         f"{lead},{record['lost']}" + "".join(f",{value:.6g}" for value in record["diagnostics"]) + "\n",
+        "".join(lines(joints, np.stack([detail["unseen"], detail["lost_joints"]], 1), 0)),
     ]

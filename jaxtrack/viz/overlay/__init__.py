@@ -1,5 +1,6 @@
 """The body drawn on a video's frames."""
 
-from jaxtrack.viz.overlay._painter import Painter, mosaic
+from jaxtrack.viz.overlay._painter import Marks, Painter, mosaic
+from jaxtrack.viz.overlay._runs import paint_row
 
-__all__ = ["Painter", "mosaic"]
+__all__ = ["Marks", "Painter", "mosaic", "paint_row"]

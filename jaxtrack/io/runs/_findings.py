@@ -1,0 +1,77 @@
+"""What a user must know of a run, in sentences."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxtrack.io.runs._run import Run
+
+_LIMB_ENDS = {
+    "left arm": "left_wrist",
+    "right arm": "right_wrist",
+    "left leg": "left_ankle",
+    "right leg": "right_ankle",
+}
+_TOO_OFTEN = 0.25  # the share of the person's frames that may be lost in a run that is still to be trusted
+_MOSTLY = 0.8
+_MOST_SPANS = 8
+
+
+def _spans(run: "Run", marked: np.ndarray) -> str:
+    edges = run.frames[0] + np.flatnonzero(np.diff(marked, prepend=False, append=False))
+    spans = [f"{start}:{stop}" for start, stop in edges.reshape(-1, 2)]
+    return f"{marked.sum()} frames ({', '.join(spans[:_MOST_SPANS] + ['...'] * (len(spans) > _MOST_SPANS))})"
+
+
+def _flag(run: "Run", name: str) -> np.ndarray:
+    return run.diagnostics.get(name, np.zeros(len(run))) > 0
+
+
+def _uncertainty(run: "Run") -> str:
+    if "posture_sd" not in run.diagnostics:
+        spread = 1000 * np.median(np.linalg.norm(run.joints_sd[~run.lost], axis=-1))
+        return f"A typical joint is uncertain by {spread:.0f} mm (one standard deviation, in 3D)."
+    pose, distance = (np.median(run.diagnostics[name][~run.lost]) for name in ("posture_sd", "distance_sd"))
+    return (
+        f"The pose is uncertain by {1000 * pose:.0f} mm at a typical joint, measured from the hips, and the "
+        f"distance from the camera by {distance:.2f} m (one standard deviation each)."
+    )
+
+
+def _limbs(run: "Run") -> list[str]:
+    ends = {limb: run.joint_names.index(end) for limb, end in _LIMB_ENDS.items() if end in run.joint_names}
+    hidden = [
+        name
+        for name, share in zip(run.joint_names, run.unseen[~run.lost].mean(0), strict=True)
+        if share > _MOSTLY
+    ]
+    lines = [
+        f"The {limb} was lost in {_spans(run, marked)}; visibility.csv marks it."
+        for limb, joint in ends.items()
+        if (marked := run.lost_joints[:, joint] & ~run.lost).any()
+    ]
+    if hidden:
+        lines.append(f"Hardly ever seen, and so only guessed: {', '.join(hidden).replace('_', ' ')}.")
+    return lines
+
+
+def findings(run: "Run") -> list[str]:
+    """The uncertainty, what was lost or never seen, and a last line if the run should not be trusted."""
+    absent = _flag(run, "absent")
+    lost = run.lost & ~absent
+    lines = [] if run.lost.all() else [_uncertainty(run), *_limbs(run)]
+    if absent.any():
+        lines.append(f"The person was not in view in {_spans(run, absent)}; frames.csv marks them lost.")
+    if lost.any():
+        lines.append(f"The track was LOST in {_spans(run, lost)}; frames.csv marks them.")
+    if (unproven := _flag(run, "unproven")).any():
+        lines.append(
+            f"In {unproven.sum()} of them, nothing told the person's front from back, or left from right."
+        )
+    if len(run) and lost.sum() >= max(_TOO_OFTEN * (~absent).sum(), 1):
+        remedy = (
+            "give --start or use a detector" if unproven.any() else "watch overlay.mp4 to see where it fails"
+        )
+        lines.append(f"DO NOT TRUST THIS RUN: {lost.sum() / (~absent).sum():.0%} of it is lost; {remedy}.")
+    return lines

@@ -1,0 +1,184 @@
+"""Running a detector over the videos, keeping what it finds, and choosing whom to follow."""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxtrack
+from jaxtrack import detect
+from jaxtrack._archive import read_arrays, write_arrays
+from jaxtrack._errors import InputError
+from jaxtrack._writing import replacing
+from jaxtrack.body import JOINTS
+from jaxtrack.io.keypoints import Keypoints
+from jaxtrack.io.video import BrokenVideoError, Video
+from jaxtrack.pipeline._arguments import Rank
+from jaxtrack.pipeline._progress import counted, progress_bar
+from jaxtrack.pipeline._threads import read_ahead
+
+DETECTIONS = "detections"  # the subfolder, and the kind of its archives
+INSTALL = 'pip install ".[detect]"'
+_NEAR, _SOON = 0.35, 0.5  # a person is the start's if within this share of its size, within these seconds
+_CONFIDENT = 0.3
+
+
+def _middle(points: np.ndarray) -> np.ndarray:
+    return np.average(points[:, :2], axis=0, weights=points[:, 2] + 1e-6)
+
+
+def _nearest(people: list[Keypoints], near: np.ndarray, times: np.ndarray, first: int) -> Keypoints | None:
+    """Whoever is at the keypoints `near` as tracking begins."""
+    size = max(float(np.ptp(near[near[:, 2] > _CONFIDENT, :2], axis=0).max()), 1.0)
+
+    def miss(person: Keypoints) -> float:
+        weights = near[:, 2] * person.points[0, :, 2]
+        if times[person.frames[0]] > times[first] + _SOON or not weights.any():
+            return np.inf
+        return (
+            np.average(np.linalg.norm(person.points[0, :, :2] - near[:, :2], axis=1), weights=weights) / size
+        )
+
+    return min((person for person in people if miss(person) < _NEAR), key=miss, default=None)
+
+
+def _from_the_left(people: list[Keypoints], number: int, name: str) -> Keypoints:
+    """Counted from 0 in the first frame that shows so many, as in a keypoint file."""
+    frames, counts = np.unique(np.concatenate([person.frames for person in people]), return_counts=True)
+    if not 0 <= number < counts.max():
+        raise InputError(
+            f"{name}: has no person {number}; they count from 0, and it shows {counts.max()} at most"
+        )
+    frame = int(frames[np.argmax(counts > number)])
+    return sorted((p for p in people if frame in p.frames), key=lambda p: _middle(p.at(frame))[0])[number]
+
+
+class Detection:
+    """Finds the people in each video once, and keeps them in the output folder.
+
+    Args:
+        folder: the output folder.
+        detector: a function from an image to keypoints, or None for BlazePose.
+        insist: the user asked for it, so it is an error if it cannot run.
+        everyone: look for all, and not only for those who might be the subject.
+        resume: a user's own function is the one that it was, so its kept results hold.
+        quiet: show no progress.
+    """
+
+    def __init__(
+        self, folder: Path, detector: Callable | None, insist: bool, everyone: bool, resume: bool, quiet: bool
+    ) -> None:
+        self._folder, self._detector, self.insist = folder / DETECTIONS, detector, insist
+        self._everyone, self._quiet, self._trust_kept = everyone, quiet, resume or detector is None
+        self.found: dict[str, list[Keypoints]] = {}  # everyone in each video, by its name
+
+    def _path(self, video: Video, frames: range) -> Path:
+        maker = getattr(self._detector, "__qualname__", type(self._detector).__qualname__)
+        facts = (
+            jaxtrack.__version__,
+            video.checksum,
+            video.size,
+            video.frame_rate,
+            frames,
+            maker,
+            self._everyone,
+        )
+        return self._folder / f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:16]}.npz"
+
+    def _detected(self, video: Video, frames: range) -> dict[str, np.ndarray]:
+        def images() -> Any:
+            with suppress(BrokenVideoError):  # tracking reports it, once the good frames are written
+                yield from video.read(frames.start, frames.stop)
+
+        times = video.times[frames.start : frames.stop]
+        with (
+            progress_bar("detecting", len(frames), self._quiet) as bar,
+            closing(read_ahead(images())) as ahead,
+        ):
+            people = detect.find_people(counted(ahead, bar), times, self._detector, everyone=self._everyone)
+        rows = [
+            (i, frames.start + f, p)
+            for i, who in enumerate(people)
+            for f, p in zip(who.frames, who.points, strict=True)
+        ]
+        return {
+            name: np.array([row[i] for row in rows]) for i, name in enumerate(("people", "frames", "points"))
+        }
+
+    def people(self, video: Video, frames: range) -> list[Keypoints]:
+        """Everyone in these frames, the main subject first."""
+        path, kept = self._path(video, frames), None
+        if path.exists() and (self._trust_kept or video.name in self.found):
+            with suppress(InputError):  # a damaged one is made again
+                kept = read_arrays(path, DETECTIONS, ("people", "frames", "points"))
+        if kept is None:
+            kept = self._detected(video, frames)
+            if len(kept["people"]):
+                self._folder.mkdir(exist_ok=True)
+                with replacing(path) as partial, partial.open("wb") as file:
+                    write_arrays(file, DETECTIONS, kept)
+        rows = (kept["people"] == person for person in np.unique(kept["people"]))
+        self.found[video.name] = [Keypoints(kept["frames"][own], kept["points"][own]) for own in rows]
+        return self.found[video.name]
+
+    def _follow(
+        self, video: Video, frames: range, person: Any, near: np.ndarray | None, notes: list[str]
+    ) -> Keypoints | None:
+        """One person's keypoints, or None if the detector does not see them at the given start."""
+        people = self.people(video, frames)
+        if near is not None and person is None:
+            if chosen := _nearest(people, near, video.times, frames.start):
+                return chosen
+            notes.append(f"The detector sees nobody at the start in {video.name}, so it is left out there.")
+            return None
+        if not people:
+            raise InputError(f"{video.name}: nobody was found in frames {frames.start}:{frames.stop}")
+        if isinstance(person, Rank):
+            return person.among(people)
+        if isinstance(person, str):
+            raise InputError(
+                f"{video.name}: the detector gives no names such as {person!r}; use a number or all"
+            )
+        if person is None and len(people) > 1:
+            notes.append(
+                f"{video.name} shows several people; the one who fills most of it is followed (--person)."
+            )
+        return people[0] if person is None else _from_the_left(people, person, video.name)
+
+    def in_each(
+        self, videos: list[Video], ranges: list[range], chosen: list, near: list, notes: list[str]
+    ) -> list[Keypoints]:
+        """The person's keypoints in each view; none at all if tracking should go on without the detector.
+
+        `chosen` is empty, or holds one `--person` for all views or one for each. `near` is the start in each.
+        """
+        if len(chosen) not in (0, 1, len(videos)):
+            raise InputError(f"--person takes one value, or one for each of the {len(videos)} videos")
+        if self._detector is None and not self.insist and not self._path(videos[0], ranges[0]).exists():
+            try:
+                detect.BlazePose()
+            except InputError as error:
+                notes.append(f"The detector cannot run, so it is left out: {error}")
+                return []
+        views = zip(videos, ranges, (chosen or [None]) * len(videos), near, strict=False)
+        found = [self._follow(*view, notes) for view in views]
+        nobody = Keypoints(np.zeros(0, int), np.zeros((0, len(JOINTS), 3), np.float32))
+        return [person or nobody for person in found] if any(found) else []
+
+
+def chosen_detector(wanted: Any, has_keypoints: bool, has_videos: bool, useful: bool) -> bool:
+    """Whether a detector runs, given the `detect` argument of `track`. Unasked, it must be `useful`."""
+    if not (wanted is None or isinstance(wanted, bool) or callable(wanted)):
+        raise InputError(
+            f"detect must be True, False or a function from an image to keypoints, not {wanted!r}"
+        )
+    if wanted is None:
+        return useful and has_videos and not has_keypoints and detect.available()
+    if wanted and has_keypoints:
+        raise InputError("give either --keypoints or --detect, not both")
+    if wanted is True and not detect.available():
+        raise InputError(f"--detect needs the detector; in a clone of jaxtrack, run {INSTALL}")
+    return bool(wanted)

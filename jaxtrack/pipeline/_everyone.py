@@ -1,0 +1,72 @@
+"""A run for each person, and one overlay with them all."""
+
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from jaxtrack._errors import InputError
+from jaxtrack.io.runs import OVERLAY, Run
+from jaxtrack.io.video import Video, open_video, write_video
+from jaxtrack.pipeline._arguments import CannotStartError, NobodyLeftError, Rank, listed
+from jaxtrack.pipeline._job import Job
+from jaxtrack.pipeline._output import locked, own_files
+from jaxtrack.pipeline._progress import counted, progress_bar
+from jaxtrack.viz.overlay import Painter, paint_row
+
+_PREFIX = "person_"
+
+
+def _people_folders(folder: Path) -> list[Path]:
+    """The subfolders in which an earlier call left runs."""
+    return sorted(
+        p for p in folder.glob(f"{_PREFIX}*") if p.name[len(_PREFIX) :].isdecimal() and own_files(p)
+    )
+
+
+def _pictures(runs: dict[int, Run], video: Video | None) -> Iterator[tuple[float, np.ndarray]]:
+    painters = {person: Painter(run.body, run.cameras[0]) for person, run in runs.items()}
+    times = {int(f): float(t) for run in runs.values() for f, t in zip(run.frames, run.times, strict=True)}
+    first, last = min(times), max(times)
+    images = video.read(first, last + 1) if video else itertools.repeat(None)
+    for frame, image in zip(range(first, last + 1), images, strict=False):
+        here = {person: run for person, run in runs.items() if run.frames[0] <= frame <= run.frames[-1]}
+        for person in sorted(here, key=lambda p: -_distance(here[p], frame)):
+            image = paint_row(painters[person], image, here[person], here[person].row(frame), person=person)
+        if here and image is not None:
+            yield times[frame], image
+
+
+def _distance(run: Run, frame: int) -> float:
+    return float(np.linalg.norm(run.poses[run.row(frame), :3] - np.asarray(run.cameras[0].position)))
+
+
+def track_everyone(job: Job, folder: Path) -> list[Run]:
+    """Track each person into a subfolder, the main subject first. One with no start is passed over."""
+    earlier = [*own_files(folder), *_people_folders(folder)]
+    if earlier and not (job.resume or job.overwrite):
+        raise InputError(
+            f"{folder}: already holds a run ({earlier[0].name}); choose another folder, finish it with "
+            "--resume, or replace it with --overwrite"
+        )
+    runs: dict[int, Run] = {}
+    for person in itertools.count():
+        try:
+            with locked(folder / f"{_PREFIX}{person}"):
+                runs[person] = job.run(folder / f"{_PREFIX}{person}", Rank(person))
+        except NobodyLeftError:
+            break
+        except CannotStartError as error:
+            if not person:
+                raise
+            if not job.quiet:
+                print(f"Note: person {person} is left out: {error}", flush=True)
+    stale = {*_people_folders(folder), folder} - {run.folder for run in runs.values()}
+    for path in (path for other in stale for path in own_files(other)) if job.overwrite else ():
+        path.unlink()
+    if job.overlay:
+        video = next((open_video(v, job.reading["frame_rate"]) for v in listed(job.sources["videos"])), None)
+        with progress_bar("drawing everyone", len(runs[0]), job.quiet) as bar:
+            write_video(folder / OVERLAY, counted(_pictures(runs, video), bar), runs[0].frame_rate)
+    return list(runs.values())

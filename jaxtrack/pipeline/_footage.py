@@ -1,0 +1,112 @@
+"""What the videos show besides the pose: a camera that moves, cuts, and frames without the person."""
+
+import dataclasses
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from typing import Any
+
+import numpy as np
+
+from jaxtrack.io.keypoints import Keypoints
+from jaxtrack.io.video import BrokenVideoError, Video
+from jaxtrack.pipeline._inputs import Inputs
+from jaxtrack.pipeline._progress import counted, progress_bar
+from jaxtrack.pipeline._threads import read_ahead
+from jaxtrack.tracker import Frame
+from jaxtrack.vision import Camera, CameraMotion, camera_motion
+
+_ABSENT = 0.4  # seconds without a detection from which the person is taken to be gone, and not just missed
+_BOX_MARGIN = 0.15  # of a person's size, round their keypoints
+_TRAVELLING = 0.1  # the share of the frames with parallax from which the user is told
+
+
+def _boxes(people: Sequence[Keypoints], frame: int) -> np.ndarray:
+    """Where the people were when last or next seen, within a few frames of this one."""
+    boxes = []
+    for person in (person for person in people if len(person.frames)):
+        row = min(int(np.searchsorted(person.frames, frame)), len(person.frames) - 1)
+        seen = person.points[row, person.points[row, :, 2] > 0.1, :2]
+        if abs(person.frames[row] - frame) <= 4 and len(seen):
+            margin = _BOX_MARGIN * np.ptp(seen, axis=0).max()
+            boxes.append([*(seen.min(0) - margin), *(seen.max(0) + margin)])
+    return np.array(boxes)
+
+
+def _is_still(survey: Sequence[Frame], view: int, camera: Camera, people: Sequence[Keypoints]) -> bool:
+    """Whether frames from all over the clip share one background, which spares reading the rest."""
+    motion = camera_motion(
+        (f.images[view] for f in survey), camera, lambda i: _boxes(people, survey[i].index)
+    )
+    return motion.still and bool(motion.known.all() and not motion.cut.any())
+
+
+def _measured(
+    video: Video, frames: range, camera: Camera, people: Sequence[Keypoints], quiet: bool
+) -> CameraMotion:
+    def images() -> Any:
+        with suppress(BrokenVideoError):  # tracking reports it, once the good frames are written
+            yield from video.read(frames.start, frames.stop)
+
+    with (
+        progress_bar("following the camera", len(frames), quiet) as bar,
+        closing(read_ahead(images())) as ahead,
+    ):
+        motion = camera_motion(counted(ahead, bar), camera, lambda i: _boxes(people, frames[i]))
+    rows = np.minimum(np.arange(len(frames)), len(motion.zoom) - 1)  # a broken video ends early
+    return CameraMotion(*(column[rows] for column in dataclasses.astuple(motion)))
+
+
+def _notes(name: str, motion: CameraMotion, first: int) -> list[str]:
+    notes = []
+    if not motion.still:
+        turn = np.degrees(
+            np.arccos(np.clip((np.trace(motion.rotation, axis1=1, axis2=2).min() - 1) / 2, -1, 1))
+        )
+        notes.append(
+            f"The camera of {name} turns by up to {turn:.1f}° and zooms by {motion.zoom.min():.2f} to "
+            f"{motion.zoom.max():.2f} times. That is taken out of the person's motion."
+        )
+    if motion.travels.mean() > _TRAVELLING:
+        notes.append(
+            f"The camera of {name} also travels, which is not measured. The pose holds, but the person's "
+            "path and heading do not."
+        )
+    if not motion.still and motion.known.mean() < 1 - _TRAVELLING:
+        notes.append(f"In {(~motion.known).sum()} frames of {name} the background did not show how it moved.")
+    if len(cuts := first + np.flatnonzero(motion.cut)):
+        shown = ", ".join([*map(str, cuts[:8]), *["..."] * (len(cuts) > 8)])
+        notes.append(f"{name} has a cut before frame {shown}. Positions do not carry across a cut.")
+    return notes
+
+
+def with_camera_motion(
+    inputs: Inputs, survey: Sequence[Frame], everyone: dict[str, list[Keypoints]], known: dict, quiet: bool
+) -> Inputs:
+    """The inputs, with each camera's motion from the first frame to be read.
+
+    `everyone` holds those whom a detector found in each video. `known` keeps the results, for another person.
+    """
+    frames, motions = inputs.span, []
+    for view, video in enumerate(inputs.videos):
+        camera = inputs.cameras[view] if inputs.cameras else Camera.phone(*video.size)
+        people = inputs.keypoints[view : view + 1] + (everyone.get(video.name, []) if view == 0 else [])
+        if (key := (view, frames)) not in known:
+            still = _is_still(survey, view, camera, people)
+            known[key] = None if still else _measured(video, frames, camera, people, quiet)
+        if known[key] is not None:
+            inputs.notes.extend(_notes(video.name, known[key], frames.start))
+        motions.append(known[key])
+    moves = any(m is not None and (not m.still or m.cut.any()) for m in motions)
+    return dataclasses.replace(inputs, motions=motions) if moves else inputs
+
+
+def with_absences(inputs: Inputs) -> Inputs:
+    """The inputs, with the long stretches marked in which the detector did not see the person."""
+    seen = np.unique(np.concatenate([view.frames[view.points[..., 2].any(1)] for view in inputs.keypoints]))
+    frames = np.arange(inputs.frames.stop)
+    # The start, and the frame after the last, bound the gaps at either end.
+    bounds = np.unique([inputs.start_frame, *seen, inputs.frames.stop])
+    after = np.clip(np.searchsorted(bounds, frames), 1, len(bounds) - 1)
+    times = np.append(inputs.times[: len(frames)], inputs.times[len(frames) - 1] + 1 / inputs.frame_rate)
+    long = times[bounds[after]] - times[bounds[after - 1]] > _ABSENT + 1 / inputs.frame_rate
+    return dataclasses.replace(inputs, absent=long & ~np.isin(frames, bounds))

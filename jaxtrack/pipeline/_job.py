@@ -1,0 +1,210 @@
+"""One run: check the folder, gather the inputs, start the tracker, and stream."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxtrack
+from jaxtrack import tracker as tracking
+from jaxtrack._errors import InputError
+from jaxtrack.io.runs import CHECKPOINT, Run, describe_body, describe_camera, load, read_description
+from jaxtrack.io.video import BrokenVideoError
+from jaxtrack.pipeline._arguments import CannotStartError, is_path, listed
+from jaxtrack.pipeline._detection import Detection
+from jaxtrack.pipeline._footage import with_absences, with_camera_motion
+from jaxtrack.pipeline._gather import gather
+from jaxtrack.pipeline._inputs import Inputs, checksum
+from jaxtrack.pipeline._output import Output, own_files
+from jaxtrack.pipeline._stream import stream
+from jaxtrack.viz.report import REPORT, write_report
+
+_STARTS, _BETWEEN_STARTS = (
+    12,
+    0.25,
+)  # frames of keypoints that are tried as a start, and the seconds between them
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """The arguments of `track`, but for the folder and the person.
+
+    Attributes:
+        sources: the videos, keypoints, cameras and start.
+        reading: the options that `gather` takes.
+        objects: the user's own motion model, cues or method.
+        motions: the cameras' motions, once measured, which every person shares.
+    """
+
+    sources: dict[str, Any]
+    reading: dict[str, Any]
+    detection: Detection | None
+    settings: tracking.Settings
+    objects: dict[str, Any]
+    height: float | None
+    seed: int
+    overlay: bool
+    report: bool
+    resume: bool
+    overwrite: bool
+    quiet: bool
+    motions: dict = dataclasses.field(default_factory=dict)
+
+    @property
+    def paths(self) -> dict[str, list[str]]:
+        """The sources that are files."""
+        return {k: [str(Path(s).resolve()) for s in listed(v) if is_path(s)] for k, v in self.sources.items()}
+
+    def _request(self, inputs: Inputs, detected: bool) -> dict[str, Any]:
+        return {
+            "frames": [inputs.frames.start, inputs.frames.stop],
+            "height": None if self.height is None else float(self.height),
+            "seed": int(self.seed),
+            "settings": dataclasses.asdict(self.settings),
+            "checksums": inputs.checksums() | {name: checksum(own) for name, own in self.objects.items()},
+        } | ({"detector": True} if detected else {})
+
+    def _starts(self, inputs: Inputs) -> list[Inputs]:
+        """The inputs, and where the start is only the first good keypoints, the same with later ones."""
+        later, seen = [inputs], [view.frames[view.points[..., 2].any(1)] for view in inputs.keypoints]
+        for frame in (
+            np.unique(np.concatenate(seen)).tolist() if seen and self.sources["start"] is None else ()
+        ):
+            if inputs.times[frame] >= inputs.times[later[-1].start_frame] + _BETWEEN_STARTS:
+                start = tracking.Start2D(np.stack([view.at(frame) for view in inputs.keypoints]))
+                note = f"No earlier keypoints make a person, so tracking begins at frame {frame}."
+                later.append(
+                    dataclasses.replace(inputs, start=start, start_frame=frame, notes=[*inputs.notes, note])
+                )
+            if len(later) == _STARTS:
+                break
+        return later
+
+    def _tracker(self, inputs: Inputs, detected: bool) -> tuple[tracking.Tracker, Inputs]:
+        survey = inputs.survey(tracking.SURVEY_FRAMES)
+        found = self.detection.found if self.detection else {}
+        inputs = with_camera_motion(inputs, survey, found, self.motions, self.quiet)
+        errors: list[InputError] = []
+        for attempt in self._starts(inputs):
+            attempt = with_absences(attempt) if detected else attempt
+            if attempt.motions is not None or errors:
+                survey = attempt.survey(tracking.SURVEY_FRAMES)
+            first = next(attempt.read(attempt.start_frame))
+            options = {"settings": self.settings, "height": self.height, "seed": self.seed, **self.objects}
+            options |= {"placed": attempt.placed, "survey": survey, "frame_rate": attempt.frame_rate}
+            try:
+                return tracking.Tracker(first, attempt.start, attempt.cameras, **options), attempt
+            except InputError as error:
+                errors.append(error)
+        raise CannotStartError(f"cannot start from {inputs.start_name}: {errors[0]}") from errors[0]
+
+    def run(self, folder: Path, person: Any) -> Run:
+        """Track one person into a folder that is locked."""
+        earlier, detection = _earlier_run(folder, self.paths, self.resume, self.overwrite), self.detection
+        if earlier and detection and not detection.insist and "details" not in earlier:
+            detection = None  # that run is from before there was one
+        inputs = gather(**self.sources, **self.reading, person=person, detect=detection, height=self.height)
+        detected = bool(detection and inputs.keypoints)
+        request = self._request(inputs, detected)
+        if earlier and earlier["status"] == "broken video":
+            # The background was learned from the broken video, and frames near the break may be wrong.
+            inputs.notes.append("A broken video stopped the earlier run, so it is tracked from its start.")
+            earlier = None
+        if earlier:
+            _require_same(folder, earlier, request)
+        if (
+            earlier
+            and earlier["status"] != "complete"
+            and earlier["jaxtrack_version"] != jaxtrack.__version__
+        ):
+            inputs.notes.append(
+                "Another version of jaxtrack began this run, so it is tracked from its start."
+            )
+            earlier = None
+        if not earlier or earlier["status"] != "complete":
+            tracker, inputs = self._tracker(inputs, detected)
+            description = _describe(tracker, inputs, request, self.paths)
+            output = Output(folder, description, tracker.cameras, inputs.camera_motion)
+            for note in () if self.quiet else description["notes"]:
+                print(f"Note: {note}", flush=True)
+            _run(tracker, inputs, output, earlier, self.overlay, self.quiet)
+        run = load(folder)
+        if self.report and not (folder / REPORT).exists():
+            write_report(run)
+        return run
+
+
+def _earlier_run(
+    folder: Path, paths: dict[str, list[str]], resume: bool, overwrite: bool
+) -> dict[str, Any] | None:
+    """The description of the run to resume, if there is one."""
+    existing = own_files(folder)
+    if existing and not (resume or overwrite):
+        raise InputError(
+            f"{folder}: already holds a run ({existing[0].name}); choose another folder, finish it with "
+            "--resume, or replace it with --overwrite"
+        )
+    for path in existing:
+        if any(str(path.resolve()) in names for names in paths.values()):
+            raise InputError(f"{path}: is an input, and the new run would replace it; choose another folder")
+    if not (existing and resume):
+        return None
+    load(folder)  # refuses a damaged one
+    return read_description(folder)
+
+
+def _require_same(folder: Path, earlier: dict[str, Any], request: dict[str, Any]) -> None:
+    def flat(entries: dict[str, Any]) -> dict[str, Any]:
+        return entries | entries["settings"] | entries["checksums"] | {"settings": None, "checksums": None}
+
+    before, now = flat(earlier["request"]), flat(json.loads(json.dumps(request)))
+    changed = sorted(name for name in before.keys() | now.keys() if before.get(name) != now.get(name))
+    if changed:
+        raise InputError(
+            f"{folder}: the run there differs in its {', '.join(changed)}; --resume needs the same "
+            "inputs and options, and --overwrite starts again"
+        )
+
+
+def _describe(
+    tracker: tracking.Tracker, inputs: Inputs, request: dict[str, Any], paths: dict[str, list[str]]
+) -> dict[str, Any]:
+    return {
+        "jaxtrack_version": jaxtrack.__version__,
+        "status": "running",
+        "request": request,
+        "inputs": paths,
+        "notes": [*inputs.notes, *tracker.notes],
+        "frame_rate": inputs.frame_rate,
+        "cameras": [describe_camera(camera) for camera in tracker.cameras],
+        "joints": [point.name for point in tracker.body.skeleton.points],
+        "dofs": tracker.body.dofs,
+        "diagnostics": [],
+        "samples": 0,
+        "details": True,
+        **describe_body(tracker.body),
+    }
+
+
+def _run(
+    tracker: tracking.Tracker,
+    inputs: Inputs,
+    output: Output,
+    earlier: dict[str, Any] | None,
+    draw: bool,
+    quiet: bool,
+) -> None:
+    state, next_frame = tracker.init(), inputs.start_frame
+    if earlier and (output.folder / CHECKPOINT).exists():
+        checkpoint = output.resume(earlier, state)
+        state, next_frame = checkpoint.state, checkpoint.next_frame
+        if not quiet:
+            print(f"Resuming at frame {next_frame}.", flush=True)
+    else:
+        output.begin()
+    try:
+        stream(tracker, state, next_frame, inputs, output, draw, quiet)
+    except BrokenVideoError as error:
+        raise InputError(f"{error}; the {output.count} frames before it are in {output.folder}") from error
