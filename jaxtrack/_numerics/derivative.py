@@ -1,4 +1,4 @@
-"""A derivative rule that JAX keeps under every transformation.
+"""A derivative rule that JAX keeps under every transformation, and a way to refuse a derivative.
 
 `jax.custom_jvp` loses its rule when `scan` is differentiated twice, as for the Hessian of the evidence.
 The rule of a primitive stays.
@@ -6,12 +6,17 @@ The rule of a primitive stays.
 
 import functools
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
+
+from jaxtrack._errors import InputError
+
+T = TypeVar("T")
 
 
 def with_derivative(
@@ -39,3 +44,33 @@ def with_derivative(
     ad.primitive_jvps[primitive] = jvp
     batching.primitive_batchers[primitive] = batch
     return lambda matrix: primitive.bind(jnp.asarray(matrix))
+
+
+def _refuse(*_: Any, message: str) -> Any:
+    raise InputError(message)
+
+
+def _refuse_cotangent(cotangent: Any, _: Any, *, message: str) -> list:
+    return [None] if isinstance(cotangent, ad.Zero) else _refuse(message=message)
+
+
+# Stands for a tangent, and raises only if that is used: a result behind `stop_gradient` does no harm.
+_refused = Primitive("jaxtrack_refused_derivative")
+_refused.def_impl(_refuse)
+_refused.def_abstract_eval(lambda tangent, message: tangent)
+mlir.register_lowering(_refused, _refuse)
+ad.deflinear2(_refused, _refuse_cotangent)
+batching.defvectorized(_refused)
+
+
+def without_derivative(tree: T, message: str) -> T:
+    """The same values, whose derivatives raise an `InputError` with this message."""
+
+    @jax.custom_jvp
+    def same(leaf: Array) -> Array:
+        return leaf
+
+    same.defjvp(lambda leaves, tangents: (same(*leaves), _refused.bind(*tangents, message=message)))
+    return jax.tree.map(
+        lambda leaf: same(leaf) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf, tree
+    )

@@ -16,9 +16,10 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
 from jaxtrack._numerics.derivative import with_derivative
-from jaxtrack._numerics.pieces import map_in_pieces
+from jaxtrack._numerics.pieces import anywhere_in_batch, map_in_pieces
 from jaxtrack._numerics.xla import unsplit_batch
 
+_LOST_PIVOT_ROUNDING_STEPS = 64  # of its row's length: a smaller pivot may be nothing but rounding
 _matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 
@@ -108,14 +109,10 @@ def solve(matrix: Float[Array, "n n"], side: Array) -> Array:
     return _solve_with(matrix, side, lambda whole: whole, forward, lambda a, x: forward(a.T, x))
 
 
-def _factor_change(lower: Array, white_change: Array) -> Array:
-    """The change in a Cholesky factor L when its product changes by L `white_change` Lᵀ."""
-    return _matmul(lower, jnp.tril(white_change, -1) + jnp.diag(jnp.diag(white_change) / 2))
-
-
 def _cholesky_change(matrix: Array, lower: Array, change: Array) -> Array:
     change = jnp.tril(change) + jnp.tril(change, -1).T
-    return _factor_change(lower, solve_triangular(lower, solve_triangular(lower, change).T))
+    white = solve_triangular(lower, solve_triangular(lower, change).T)
+    return _matmul(lower, jnp.tril(white, -1) + jnp.diag(jnp.diag(white) / 2))
 
 
 _cholesky = with_derivative(
@@ -130,12 +127,33 @@ def cholesky(matrix: Float[Array, "n n"], *, symmetrise: bool = True) -> Float[A
     return _cholesky((matrix + matrix.T) / 2 if symmetrise else matrix)
 
 
-def root_change(lower: Float[Array, "n n"], factor: Float[Array, "n k"], change: Array) -> Array:
-    """The change in `lower = triangularise(factor)` for a small change in `factor`."""
-    # A component that is known exactly has a row of zeros, and no derivative.
-    invertible = lower + jnp.diag(jnp.diag(lower) == 0).astype(lower.dtype)
-    half = _matmul(solve_triangular(invertible, change), solve_triangular(invertible, factor).T)
-    return _factor_change(lower, half + half.T)
+def root_change(
+    lower: Float[Array, "n n"], factor: Float[Array, "n k"], change: Array, regular: int = 0
+) -> Array:
+    """The change in `lower = triangularise(factor)` for a small change in `factor`.
+
+    A singular factor has no derivative that is triangular. Its rows with no pivot, other than the first
+    `regular`, get one that is not, and which is right for all that depends only on `lower @ lower.T`.
+    """
+    sizes, pivots = jax.lax.stop_gradient((jnp.linalg.norm(lower, axis=1), jnp.diag(lower)))
+    lost = (pivots <= _LOST_PIVOT_ROUNDING_STEPS * jnp.finfo(lower.dtype).eps * sizes) & (
+        (jnp.arange(len(lower)) >= regular) | (pivots == 0)
+    )
+    sizes = jnp.where(sizes > 0, sizes, 1)[:, None]
+    invertible = lower + jnp.diag(jnp.where(lost, sizes[:, 0], 0))
+    solved = solve_triangular(invertible, factor)
+    # With factor = lower @ rotation. Substitution finds that, unless a lost pivot matters.
+    missed = jnp.any(
+        lost[:, None] & (jnp.abs(solved) + jnp.abs(jnp.tril(lower, -1)).sum(axis=0)[:, None] > 0)
+    )
+    rotation = jax.lax.cond(
+        anywhere_in_batch(missed),
+        lambda: _matmul(pseudo_inverse(lower / sizes), factor / sizes),
+        lambda: solved,
+    )
+    plain = _matmul(change, rotation.T)
+    turn = jnp.where(lost[:, None], 0, jnp.triu(solve_triangular(invertible, plain), 1))
+    return plain + _matmul(lower, turn.T - turn)
 
 
 def _reflect(tall: Float[Array, "k n"]) -> Float[Array, "k n"]:

@@ -1,11 +1,12 @@
-"""`vmap` in equal pieces, one after another."""
+"""`vmap` in equal pieces, one after another; and a condition that `vmap` leaves whole."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, PyTree
 
 
 def map_in_pieces(function: Callable, size: int, *batches: PyTree) -> Any:
@@ -26,3 +27,15 @@ def map_in_pieces(function: Callable, size: int, *batches: PyTree) -> Any:
 
     results = jax.lax.map(lambda piece: jax.vmap(function)(*piece), jax.tree.map(split, batches))
     return jax.tree.map(lambda leaf: leaf.reshape(pieces * size, *leaf.shape[2:])[:count], results)
+
+
+@custom_vmap
+def anywhere_in_batch(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The condition; under `vmap`, whether it holds for any member.
+
+    `cond` runs both branches on a batched condition. On this it runs one, which must suit every member.
+    """
+    return condition
+
+
+anywhere_in_batch.def_vmap(lambda count, batched, conditions: (anywhere_in_batch(jnp.any(conditions)), False))

@@ -2,6 +2,7 @@
 
 from jaxtrack.inference._emission import Emission, simulate
 from jaxtrack.inference._filter import Filter, Info
+from jaxtrack.inference._health import Health
 from jaxtrack.inference._linear import linear_gaussian_model
 from jaxtrack.inference._model import Model
 from jaxtrack.inference._run import Result, run, run_batch
@@ -40,16 +41,25 @@ from jaxtrack.inference.filters._particles import (
     resample,
     reweight,
 )
+from jaxtrack.inference.filters._prediction import Prediction
 from jaxtrack.inference.filters._rao_blackwellised import rao_blackwellised_filter
 from jaxtrack.inference.filters._resampling import resample_indices
 from jaxtrack.inference.filters._tempered import resample_move_filter, tempered_filter
-from jaxtrack.inference.filters.hmc._filter import ChainSamples, hmc_filter
+from jaxtrack.inference.filters.hmc._chains import ChainKernel, Chains, draw_chains
+from jaxtrack.inference.filters.hmc._filter import hmc_filter
+from jaxtrack.inference.filters.hmc._phases import (
+    BurnIn,
+    KeepSamples,
+    ResampledStart,
+    TemperedStart,
+    run_phases,
+)
+from jaxtrack.inference.filters.hmc._summary import ChainSamples, FittedSummary, PointSummary, predict_mixture
 from jaxtrack.inference.learning._evidence import (
     ParameterFit,
-    ParameterSamples,
     maximise_evidence,
-    particle_mh,
 )
+from jaxtrack.inference.learning._particle_mh import ParameterSamples, particle_mh
 from jaxtrack.inference.mcmc._adaptation import refine_scale
 from jaxtrack.inference.mcmc._diagnostics import effective_sample_size, inefficiency_factor, rhat, to_arviz
 from jaxtrack.inference.mcmc._hmc import Chain, MoveInfo, hmc_move, leapfrog
@@ -74,10 +84,13 @@ __all__ = [
     "Beta",
     "BlackJAXMove",
     "Brownian",
+    "BurnIn",
     "Categorical",
     "Cells",
     "Chain",
+    "ChainKernel",
     "ChainSamples",
+    "Chains",
     "ComponentwiseMove",
     "ConstantVelocity",
     "DampedSpring",
@@ -85,10 +98,13 @@ __all__ = [
     "Distribution",
     "Emission",
     "Filter",
+    "FittedSummary",
     "GridFilter",
     "HMCMove",
+    "Health",
     "Info",
     "Joint",
+    "KeepSamples",
     "MALAMove",
     "Model",
     "Move",
@@ -98,14 +114,19 @@ __all__ = [
     "ParameterFit",
     "ParameterSamples",
     "Particles",
+    "PointSummary",
+    "Prediction",
     "RandomWalkMove",
+    "ResampledStart",
     "Result",
+    "TemperedStart",
     "WrappedNormal",
     "add_log_weights",
     "ancestral_paths",
     "annealed_filter",
     "auxiliary_filter",
     "backward_simulation",
+    "draw_chains",
     "effective_sample_size",
     "extended_kalman_filter",
     "fixed_lag_smoother",
@@ -129,6 +150,7 @@ __all__ = [
     "particle_filter",
     "particle_mh",
     "predict",
+    "predict_mixture",
     "predict_moments",
     "rao_blackwellised_filter",
     "refine_scale",
@@ -139,6 +161,7 @@ __all__ = [
     "rhat",
     "run",
     "run_batch",
+    "run_phases",
     "simulate",
     "swarm_filter",
     "tempered_filter",

@@ -18,7 +18,7 @@ from jaxtrack.inference._checks import (
     check_key,
     check_like,
 )
-from jaxtrack.inference._model import Model, check_model, fill_missing, transition
+from jaxtrack.inference._model import Model, check_model, fill_missing, required_arguments, transition
 from jaxtrack.inference._tree import (
     as_arrays,
     as_pytree_function,
@@ -113,22 +113,29 @@ def _observed_log_prob(distribution: Any, observation: PyTree) -> Float[Array, "
 class Emission(eqx.Module):
     """A `log_likelihood` made from `state -> distribution` of the observation.
 
+    A function that requires two arguments, `(state, input)`, also gets the step's input, the first included.
+
     NaN entries of an observation are marginalised out, if they are independent of the rest or jointly normal
     with it. The Gaussian filters and `simulate` need this form.
     """
 
-    distribution: Callable[[PyTree], Any] = eqx.field(converter=as_pytree_function)
+    distribution: Callable[..., Any] = eqx.field(converter=as_pytree_function)
 
     def __check_init__(self) -> None:
         check_callable("the argument of Emission", self.distribution, "state -> distribution")
 
-    def __call__(self, state: PyTree, observation: PyTree) -> Float[Array, ""]:
-        return _observed_log_prob(emit(self, state), observation)
+    @property
+    def takes_input(self) -> bool:
+        return required_arguments(self.distribution) == 2
+
+    def __call__(self, state: PyTree, observation: PyTree, input: PyTree = None) -> Float[Array, ""]:
+        return _observed_log_prob(emit(self, state, input), observation)
 
 
-def emit(emission: Any, state: PyTree) -> Any:
+def emit(emission: Any, state: PyTree, input: PyTree) -> Any:
+    arguments = (state, input) if emission.takes_input else (state,)
     return check_distribution(
-        "the result of the Emission", call("the Emission", emission.distribution, state)
+        "the result of the Emission", call("the Emission", emission.distribution, *arguments)
     )
 
 
@@ -150,7 +157,9 @@ def _simulate(model: Model, keys: PRNGKeyArray, inputs: PyTree) -> tuple[PyTree,
     first = model.initial.sample(keys[0, 0])
     _, rest = jax.lax.scan(step, first, jax.tree.map(lambda leaf: leaf[1:], (keys[0], inputs)))
     states = concatenate([one_row(first), rest])
-    return states, jax.vmap(lambda key, state: emit(model.log_likelihood, state).sample(key))(keys[1], states)
+    return states, jax.vmap(lambda key, *given: emit(model.log_likelihood, *given).sample(key))(
+        keys[1], states, inputs
+    )
 
 
 def simulate(model: Model, key: PRNGKeyArray, steps: int, inputs: PyTree = None) -> tuple[PyTree, PyTree]:

@@ -1,12 +1,16 @@
 """What every filter offers, and what it reports at each step."""
 
 import abc
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from jaxtrack._numerics.derivative import without_derivative
+
+T = TypeVar("T")
 
 
 class Info(eqx.Module):
@@ -22,6 +26,8 @@ class Info(eqx.Module):
         step_size: leapfrog step, in units of the metric.
         stages: tempering stages between prediction and posterior.
         log_density: unnormalised log posterior at the estimate of a MAP filter.
+        divergence_rate: `divergences` as a share of the kept trajectories.
+        out_of_stages: tempering reached its limit of stages, and took the rest of the likelihood at once.
     """
 
     log_evidence: PyTree[Float[Array, "..."]] = None
@@ -33,6 +39,8 @@ class Info(eqx.Module):
     step_size: PyTree[Float[Array, "..."]] = None
     stages: PyTree[Int[Array, "..."]] = None
     log_density: PyTree[Float[Array, "..."]] = None
+    divergence_rate: PyTree[Float[Array, "..."]] = eqx.field(default=None, kw_only=True)
+    out_of_stages: PyTree[Bool[Array, "..."]] = eqx.field(default=None, kw_only=True)
 
 
 class Filter(eqx.Module):
@@ -76,6 +84,16 @@ class Filter(eqx.Module):
         if hasattr(posterior, "draws"):
             return posterior.draws(key, count)
         return jax.vmap(posterior.sample)(jax.random.split(key, count))
+
+
+def refuse_gradient(name: str, results: T) -> T:
+    """The results of a filter whose derivatives would be wrong, or cannot be had."""
+    return without_derivative(
+        results,
+        f"{name} cannot be differentiated: its Markov moves accept, reject and adapt. The Kalman, extended, "
+        "unscented and ensemble filters can, as can particle_filter, auxiliary_filter, "
+        "rao_blackwellised_filter and grid_filter; particle_mh learns parameters without a gradient",
+    )
 
 
 def innermost_state(state: Any) -> Any:

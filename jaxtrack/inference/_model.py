@@ -1,5 +1,6 @@
 """The state-space model, and the checked ways in which filters call it."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -21,7 +22,7 @@ class Model(eqx.Module):
         initial: the distribution of the state that observation 0 sees.
         transition: `(state, input) -> distribution` of the next state. `input` is None if there is none.
         log_likelihood: `(state, observation) -> scalar`. NaN counts as impossible. An observation that
-            is NaN throughout is missing, and is skipped.
+            is NaN throughout is missing, and is skipped. If it requires a third argument, that is the input.
         batch_size: evaluate the likelihood on this many states at a time, to bound memory.
 
     A callback that is itself a pytree (`jax.tree_util.Partial`, an Equinox module) has its parameters traced,
@@ -30,7 +31,7 @@ class Model(eqx.Module):
 
     initial: Any
     transition: Callable[[PyTree, PyTree], Any] = eqx.field(converter=as_pytree_function)
-    log_likelihood: Callable[[PyTree, PyTree], Any] = eqx.field(converter=as_pytree_function)
+    log_likelihood: Callable[..., Any] = eqx.field(converter=as_pytree_function)
     batch_size: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -84,5 +85,19 @@ def bind_observation(
     return bound
 
 
-def likelihood(model: Model, observation: PyTree) -> Callable[[PyTree], Float[Array, ""]]:
-    return bind_observation("log_likelihood", model.log_likelihood, observation)
+def required_arguments(function: Callable) -> int:
+    """How many positional arguments have no default; zero if that cannot be seen."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return 0
+    return sum(
+        p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters
+    )
+
+
+def likelihood(model: Model, observation: PyTree, input: PyTree) -> Callable[[PyTree], Float[Array, ""]]:
+    function: Callable = model.log_likelihood
+    if getattr(function, "takes_input", False) or required_arguments(function) == 3:
+        return bind_observation("log_likelihood", lambda x, y: function(x, y, input), observation)
+    return bind_observation("log_likelihood", function, observation)

@@ -1,5 +1,6 @@
 """The driver: one scan over time, for every filter."""
 
+import dataclasses
 import functools
 import itertools
 import warnings
@@ -16,6 +17,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from jaxtrack._errors import InputError
 from jaxtrack.inference._checks import call, check_callable, check_count, check_key, is_traced
 from jaxtrack.inference._filter import Filter
+from jaxtrack.inference._health import Health, assess, is_readable, warn_of_problems, with_data_checked
 from jaxtrack.inference._sharding import check_mesh, shard
 from jaxtrack.inference._tree import (
     as_arrays,
@@ -38,6 +40,7 @@ class Result(eqx.Module):
         info: the filter's diagnostics at each step.
         state: the filter's state after the last step.
         saved: what `save` returned at each step, or None.
+        health: what went wrong at each step, if anything; `health.ok` sums it up.
     """
 
     mean: PyTree
@@ -45,6 +48,7 @@ class Result(eqx.Module):
     info: Any
     state: Any
     saved: PyTree = None
+    health: Health | None = eqx.field(default=None, kw_only=True)
     _had_inputs: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
@@ -62,12 +66,19 @@ class Result(eqx.Module):
 
     def __repr__(self) -> str:
         lines = [f"mean, sd: {describe(self.mean)}", f"state: {type(self.state).__name__}"]
+        if self.health is not None and is_readable(self.health):
+            lines += [f"health: {line}" for line in self.health.problems() or ["ok"]]
         if self.saved is not None:
             lines.append(f"saved: {describe(self.saved)}")
         for name, value in getattr(self.info, "__dict__", {}).items():
-            if isinstance(value, jax.Array) and not is_traced(value) and value.is_fully_addressable:
+            if (
+                isinstance(value, jax.Array)
+                and not is_traced(value)
+                and value.is_fully_addressable
+                and value.size
+            ):
                 values = np.asarray(value, dtype=float)
-                if name in ("log_evidence", "failed", "resampled", "divergences"):
+                if name in ("log_evidence", "failed", "resampled", "divergences", "out_of_stages"):
                     lines.append(f"info.{name}: {values.sum():.6g} in all")
                 else:
                     lines.append(f"info.{name}: mean {values.mean():.3g}, least {values.min():.3g}")
@@ -111,7 +122,8 @@ def _scan(
             raise InputError(
                 f"state must be this filter's result.state, {describe(own)}; got {describe(state)}"
             ) from error
-    return Result(rows[0], rows[1], rows[2], state, rows[3], _had_inputs=data[1] is not None)
+    health = assess(rows[0], rows[1], rows[2], state, length(data))
+    return Result(rows[0], rows[1], rows[2], state, rows[3], health=health, _had_inputs=data[1] is not None)
 
 
 def _scan_with_progress(
@@ -134,7 +146,8 @@ def _scan_with_progress(
             pieces.append((piece.mean, piece.sd, piece.info, piece.saved))
             bar.update(stop - first)
     mean, sd, info, saved = concatenate(pieces)
-    return Result(mean, sd, info, state, saved, _had_inputs=data[1] is not None)
+    health = compiled(assess)(mean, sd, info, state, total)
+    return Result(mean, sd, info, state, saved, health=health, _had_inputs=data[1] is not None)
 
 
 def check_sequences(observations: PyTree, inputs: PyTree, axes: int = 1) -> tuple[PyTree, PyTree]:
@@ -183,13 +196,15 @@ def run(
     start: int = 0,
     progress: bool = False,
 ) -> Result:
-    """Filter a sequence. It can be used under `jit`, `vmap` and `grad`.
+    """Filter a sequence. It can be used under `jit` and `vmap`, and under `grad` unless it has Markov moves.
+
+    It warns of each kind of trouble in `result.health`. Under `jit` or `vmap` it cannot, so read that.
 
     Args:
         filter: any `Filter`.
         key: step t gets `jax.random.fold_in(key, t)`.
         observations: a pytree whose leaves lead with time.
-        inputs: likewise. Row t drives the transition into step t, so the transition never sees row 0.
+        inputs: likewise. Row t drives the transition into step t, so only a likelihood can see row 0.
         save: `state -> pytree` to keep at each step, or True for the whole state, which smoothers need.
             By default memory does not grow with steps × particles.
         state: continue from this `result.state`.
@@ -202,18 +217,14 @@ def run(
         check_count("start", start, 0)
     scan = _scan_with_progress if progress else _scan
     result = scan(filter, check_key(key), data, state, jnp.asarray(start, jnp.int32), save)
-    failed = getattr(result.info, "failed", None)
-    if failed is not None and not is_traced(failed) and failed.is_fully_addressable:
-        steps = np.flatnonzero(failed)
-        if steps.size:
-            warnings.warn(
-                f"the observation at step {start + steps[0]} was impossible under every hypothesis (the "
-                "likelihood was zero or NaN, or the prediction was NaN) and was ignored; "
-                f"{steps.size} such steps are in result.info.failed",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-    return result
+    return _checked(result, (observations, inputs), start)
+
+
+def _checked(result: Result, data: tuple, start: int = 0) -> Result:
+    assert result.health is not None
+    health = with_data_checked(result.health, data)
+    warn_of_problems(health, start)
+    return dataclasses.replace(result, health=health)
 
 
 @compiled
@@ -240,4 +251,5 @@ def run_batch(
     save = _check_options(filter, save)
     data = check_sequences(observations, inputs, axes=2)
     mesh = check_mesh(mesh, "the number of sequences", length(data))
-    return _scan_batch(filter, jax.random.split(check_key(key), length(data)), data, save, mesh)
+    result = _scan_batch(filter, jax.random.split(check_key(key), length(data)), data, save, mesh)
+    return _checked(result, (observations, inputs))

@@ -22,17 +22,29 @@ def is_float(leaf: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
 
+def without_overflow(value: Any) -> Any:
+    """Integers on the host as floats, if JAX's integers are too narrow for them and would wrap round."""
+    if not (isinstance(value, int | np.ndarray | np.integer) or is_numbers(value)):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind in "iu" and array.dtype.itemsize == 8 and array.size:
+        limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+        if array.min() < limits.min or array.max() > limits.max:
+            return array.astype(float)
+    return value
+
+
 def as_float(value: Any) -> Array:
     """A strongly typed floating array, so that 1 and 1.0 share one compilation."""
-    value = jnp.asarray(value)
+    value = jnp.asarray(without_overflow(value))
     return value.astype(value.dtype if is_float(value) else jnp.result_type(float))
 
 
-def _is_numbers(node: Any) -> bool:
+def is_numbers(node: Any) -> bool:
     return (
         isinstance(node, list)
         and bool(node)
-        and all(isinstance(x, int | float | np.number) or _is_numbers(x) for x in node)
+        and all(isinstance(x, int | float | np.number) or is_numbers(x) for x in node)
     )
 
 
@@ -40,9 +52,11 @@ def as_arrays(tree: PyTree) -> PyTree:
     """Leaves as arrays. A list of numbers is one array and not many leaves, and masked entries are NaN."""
 
     def convert(leaf: Any) -> Array:
-        return jnp.asarray(np.ma.filled(leaf.astype(float), np.nan) if np.ma.isMaskedArray(leaf) else leaf)
+        return jnp.asarray(
+            np.ma.filled(leaf.astype(float), np.nan) if np.ma.isMaskedArray(leaf) else without_overflow(leaf)
+        )
 
-    return jax.tree.map(convert, tree, is_leaf=_is_numbers)
+    return jax.tree.map(convert, tree, is_leaf=is_numbers)
 
 
 def as_pytree_function(function: Any) -> Any:
@@ -137,7 +151,9 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         if name not in ("observation", "input"):
             return value
         return jax.tree.map(
-            lambda x: np.asarray(x) if isinstance(x, int) or _is_numbers(x) else x, value, is_leaf=_is_numbers
+            lambda x: without_overflow(np.asarray(x) if isinstance(x, int) or is_numbers(x) else x),
+            value,
+            is_leaf=is_numbers,
         )
 
     @functools.wraps(function)

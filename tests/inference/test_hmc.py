@@ -197,7 +197,7 @@ def test_a_hard_edge_nan_and_an_impossible_step():
 
     filter = jt.hmc_filter(jt.Model(jt.Normal(0.0, 1.0), jt.Brownian(0.5), above))
     result = quickly(lambda y: jt.run(filter, KEY, y))(jnp.array([0.0, 100.0, -100.0]))
-    assert len(traces) == 2  # Once for init, and once for step.
+    assert len(traces) == 1  # Init and step share one trace.
     assert result.info.failed.tolist() == [False, True, False]
     variance = 1 - 2 / np.pi + 0.25 * np.arange(3)
     # Five standard errors of one sample per chain.

@@ -6,17 +6,21 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.linalg import cholesky, root_change, triangularise
 from jaxtrack.inference._tree import as_float, flatten, is_float, matmul, unflatten
+from jaxtrack.inference.distributions._angles import angles_of, is_circular, shortest
 from jaxtrack.inference.distributions._basic import Joint
 from jaxtrack.inference.distributions._numpyro import correlated_root
 
+_LEAST_PIVOT_SHARE = 1e-2  # of a variance: a smaller squared pivot has lost over two digits
 
-def _stack(image: Array, noise: Array, factor: Array) -> Array:
+
+def joint_factor(image: Array, noise: Array, factor: Array) -> Array:
     return jnp.block([[image, noise], [factor, jnp.zeros((len(factor), noise.shape[1]), factor.dtype)]])
 
 
@@ -34,14 +38,14 @@ def joint_root(image: Float[Array, "m k"], noise: Float[Array, "m j"], factor: F
     corner = sum(matmul(square, square.T) for square in squares)
     upper = jnp.vstack([top, jnp.pad(corner, ((0, 0), (len(image), 0)))])
     quick = cholesky(upper.T, symmetrise=False)
-    accurate = jnp.all(jnp.diag(quick) ** 2 > 1e-2 * jnp.diag(upper))
-    return jax.lax.cond(accurate, lambda: quick, lambda: triangularise(_stack(image, noise, factor)))
+    accurate = jnp.all(jnp.diag(quick) ** 2 > _LEAST_PIVOT_SHARE * jnp.diag(upper))
+    return jax.lax.cond(accurate, lambda: quick, lambda: triangularise(joint_factor(image, noise, factor)))
 
 
 @joint_root.defjvp
 def _joint_root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     lower = joint_root(*primals)
-    return lower, root_change(lower, _stack(*primals), _stack(*tangents))
+    return lower, root_change(lower, joint_factor(*primals), joint_factor(*tangents), len(primals[0]))
 
 
 def mean_of(distribution: Any) -> PyTree:
@@ -75,7 +79,10 @@ def root_of(distribution: Any) -> Float[Array, "d d"]:
         return jnp.diag(flatten(distribution.sd))
     if not hasattr(distribution, "variance"):
         raise InputError(f"this filter needs a mean and variance, which {type(distribution).__name__} lacks")
-    return jnp.diag(jnp.sqrt(flatten(distribution.variance)))
+    variance = flatten(distribution.variance)
+    if is_circular(distribution):  # From the circular variance, to that of the matching wrapped normal.
+        variance = -2 * jnp.log1p(-variance)
+    return jnp.diag(jnp.sqrt(variance))
 
 
 class Linearised(NamedTuple):
@@ -84,6 +91,7 @@ class Linearised(NamedTuple):
     mean: PyTree
     image: Float[Array, "m k"]
     noise: Float[Array, "m j"]
+    angles: Bool[np.ndarray, " m"]
 
 
 class Taylor(eqx.Module):
@@ -98,7 +106,7 @@ class Taylor(eqx.Module):
 
         image = jax.vmap(lambda column: jax.jvp(centre, (flatten(mean),), (column,))[1], 1, 1)(factor)
         distribution = conditional(mean)
-        return Linearised(mean_of(distribution), image, root_of(distribution))
+        return Linearised(mean_of(distribution), image, root_of(distribution), angles_of(distribution))
 
 
 class Unscented(eqx.Module):
@@ -119,13 +127,14 @@ class Unscented(eqx.Module):
         reach = self.alpha * jnp.sqrt(size + self.kappa)
         distribution = conditional(mean)
         middle = flatten(mean_of(distribution))
-        ahead, behind = jnp.split(jax.vmap(centre, 1, 1)(reach * jnp.hstack([factor, -factor])), 2, axis=1)
-        bends = 0.5 * (ahead + behind) - middle[:, None]
+        points, angles = jax.vmap(centre, 1)(reach * jnp.hstack([factor, -factor])), angles_of(distribution)
+        ahead, behind = jnp.split(shortest(points - middle[None], angles).T, 2, axis=1)
+        bends = 0.5 * (ahead + behind)
         shift = jnp.sum(bends, axis=1) / reach**2
         # The covariance that the slope leaves over is Σ bend bendᵀ / reach² + (β − α²) shift shiftᵀ.
         ratio = size / reach**2
         pull = (1 - jnp.sqrt(jnp.maximum(1 + ratio * (self.beta - self.alpha**2), 0))) / ratio
         noise = jnp.hstack([root_of(distribution), (bends - pull * shift[:, None]) / reach])
         return Linearised(
-            unflatten(middle + shift, mean_of(distribution)), (ahead - behind) / (2 * reach), noise
+            unflatten(middle + shift, mean_of(distribution)), (ahead - behind) / (2 * reach), noise, angles
         )

@@ -19,6 +19,8 @@ from jaxtrack.inference._tree import as_arrays, as_float, describe, flatten, mat
 from jaxtrack.inference.distributions import _random as _random
 from jaxtrack.inference.distributions._basic import HALF_LOG_2PI, Distribution, broadcast
 
+_LIFT_ROUNDING_STEPS, _LIFTS_IN_A_ZERO_PIVOT = 8, 8
+
 
 def _log_density(white: Array, sd: Array, size: Array) -> Float[Array, ""]:
     """Where `sd` is zero, `white` is the gap itself, which may be the rounding of a number of this `size`."""
@@ -91,10 +93,25 @@ def _singular_cholesky(rows: np.ndarray) -> np.ndarray:
     return lower
 
 
+def _traced_cholesky(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The lower factor of a matrix that may be singular, without a branch, and with a derivative.
+
+    Only a singular one has its diagonal raised, by a few rounding steps. A pivot that owes itself to that is
+    then dropped, with its column.
+    """
+    variances, eps = jax.lax.stop_gradient(jnp.diag(covariance)), jnp.finfo(covariance.dtype).eps
+    known = variances == 0
+    padded = covariance + jnp.diag(known).astype(covariance.dtype)
+    singular = ~jnp.all(jnp.diag(_linalg.cholesky(jax.lax.stop_gradient(padded))) ** 2 > 2 * eps * variances)
+    lift = jnp.where(singular, _LIFT_ROUNDING_STEPS * eps * variances, 0)
+    lower = _linalg.cholesky(padded + jnp.diag(lift))
+    return jnp.where((known | (jnp.diag(lower) ** 2 < _LIFTS_IN_A_ZERO_PIVOT * lift))[None], 0, lower)
+
+
 def _cholesky(covariance: Any) -> Array:
-    """The lower factor. A matrix whose values can be inspected is checked, and may be singular."""
+    """The lower factor. The matrix may be singular, and is checked if its values can be inspected."""
     if is_traced(covariance):
-        return _linalg.cholesky(as_float(covariance))
+        return _traced_cholesky(as_float(covariance))
     matrix = np.asarray(covariance, dtype=float)
     tolerance = 1e-5 * np.abs(matrix).max()
     if not np.isfinite(matrix).all() or np.abs(matrix - matrix.T).max() > tolerance:

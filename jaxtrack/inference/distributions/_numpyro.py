@@ -39,3 +39,12 @@ def correlated_root(distribution: Any) -> Float[Array, "d d"] | None:
         root = root * jnp.sqrt(parts.df / (parts.df - 2))[..., None, None]
     size = root.shape[-1]
     return block_diag(*jnp.broadcast_to(root, (*distribution.shape(), size)).reshape(-1, size, size))
+
+
+def has_real_support(distribution: Any) -> bool:
+    from numpyro.distributions import constraints
+
+    support = distribution.support
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return isinstance(support, type(constraints.real))

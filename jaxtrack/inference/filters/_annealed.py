@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxtrack.inference._checks import check_choice, check_count, check_range
-from jaxtrack.inference._filter import Filter, Info
+from jaxtrack.inference._filter import Filter, Info, refuse_gradient
 from jaxtrack.inference._model import Model, check_model, likelihood, map_states
 from jaxtrack.inference._sharding import check_mesh, shard
 from jaxtrack.inference._tree import compiled, select, take
@@ -31,7 +31,7 @@ class AnnealedFilter(Filter):
 
     @compiled
     def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[Particles, Info]:
-        return self._anneal(key, Prediction(self.model), observation)
+        return self._anneal(key, Prediction(self.model, input), observation)
 
     @compiled
     def step(
@@ -48,7 +48,7 @@ class AnnealedFilter(Filter):
         self, key: PRNGKeyArray, prediction: Prediction, observation: PyTree
     ) -> tuple[Particles, Info]:
         draw_key, noise_key, key = jax.random.split(key, 3)
-        log_likelihood = likelihood(self.model, observation)
+        log_likelihood = likelihood(self.model, observation, prediction.input)
         sd = jnp.sqrt(prediction.noise_variance(noise_key))
 
         def score(position: Array, label: Label) -> Array:
@@ -75,7 +75,7 @@ class AnnealedFilter(Filter):
         ((positions, labels), scores), _ = jax.lax.scan(layer, (population, jnp.zeros(self.particles)), items)
         values = jax.vmap(prediction.state)(positions, labels)
         particles, info = add_log_weights(Particles(values, None, labels.ancestor), scores)
-        return particles, Info(failed=info.failed, ess=info.ess)
+        return refuse_gradient("annealed_filter", (particles, Info(failed=info.failed, ess=info.ess)))
 
 
 def annealed_filter(

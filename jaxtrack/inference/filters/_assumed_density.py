@@ -6,6 +6,7 @@ The fit matches the spread of the samples' gradients as well as of their positio
 divergence. It is always positive definite, and for a Gaussian posterior it is exact from a few samples.
 """
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.linalg import cholesky, eigh, solve_factored, solve_triangular
 from jaxtrack.inference._checks import check_count, check_like, check_range
-from jaxtrack.inference._filter import Filter, Info
+from jaxtrack.inference._filter import Filter, Info, refuse_gradient
 from jaxtrack.inference._model import Model, check_model, likelihood, map_states, transition
 from jaxtrack.inference._tree import compiled, flatten, matmul, select, take, unflatten
 from jaxtrack.inference.distributions._linearise import check_real, mean_of, root_of
@@ -220,14 +221,14 @@ class GaussianHMCFilter(Filter):
 
     @compiled
     def update(
-        self, key: PRNGKeyArray, state: GaussianHMCState, observation: PyTree
+        self, key: PRNGKeyArray, state: GaussianHMCState, observation: PyTree, input: PyTree = None
     ) -> tuple[GaussianHMCState, Info]:
         """Condition a belief on an observation."""
         mean, count = flatten(state.mean), len(self.observed)
         order = np.array([*self.observed, *np.setdiff1d(np.arange(len(mean)), self.observed)])
         factor = _root(state.covariance[order][:, order])
         seen, factor = factor[:count, :count], factor[np.argsort(order)]
-        log_likelihood = likelihood(self.model, observation)
+        log_likelihood = likelihood(self.model, observation, input)
 
         def density(z: Array) -> Array:
             return log_likelihood(unflatten(mean + factor[:, :count] @ z, state.mean))
@@ -251,15 +252,16 @@ class GaussianHMCFilter(Filter):
             jnp.maximum(size, 0.05),
             jnp.int32(1),
         )
-        return select(info.failed, state, updated), info
+        info = dataclasses.replace(info, divergence_rate=info.divergences / (self.chains * self.samples))
+        return refuse_gradient("gaussian_hmc_filter", (select(info.failed, state, updated), info))
 
     def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[Any, Info]:
-        return self.update(key, self.prior(), observation)
+        return self.update(key, self.prior(), observation, input)
 
     def step(
         self, key: PRNGKeyArray, state: Any, observation: PyTree, input: PyTree = None
     ) -> tuple[Any, Info]:
-        return self.update(key, self.predict(state, input), observation)
+        return self.update(key, self.predict(state, input), observation, input)
 
 
 def gaussian_hmc_filter(

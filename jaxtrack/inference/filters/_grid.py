@@ -48,6 +48,7 @@ def _log_sum_by_cell(log_terms: Array, cells: Array, count: int) -> Float[Array,
 class GridFilter(Filter):
     """What `grid_filter` returns, and what `grid_smooth` and `grid_viterbi` take."""
 
+    _is_deterministic = True
     model: Model
     points: PyTree
     log_volumes: Float[Array, " cells"]
@@ -76,8 +77,10 @@ class GridFilter(Filter):
 
         return jax.vmap(row)(indices)
 
-    def _update(self, cells: Array, log_prior: Array, observation: PyTree) -> tuple[Cells, Info]:
-        at_point = likelihood(self.model, observation)
+    def _update(
+        self, cells: Array, log_prior: Array, observation: PyTree, input: PyTree
+    ) -> tuple[Cells, Info]:
+        at_point = likelihood(self.model, observation, input)
         fit = map_states(self.model, lambda cell: at_point(take(self.points, cell)), cells)
         top = jax.lax.stop_gradient(jnp.max(jnp.where(log_prior > -jnp.inf, fit, -jnp.inf)))
         failed = top == -jnp.inf
@@ -93,7 +96,7 @@ class GridFilter(Filter):
     def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[Cells, Info]:
         density = jax.vmap(lambda point: log_prob(self.model.initial, point))(self.points)
         mass = jnp.where(density < jnp.inf, density + self.log_volumes, -jnp.inf)
-        return self._update(jnp.arange(self.size), jax.nn.log_softmax(mass), observation)
+        return self._update(jnp.arange(self.size), jax.nn.log_softmax(mass), observation, input)
 
     @compiled
     def step(
@@ -103,11 +106,13 @@ class GridFilter(Filter):
         cells, flows = targets.ravel(), (state.log_weights[:, None] + log_moves).ravel()
         log_prior = _log_sum_by_cell(flows, cells, self.size)
         if len(cells) >= self.size:
-            return self._update(jnp.arange(self.size), log_prior, observation)
+            return self._update(jnp.arange(self.size), log_prior, observation, input)
         # Only the cells within reach meet the observation, and each counts once.
         places = jnp.arange(len(cells))
         last = jnp.zeros(self.size, places.dtype).at[cells].max(places)
-        return self._update(cells, jnp.where(last[cells] == places, log_prior[cells], -jnp.inf), observation)
+        return self._update(
+            cells, jnp.where(last[cells] == places, log_prior[cells], -jnp.inf), observation, input
+        )
 
     def posterior(self, state: Cells) -> Particles:
         return Particles(take(self.points, state.indices), state.log_weights)

@@ -4,24 +4,30 @@ They carry a Cholesky factor, and update it by orthogonal transformations wherev
 covariance stays positive in float32 when observations are many orders sharper than the prior.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.linalg import pseudo_inverse, solve_triangular, triangularise
+from jaxtrack._numerics.pieces import anywhere_in_batch
 from jaxtrack.inference._checks import check_like, check_range
 from jaxtrack.inference._emission import check_emission, emit, match_observation
 from jaxtrack.inference._filter import Filter, Info, innermost_filter, innermost_state
 from jaxtrack.inference._model import Model, transition
 from jaxtrack.inference._run import Result, check_sequences, warn_of_forgotten_inputs
-from jaxtrack.inference._tree import compiled, concatenate, flatten, one_row, unflatten
+from jaxtrack.inference._tree import compiled, concatenate, flatten, one_row, select, unflatten
+from jaxtrack.inference.distributions._angles import shortest
 from jaxtrack.inference.distributions._basic import HALF_LOG_2PI
 from jaxtrack.inference.distributions._linearise import (
     Linearised,
     Taylor,
     Unscented,
     check_real,
+    joint_factor,
     joint_root,
     mean_of,
     root_of,
@@ -29,8 +35,11 @@ from jaxtrack.inference.distributions._linearise import (
 from jaxtrack.inference.distributions._normal import MultivariateNormal
 from jaxtrack.inference.filters._assumed_density import GaussianHMCFilter, GaussianHMCState
 
+_ROUNDING_STEPS = 16  # by which a value that is fixed exactly may be off
+
 
 class GaussianFilter(Filter):
+    _is_deterministic = True
     model: Model
     linearise: Taylor | Unscented
 
@@ -39,33 +48,79 @@ class GaussianFilter(Filter):
         self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None
     ) -> tuple[MultivariateNormal, Info]:
         initial = check_real("initial", self.model.initial)
-        return self._update(mean_of(initial), root_of(initial), observation)
+        return self._update(mean_of(initial), root_of(initial), observation, input)
 
     @compiled
     def step(
         self, key: PRNGKeyArray, state: MultivariateNormal, observation: PyTree, input: PyTree = None
     ) -> tuple[MultivariateNormal, Info]:
-        mean, image, noise = _predict(self, state, input)
-        return self._update(mean, self.linearise.prepare(jnp.hstack([image, noise])), observation)
+        mean, image, noise, _ = _predict(self, state, input)
+        factor = jnp.hstack([image, noise])
+        # A prediction that is not finite leaves the belief as it was, for later steps to start from.
+        broken = ~jnp.all(jnp.isfinite(flatten(mean) + jnp.sum(factor, axis=1)))
+        before = jnp.pad(state.cholesky, ((0, 0), (0, noise.shape[1])))
+        mean, factor = select(broken, (state.mean, before), (mean, factor))
+        return self._update(mean, self.linearise.prepare(factor), observation, input, broken)
 
     def _update(
-        self, mean: PyTree, factor: Float[Array, "d k"], observation: PyTree
+        self,
+        mean: PyTree,
+        factor: Float[Array, "d k"],
+        observation: PyTree,
+        input: PyTree,
+        broken: Any = False,
     ) -> tuple[MultivariateNormal, Info]:
-        expected, image, noise = self.linearise(lambda x: emit(self.model.log_likelihood, x), mean, factor)
-        values = flatten(match_observation(observation, expected))
-        impossible = jnp.any(jnp.isinf(values))
-        seen = ~jnp.isnan(values) & ~impossible
-        residual = jnp.where(seen, jnp.where(seen, values, 0) - flatten(expected), 0)
-
-        # A missing entry becomes a standard normal that is independent of everything, observed at zero.
-        noise = jnp.hstack([jnp.where(seen[:, None], noise, 0), jnp.diag(~seen).astype(noise.dtype)])
-        joint, size = joint_root(jnp.where(seen[:, None], image, 0), noise, factor), len(values)
-        white = solve_triangular(joint[:size, :size], residual)
-        terms = -0.5 * white**2 - jnp.log(jnp.diag(joint)[:size]) - HALF_LOG_2PI
-        log_evidence = jnp.where(impossible, -jnp.inf, jnp.sum(jnp.where(seen, terms, 0)))
-        updated = unflatten(flatten(mean) + joint[size:, :size] @ white, mean)
+        expected = self.linearise(lambda x: emit(self.model.log_likelihood, x, input), mean, factor)
+        values = flatten(match_observation(observation, expected.mean))
+        shift, root, log_evidence = condition(expected, factor, jnp.where(broken, jnp.inf, values))
         info = Info(log_evidence=log_evidence, failed=~jnp.isfinite(log_evidence))
-        return MultivariateNormal(updated, cholesky=joint[size:, size:]), info
+        return MultivariateNormal(unflatten(flatten(mean) + shift, mean), cholesky=root), info
+
+
+def condition(
+    expected: Linearised, factor: Float[Array, "d k"], values: Float[Array, " m"]
+) -> tuple[Float[Array, " d"], Float[Array, "d d"], Float[Array, ""]]:
+    """The change of the mean, the new Cholesky factor and the log evidence, given these observed values.
+
+    An entry that the prediction and the earlier entries fix exactly is a point mass: it adds nothing if it
+    has that value. Otherwise, or if the emission is not finite, the evidence is −∞ and the prediction stands.
+    """
+    centre, size, eps = flatten(expected.mean), len(values), jnp.finfo(values.dtype).eps
+    present, sums = ~jnp.isnan(values), jnp.sum(jnp.abs(jnp.hstack([expected.image, expected.noise])), axis=1)
+    residual = jnp.where(present, shortest(jnp.where(present, values, 0) - centre, expected.angles), 0)
+    slack = _ROUNDING_STEPS * eps * jnp.where(present, jnp.abs(values) + jnp.abs(centre), 0)
+    impossible = jnp.any(
+        present & (~jnp.isfinite(residual + sums) | ((sums == 0) & (jnp.abs(residual) > slack)))
+    )
+
+    def given(seen: Array, root_of_joint: Callable) -> tuple[Array, Array]:
+        # An unseen entry becomes a standard normal that is independent of everything, observed at zero.
+        noise = jnp.hstack(
+            [jnp.where(seen[:, None], expected.noise, 0), jnp.diag(~seen).astype(factor.dtype)]
+        )
+        joint = root_of_joint(jnp.where(seen[:, None], expected.image, 0), noise, factor)
+        return joint, seen & (jnp.diag(joint)[:size] <= _ROUNDING_STEPS * eps * sums) & noiseless
+
+    def whitened(joint: Array, seen: Array, fixed: Array) -> Array:
+        root = joint[:size, :size] + jnp.diag(fixed).astype(joint.dtype)
+        return solve_triangular(root, jnp.where(seen, residual, 0))
+
+    noiseless = jnp.abs(jnp.diag(expected.noise)) == 0
+    seen = present & (sums > 0) & ~impossible
+    joint, fixed = given(seen, joint_root)
+    white = whitened(joint, seen, fixed)
+    impossible |= jnp.any(fixed & (jnp.abs(white) > slack + _ROUNDING_STEPS * eps * sums))
+    impossible |= ~jnp.isfinite(jnp.sum(white**2))
+    again, seen = jnp.any(seen & (fixed | impossible)), seen & ~fixed & ~impossible
+
+    def without_the_fixed() -> tuple[Array, Array]:
+        joint, _ = given(seen, lambda *parts: triangularise(joint_factor(*parts)))
+        return joint, whitened(joint, seen, jnp.zeros(size, bool))
+
+    joint, white = jax.lax.cond(anywhere_in_batch(again), without_the_fixed, lambda: (joint, white))
+    terms = -0.5 * white**2 - jnp.log(jnp.diag(joint)[:size]) - HALF_LOG_2PI
+    log_evidence = jnp.where(impossible, -jnp.inf, jnp.sum(jnp.where(seen, terms, 0)))
+    return joint[size:, :size] @ white, joint[size:, size:], log_evidence
 
 
 def _predict(filter: GaussianFilter, state: MultivariateNormal, input: PyTree) -> Linearised:
@@ -106,7 +161,7 @@ def unscented_kalman_filter(
 def _smooth(filter: GaussianFilter, history: MultivariateNormal, inputs: PyTree) -> MultivariateNormal:
     def step(later: MultivariateNormal, item: tuple) -> tuple[MultivariateNormal, MultivariateNormal]:
         state, input = item
-        predicted, image, noise = _predict(filter, state, input)
+        predicted, image, noise, angles = _predict(filter, state, input)
         size = len(image)
         joint = joint_root(image, noise, state.cholesky)
         root, cross, rest = joint[:size, :size], joint[size:, :size], joint[size:, size:]
@@ -114,7 +169,7 @@ def _smooth(filter: GaussianFilter, history: MultivariateNormal, inputs: PyTree)
         spread = jnp.sqrt(jnp.maximum(jnp.sum(root**2, axis=1), jnp.finfo(root.dtype).tiny))
         inverse = pseudo_inverse(root / spread[:, None])
         gain = cross @ inverse / spread[None]
-        mean = flatten(state.mean) + gain @ (flatten(later.mean) - flatten(predicted))
+        mean = flatten(state.mean) + gain @ shortest(flatten(later.mean) - flatten(predicted), angles)
         factor = triangularise(jnp.hstack([gain @ later.cholesky, cross - gain @ root, rest]))
         smoothed = MultivariateNormal(unflatten(mean, state.mean), cholesky=factor)
         return smoothed, smoothed

@@ -24,6 +24,7 @@ from jaxtrack.inference._model import Model, check_model, likelihood, map_states
 from jaxtrack.inference._sharding import check_mesh, shard
 from jaxtrack.inference._tree import compiled, flatten, is_float, select, take, unflatten
 from jaxtrack.inference.distributions import _random as _random
+from jaxtrack.inference.distributions._angles import angles_of, shortest
 from jaxtrack.inference.distributions._basic import Delta, constrain, log_prob, unconstrain
 from jaxtrack.inference.distributions._linearise import mean_of, root_of
 
@@ -32,37 +33,39 @@ class MAPFilter(Filter):
     model: eqx.AbstractVar[Model]
 
     @abc.abstractmethod
-    def _maximise(self, key: PRNGKeyArray, prior: Any, start: PyTree, observation: PyTree) -> PyTree:
+    def _maximise(
+        self, key: PRNGKeyArray, prior: Any, start: PyTree, observation: PyTree, input: PyTree
+    ) -> PyTree:
         """The best state found."""
 
-    def _objective(self, prior: Any, observation: PyTree) -> Callable[[PyTree], Array]:
-        log_likelihood = likelihood(self.model, observation)
+    def _objective(self, prior: Any, observation: PyTree, input: PyTree) -> Callable[[PyTree], Array]:
+        log_likelihood = likelihood(self.model, observation, input)
         return lambda state: jnp.nan_to_num(
             log_prob(prior, state) + log_likelihood(state), nan=-jnp.inf, neginf=-jnp.inf
         )
 
     def _update(
-        self, key: PRNGKeyArray, prior: Any, previous: PyTree, observation: PyTree
+        self, key: PRNGKeyArray, prior: Any, previous: PyTree, observation: PyTree, input: PyTree
     ) -> tuple[Delta, Info]:
         start = jax.tree.map(jnp.asarray, prior.sample(key))
         if previous is not None:
             start = check_like("a sample of transition", start, previous)
         if hasattr(prior, "mean"):
             start = jax.tree.map(lambda x, mean: mean if is_float(x) else x, start, prior.mean)
-        best = self._maximise(key, prior, start, observation)
-        value = self._objective(prior, observation)(best)
+        best = self._maximise(key, prior, start, observation, input)
+        value = self._objective(prior, observation, input)(best)
         failed = value == -jnp.inf
         return Delta(select(failed, start, best)), Info(failed=failed, log_density=value)
 
     @compiled
     def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[Delta, Info]:
-        return self._update(key, self.model.initial, None, observation)
+        return self._update(key, self.model.initial, None, observation, input)
 
     @compiled
     def step(
         self, key: PRNGKeyArray, state: Delta, observation: PyTree, input: PyTree = None
     ) -> tuple[Delta, Info]:
-        return self._update(key, transition(self.model, state.value, input), state.value, observation)
+        return self._update(key, transition(self.model, state.value, input), state.value, observation, input)
 
 
 def _check_real(name: str, state: PyTree) -> None:
@@ -75,12 +78,14 @@ class OptimiserFilter(MAPFilter):
     optimiser: Any = eqx.field(static=True)
     iterations: int = eqx.field(static=True)
 
-    def _maximise(self, key: PRNGKeyArray, prior: Any, start: PyTree, observation: PyTree) -> PyTree:
+    def _maximise(
+        self, key: PRNGKeyArray, prior: Any, start: PyTree, observation: PyTree, input: PyTree
+    ) -> PyTree:
         import optax
 
         _check_real("map_filter", start)
         optimiser = optax.with_extra_args_support(self.optimiser)
-        objective, free = self._objective(prior, observation), unconstrain(prior, start)
+        objective, free = self._objective(prior, observation, input), unconstrain(prior, start)
 
         def state_at(position: Array) -> PyTree:
             return constrain(prior, unflatten(position, free))[0]
@@ -106,10 +111,12 @@ class GaussNewtonFilter(MAPFilter):
     model: Model
     iterations: int = eqx.field(static=True)
 
-    def _maximise(self, key: PRNGKeyArray, prior: Any, start: PyTree, observation: PyTree) -> PyTree:
+    def _maximise(
+        self, key: PRNGKeyArray, prior: Any, start: PyTree, observation: PyTree, input: PyTree
+    ) -> PyTree:
         _check_real("gauss_newton_filter", start)
         mean, root = flatten(mean_of(prior)), root_of(prior)
-        emission = emit(self.model.log_likelihood, start)
+        emission = emit(self.model.log_likelihood, start, input)
         values = flatten(match_observation(observation, mean_of(emission)))
         seen = ~jnp.isnan(values)
         noise = triangularise(
@@ -120,9 +127,8 @@ class GaussNewtonFilter(MAPFilter):
             return unflatten(mean + root @ white, start)
 
         def residuals(white: Array) -> Array:
-            gaps = jnp.where(
-                seen, flatten(mean_of(emit(self.model.log_likelihood, state_at(white)))) - values, 0
-            )
+            expected = flatten(mean_of(emit(self.model.log_likelihood, state_at(white), input)))
+            gaps = jnp.where(seen, shortest(expected - values, angles_of(emission)), 0)
             return jnp.concatenate([solve_triangular(noise, gaps), white])
 
         def iterate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -147,8 +153,10 @@ class SwarmFilter(MAPFilter):
     iterations: int = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
 
-    def _maximise(self, key: PRNGKeyArray, prior: Any, start: PyTree, observation: PyTree) -> PyTree:
-        objective = self._objective(prior, observation)
+    def _maximise(
+        self, key: PRNGKeyArray, prior: Any, start: PyTree, observation: PyTree, input: PyTree
+    ) -> PyTree:
+        objective = self._objective(prior, observation, input)
         draw_key, key = jax.random.split(key)
         frees = jax.vmap(lambda key: unconstrain(prior, prior.sample(key)))(
             jax.random.split(draw_key, self.particles)

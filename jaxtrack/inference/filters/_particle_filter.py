@@ -73,14 +73,14 @@ class ParticleFilter(Filter):
     def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[Particles, Info]:
         if self.initial_proposal is None:
             state = shard(initial_particles(key, self.model, self.particles), self.mesh)
-            state, info = reweight(self.model, state, observation)
+            state, info = reweight(self.model, state, observation, input)
         else:
             filled, missing = fill_missing(observation)
             proposal = call("initial_proposal", self.initial_proposal, filled)
             values, corrections = jax.vmap(
                 lambda key: _propose(key, "initial_proposal", proposal, self.model.initial, missing)
             )(jax.random.split(key, self.particles))
-            state, info = self._weigh(Particles(values), corrections, observation)
+            state, info = self._weigh(Particles(values), corrections, observation, input)
         return state, dataclasses.replace(info, resampled=jnp.array(False))
 
     @compiled
@@ -112,13 +112,15 @@ class ParticleFilter(Filter):
 
             values, ratios = jax.vmap(advance)(jax.random.split(key, self.particles), state.values)
             state, corrections = Particles(values, state.log_weights, state.ancestors), corrections + ratios
-        state, info = self._weigh(state, corrections, observation)
+        state, info = self._weigh(state, corrections, observation, input)
         return state, dataclasses.replace(
             info, log_evidence=log_evidence + info.log_evidence, resampled=resampled
         )
 
-    def _weigh(self, state: Particles, corrections: Array, observation: PyTree) -> tuple[Particles, Info]:
-        log_likelihoods = map_states(self.model, likelihood(self.model, observation), state.values)
+    def _weigh(
+        self, state: Particles, corrections: Array, observation: PyTree, input: PyTree
+    ) -> tuple[Particles, Info]:
+        log_likelihoods = map_states(self.model, likelihood(self.model, observation, input), state.values)
         if corrections.ndim:
             # Folded in first, the corrections survive a step whose observation is impossible.
             state, first = add_log_weights(state, corrections)
@@ -132,7 +134,7 @@ class ParticleFilter(Filter):
         if (lookahead := self.lookahead) is not None:
             preview = bind_observation("lookahead", lambda x, y: lookahead(x, y, input), observation)
             return map_states(self.model, preview, state.values)
-        log_likelihood = likelihood(self.model, observation)
+        log_likelihood = likelihood(self.model, observation, input)
 
         def at_mean(previous: PyTree) -> Array:
             distribution = transition(self.model, previous, input)

@@ -1,7 +1,6 @@
 """Weighted particles, and the pure functions from which particle filters are made."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,10 +11,12 @@ from jaxtrack._errors import InputError
 from jaxtrack.inference._checks import check_count, check_like
 from jaxtrack.inference._filter import Info
 from jaxtrack.inference._model import Model, likelihood, map_states, transition
-from jaxtrack.inference._tree import as_float, describe, is_float, take
-from jaxtrack.inference.distributions._basic import log_prob
+from jaxtrack.inference._tree import as_float, describe, take
+from jaxtrack.inference.distributions._gradients import draw_with_score
 from jaxtrack.inference.distributions._normal import Normal
 from jaxtrack.inference.filters._resampling import resample_indices
+
+_ROUNDING_SHARE = 1e-3
 
 
 class Particles(eqx.Module):
@@ -71,7 +72,11 @@ class Particles(eqx.Module):
     @property
     def variance(self) -> PyTree:
         def spread(leaf: Array, mean: Array) -> Array:
-            return self._average((as_float(leaf) - jnp.expand_dims(mean, self.log_weights.ndim - 1)) ** 2)
+            gaps = as_float(leaf) - jnp.expand_dims(mean, self.log_weights.ndim - 1)
+            square = self._average(gaps**2)
+            # Take out the mean's own rounding, so that equal values have no variance at all.
+            variance = square - self._average(gaps) ** 2
+            return jnp.where(variance < _ROUNDING_SHARE * square, 0, variance)
 
         return jax.tree.map(spread, self.values, self.mean)
 
@@ -96,19 +101,10 @@ def _score(log_probability: Array) -> Array:
 _score.defjvp(lambda primals, tangents: (_score(*primals), tangents[0]))
 
 
-def _draw(key: PRNGKeyArray, distribution: Any) -> tuple[PyTree, Float[Array, ""]]:
-    """A draw and, if no gradient can pass through it, the log probability whose gradient stands in."""
-    value = jax.tree.map(jnp.asarray, distribution.sample(key))
-    if all(map(is_float, jax.tree.leaves(value))) or not hasattr(distribution, "log_prob"):
-        return value, jnp.zeros(())
-    value = jax.lax.stop_gradient(value)
-    return value, log_prob(distribution, value)
-
-
 def initial_particles(key: PRNGKeyArray, model: Model, count: int) -> Particles:
     """`count` equally weighted draws from the model's initial distribution."""
     keys = jax.random.split(key, check_count("count", count))
-    values, scores = jax.vmap(lambda k: _draw(k, model.initial))(keys)
+    values, scores = jax.vmap(lambda k: draw_with_score(k, model.initial))(keys)
     return Particles(values, _score(scores) - math.log(count))
 
 
@@ -117,7 +113,7 @@ def predict(key: PRNGKeyArray, model: Model, particles: Particles, input: PyTree
 
     def advance(key: PRNGKeyArray, state: PyTree) -> tuple[PyTree, Array, Normal | None]:
         distribution = transition(model, state, input)
-        value, score = _draw(key, distribution)
+        value, score = draw_with_score(key, distribution)
         value = check_like("a sample of transition", value, state)
         return value, score, distribution if isinstance(distribution, Normal) else None
 
@@ -145,9 +141,13 @@ def add_log_weights(particles: Particles, increments: Float[Array, " n"]) -> tup
     return particles, Info(log_evidence=top + log_total, failed=failed, ess=particles.ess)
 
 
-def reweight(model: Model, particles: Particles, observation: PyTree) -> tuple[Particles, Info]:
+def reweight(
+    model: Model, particles: Particles, observation: PyTree, input: PyTree = None
+) -> tuple[Particles, Info]:
     """Weight the particles by the likelihood. The info holds the log evidence and effective sample size."""
-    return add_log_weights(particles, map_states(model, likelihood(model, observation), particles.values))
+    return add_log_weights(
+        particles, map_states(model, likelihood(model, observation, input), particles.values)
+    )
 
 
 def resample(

@@ -6,19 +6,25 @@ previous state lies within that component (nothing, for points), and the new sta
 density of that pair costs one transition, where the mixture's own would cost one per component.
 """
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtrack.inference._checks import check_like
 from jaxtrack.inference._model import Model, transition
-from jaxtrack.inference._tree import flatten, length, matmul, take, unflatten
+from jaxtrack.inference._tree import flatten, length, matmul, select, take, unflatten
 from jaxtrack.inference.distributions import _random as _random
 from jaxtrack.inference.distributions._basic import constrain, log_prob, unconstrain
+from jaxtrack.inference.distributions._bounds import Bounds, extremes, find_bounds, may_be_bounded
+from jaxtrack.inference.distributions._standardise import draw_free, free_log_density
+from jaxtrack.inference.filters._particles import Particles
+
+_PROBED_CHAINS = 8  # whose transitions must agree on a bound
 
 
 class Label(eqx.Module):
@@ -29,13 +35,27 @@ class Label(eqx.Module):
 
 
 class Prediction(eqx.Module):
-    """The initial distribution if `centres` is None; otherwise the transition applied to the mixture."""
+    """The initial distribution if `centres` is None; otherwise the transition applied to a mixture.
+
+    Attributes:
+        model: the state-space model.
+        input: the step's input.
+        centres: the mixture's equally weighted components, along the leading axis of every leaf.
+        spread: a square root of the covariance that they share, or None if they are points.
+        summed: whether the density sums over the components, or is that of a chain's own.
+        bounds: if given, `centres` and `spread` are in its free coordinates.
+        nodes: the previous posterior as weighted points, for a state of one number.
+        standardised: whether positions hold the process noise in place of the state.
+    """
 
     model: Model
     input: PyTree = None
     centres: PyTree = None
     spread: Float[Array, "d d"] | None = None
     summed: bool = eqx.field(static=True, default=False)
+    bounds: Bounds | None = None
+    nodes: Particles | None = None
+    standardised: Bool[Array, ""] | None = None
 
     @property
     def components(self) -> int:
@@ -50,8 +70,34 @@ class Prediction(eqx.Module):
             return self.model.initial
         previous = take(self.centres, ancestor)
         if self.spread is not None:
-            previous = unflatten(flatten(previous) + matmul(self.spread, offset), previous)
+            vector = flatten(previous) + matmul(self.spread, offset)
+            previous = unflatten(vector if self.bounds is None else self.bounds.constrain(vector), previous)
         return transition(self.model, previous, self.input)
+
+    def _may_be_bounded(self) -> bool:
+        found = [may_be_bounded(self.model.initial)]
+        jax.eval_shape(
+            lambda: found.append(may_be_bounded(self._given(jnp.int32(0), jnp.zeros(self.offset_size))))
+        )
+        return any(found)
+
+    def within(self, bounds: Bounds | None) -> "Prediction":
+        """The prediction whose `spread` is in the free coordinates of these bounds."""
+        if bounds is None or self.spread is None or not self._may_be_bounded():
+            return self
+        centres = jax.vmap(lambda x: unflatten(bounds.unconstrain(flatten(x)), x))(self.centres)
+        return dataclasses.replace(self, centres=centres, bounds=bounds)
+
+    def find_bounds(self, positions: Array, labels: Label, states: Float[Array, "n d"]) -> Bounds | None:
+        """The limits of the new states, given some chains; or None if the model sets none."""
+        if not self._may_be_bounded():
+            return None
+
+        def ends(position: Array, label: Label) -> Array:
+            return extremes(self._given(label.ancestor, position[: self.offset_size]), label.free)
+
+        few = jnp.linspace(0, len(positions) - 1, _PROBED_CHAINS).astype(jnp.int32)
+        return find_bounds(jax.vmap(ends)(*take((positions, labels), few)), states, self.bounds)
 
     def locate(self, state: PyTree, ancestor: Array) -> tuple[Float[Array, " k"], Label]:
         """The position of a given state, when the components are points."""
@@ -77,10 +123,31 @@ class Prediction(eqx.Module):
         free = unconstrain(distribution, state)
         return jnp.concatenate([offset, flatten(free)]), Label(ancestor, free)
 
+    def draw_many(self, key: PRNGKeyArray, ancestors: Array) -> tuple["Prediction", Array, Label, PyTree]:
+        """The prediction in coordinates that rounding allows, and a position, label and state for each."""
+        offset_key, key = jax.random.split(key)
+        offsets = jnp.zeros((len(ancestors), self.offset_size), getattr(self.spread, "dtype", jnp.float32))
+        offsets = _random.normal(offset_key, offsets) if self.offset_size else offsets
+        draws = jax.vmap(lambda key, *given: draw_free(key, self._given(*given)))(
+            jax.random.split(key, len(ancestors)), ancestors, offsets
+        )
+        states = draws.state
+        if self.centres is not None:
+            states = jax.vmap(lambda x: check_like("a sample of transition", x, take(self.centres, 0)))(
+                states
+            )
+        standardised = jnp.any(draws.coarse) & (not self.summed)
+        free = select(standardised, draws.standardised, draws.centred)
+        positions = jnp.concatenate([offsets, jax.vmap(flatten)(free)], axis=1)
+        return dataclasses.replace(self, standardised=standardised), positions, Label(ancestors, free), states
+
     def log_density(self, position: Float[Array, " k"], label: Label) -> tuple[Float[Array, ""], PyTree]:
         """The log density of a position, and the state that it stands for."""
         offset, free = position[: self.offset_size], position[self.offset_size :]
         distribution = self._given(label.ancestor, offset)
+        if self.standardised is not None and not self.summed:
+            value, state = free_log_density(distribution, unflatten(free, label.free), self.standardised)
+            return value - 0.5 * jnp.sum(offset**2), state
         state, log_jacobian = constrain(distribution, unflatten(free, label.free))
         if self.summed:
             terms = jax.vmap(lambda j: log_prob(self._given(j, offset), state))(jnp.arange(self.components))

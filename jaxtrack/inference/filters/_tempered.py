@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxtrack.inference._checks import check_choice, check_count, check_range
-from jaxtrack.inference._filter import Filter, Info
+from jaxtrack.inference._filter import Filter, Info, refuse_gradient
 from jaxtrack.inference._model import Model, check_model, likelihood, map_states
 from jaxtrack.inference._sharding import check_mesh, shard
 from jaxtrack.inference._tree import compiled
@@ -50,7 +50,7 @@ class TemperedFilter(Filter):
     def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[Particles, Info]:
         draw_key, key = jax.random.split(key)
         particles = initial_particles(draw_key, self.model, self.particles)
-        return self._update(key, Prediction(self.model), particles, observation)
+        return self._update(key, Prediction(self.model, input), particles, observation)
 
     @compiled
     def step(
@@ -63,7 +63,7 @@ class TemperedFilter(Filter):
     def _update(
         self, key: PRNGKeyArray, prediction: Prediction, particles: Particles, observation: PyTree
     ) -> tuple[Particles, Info]:
-        log_likelihood = likelihood(self.model, observation)
+        log_likelihood = likelihood(self.model, observation, prediction.input)
 
         def advance(stage: _Stage) -> _Stage:
             key, resample_key, move_key = jax.random.split(stage.key, 3)
@@ -93,14 +93,17 @@ class TemperedFilter(Filter):
                 acceptance=stage.info.acceptance
                 + (acceptance - stage.info.acceptance) / count.astype(acceptance.dtype),
                 stages=count,
+                out_of_stages=None if self.keep is None else last & (increment < remaining) & ~info.failed,
             )
             return _Stage(key, shard(moved, self.mesh), temperature, stretch, total)
 
         zero = jnp.zeros(())
         info = Info(log_evidence=zero, ess=zero + self.particles, acceptance=zero, stages=jnp.int32(0))
+        if self.keep is not None:
+            info = dataclasses.replace(info, out_of_stages=jnp.array(False))
         first = _Stage(key, shard(particles, self.mesh), zero, zero + 1, info)
         final = jax.lax.while_loop(lambda stage: stage.temperature < 1, advance, first)
-        return final.particles, final.info
+        return refuse_gradient("a tempered or resample-move filter", (final.particles, final.info))
 
 
 def resample_move_filter(

@@ -1,80 +1,199 @@
-"""Learning a model's parameters from the evidence that a filter gives."""
+"""Fitting a model's parameters by climbing the evidence that a filter gives."""
 
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
-from jaxtrack.inference._checks import (
-    call,
-    call_for_scalar,
-    check_callable,
-    check_count,
-    check_key,
-    check_optimiser,
-    check_range,
-)
-from jaxtrack.inference._filter import Filter
+from jaxtrack.inference._checks import call, check_callable, check_count, check_key, check_optimiser
+from jaxtrack.inference._filter import Filter, innermost_filter
+from jaxtrack.inference._health import is_readable
 from jaxtrack.inference._run import check_sequences, run
-from jaxtrack.inference._tree import as_arrays, as_float, compiled, flatten, select
-from jaxtrack.inference.distributions._normal import Normal
-from jaxtrack.inference.filters._assumed_density import GaussianHMCFilter
-from jaxtrack.inference.filters._tempered import TemperedFilter
-from jaxtrack.inference.filters.hmc._filter import HMCFilter
-from jaxtrack.inference.mcmc._hmc import metropolis
+from jaxtrack.inference._tree import as_arrays, as_float, compiled, flatten, select, unflatten
+
+# In nats. One standard error of a parameter costs half a nat, so these are a small part of one.
+_FLAT_SLOPE = 0.02  # for a change of a parameter by its own size, or by one if that is more
+_NO_GAIN = 1e-3
+_IDLE_ITERATIONS = 5  # with no gain, after which L-BFGS stops
+_FIRST_RADIUS = (
+    1.0  # the longest first step of a parameter, in units of its size; it doubles while steps succeed
+)
+_SUFFICIENT_GAIN = 1e-4  # Armijo's constant
+_VALUE_ROUNDING_STEPS = 8
+
+# The noisy ascent is Adam, with a gain on each parameter that grows while its gradient keeps one sign.
+_RATE, _SQUARE_MEMORY = 0.05, 0.9
+_GAIN_UP, _GAIN_DOWN, _MOST_GAIN = 1.2, 0.5, 10.0
+_STANDARD_ERRORS = 3.0  # within which the last quarter's mean gradient counts as zero
 
 
 class ParameterFit(eqx.Module):
-    """The final parameters, and the log evidence before each iteration."""
+    """The final parameters, the log evidence before each iteration, and whether they reached a maximum."""
 
     parameters: PyTree
     log_evidence: Float[Array, " iterations"]
+    converged: Bool[Array, ""] | None = None
 
 
-class ParameterSamples(eqx.Module):
-    """Draws that lead with (chains, iterations), their log evidence, and each chain's acceptance."""
-
-    samples: PyTree
-    log_evidence: Float[Array, "chains iterations"]
-    acceptance: Float[Array, " chains"]
-
-
-def _as_parameters(make_filter: Any, parameters: PyTree) -> PyTree:
+def as_parameters(make_filter: Any, parameters: PyTree) -> PyTree:
     check_callable("make_filter", make_filter, "parameters -> Filter")
     return jax.tree.map(as_float, as_arrays(parameters))
 
 
-@compiled
-def _ascend(
-    make_filter: Callable, keys: PRNGKeyArray, parameters: PyTree, data: tuple, optimiser: Any
-) -> ParameterFit:
+def _is_flat(gradient: Array, position: Array, noise: Any = 0.0) -> Bool[Array, ""]:
+    return jnp.all((jnp.abs(gradient) - noise) * jnp.maximum(jnp.abs(position), 1) <= _FLAT_SLOPE)
+
+
+def _is_finite(value: Array, gradient: Array) -> Bool[Array, ""]:
+    return jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
+
+
+class _Search(NamedTuple):
+    position: Array
+    value: Array
+    gradient: Array
+    memory: Any
+    direction: Array
+    length: Array
+    radius: Array
+    idle: Array
+
+
+def _quasi_newton(loss: Callable, keys: PRNGKeyArray, start: Array) -> tuple[Array, Array, Array]:
+    """L-BFGS with one evaluation in each iteration, so that the filter compiles once.
+
+    Steps are held within a radius. Far from the answer the evidence is exponentially steep in a log variance,
+    and a free step would land on the plateau where that variance is nil.
+    """
+    import optax
+
+    curvature, unit = optax.scale_by_lbfgs(), jnp.maximum(jnp.abs(start), 1)
+
+    def iterate(search: _Search, key: PRNGKeyArray) -> _Search:
+        step = search.length * search.direction
+        value, gradient = jax.value_and_grad(lambda z: loss(unit * z, key))(search.position + step)
+        rounding = _VALUE_ROUNDING_STEPS * jnp.finfo(value.dtype).eps * jnp.abs(value)
+        better = value <= search.value + _SUFFICIENT_GAIN * search.gradient @ step + rounding
+        position = search.position + step
+        # A pair that curves the wrong way would spoil the estimate, so the search starts afresh.
+        convex = (gradient - search.gradient) @ step > 0
+        memory = select(convex, search.memory, curvature.init(position))
+        direction, memory = curvature.update(gradient, memory, position)
+        reach, moved = jnp.max(jnp.abs(direction)), jnp.max(jnp.abs(step))
+        radius = jnp.maximum(search.radius, 2 * moved)
+        length = jnp.where(convex & (reach < radius), 1, radius / jnp.maximum(reach, 1e-30))
+        idle = jnp.where(search.value - value > _NO_GAIN / 10, 0, search.idle + 1)
+        accepted = _Search(position, value, gradient, memory, -direction, length, radius, idle)
+        shorter = search._replace(length=search.length / 4, radius=jnp.minimum(search.radius, moved))
+        return select(_is_finite(value, gradient) & better, accepted, shorter)
+
+    def step(search: _Search, key: PRNGKeyArray) -> tuple[_Search, Array]:
+        search = jax.lax.cond(search.idle < _IDLE_ITERATIONS, iterate, lambda same, _: same, search, key)
+        return search, -search.value
+
+    zero, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
+    first = _Search(
+        start / unit, jnp.inf * one, zero, curvature.init(start), zero, one, _FIRST_RADIUS * one, jnp.int32(0)
+    )
+    search, log_evidence = jax.lax.scan(step, first, keys)
+    # A sharply determined parameter has a steep slope within rounding of its best value.
+    settled = (search.idle >= _IDLE_ITERATIONS) & (-search.gradient @ search.direction < _NO_GAIN)
+    position = unit * search.position
+    return (
+        position,
+        log_evidence,
+        (settled | _is_flat(search.gradient / unit, position)) & jnp.isfinite(search.value),
+    )
+
+
+def _ascend(loss: Callable, keys: PRNGKeyArray, start: PyTree, optimiser: Any) -> tuple[PyTree, Array, Array]:
+    """Any Optax optimiser. A step that leads where the gradient is not finite is halved."""
     import optax
 
     optimiser = optax.with_extra_args_support(optimiser)
 
-    def step(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, Array]:
-        def loss(parameters: PyTree) -> Array:
-            filter = call("make_filter", make_filter, parameters)
-            if isinstance(filter, HMCFilter | GaussianHMCFilter | TemperedFilter):
-                raise InputError(
-                    "the evidence of a filter with Markov moves has no gradient; use particle_mh"
-                )
-            return -run(filter, key, *data).log_evidence
-
-        parameters, memory = carry
-        value, gradient = jax.value_and_grad(loss)(parameters)
-        update, memory = optimiser.update(
-            gradient, memory, parameters, value=value, grad=gradient, value_fn=loss
+    def step(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, tuple]:
+        parameters, memory, last_good = carry
+        value, gradient = jax.value_and_grad(loss)(parameters, key)
+        update, advanced = optimiser.update(
+            gradient, memory, parameters, value=value, grad=gradient, value_fn=lambda p: loss(p, key)
         )
-        usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(flatten(gradient)))
-        return select(usable, (optax.apply_updates(parameters, update), memory), carry), -value
+        usable, halfway = (
+            _is_finite(value, flatten(gradient)),
+            jax.tree.map(lambda a, b: (a + b) / 2, parameters, last_good),
+        )
+        carry = select(
+            usable,
+            (optax.apply_updates(parameters, update), advanced, parameters),
+            (halfway, memory, last_good),
+        )
+        return carry, (-value, jnp.where(usable, flatten(gradient), jnp.nan))
 
-    (parameters, _), log_evidence = jax.lax.scan(step, (parameters, optimiser.init(parameters)), keys)
-    return ParameterFit(parameters, log_evidence)
+    (parameters, _, _), (log_evidence, gradients) = jax.lax.scan(
+        step, (start, optimiser.init(start), start), keys
+    )
+    late = gradients[-max(len(keys) // 4, 1) :]
+    # Successive differences measure the noise, and not a trend.
+    noise = jnp.sqrt(jnp.nanmean(jnp.diff(late, axis=0) ** 2, axis=0) / (2 * len(late)))
+    return (
+        parameters,
+        log_evidence,
+        _is_flat(jnp.nanmean(late, axis=0), flatten(parameters), _STANDARD_ERRORS * noise),
+    )
+
+
+def _noisy_optimiser(iterations: int, start: PyTree) -> Any:
+    import optax
+
+    def adapt(
+        updates: PyTree, gains: PyTree, _: Any = None, *, grad: PyTree, **extra: Any
+    ) -> tuple[PyTree, PyTree]:
+        def one(gain: Array, update: Array, gradient: Array, first: Array) -> Array:
+            gain *= jnp.where(update * gradient > 0, _GAIN_UP, _GAIN_DOWN)
+            return jnp.clip(gain, 1, _MOST_GAIN * jnp.maximum(jnp.abs(first) / _MOST_GAIN, 1))
+
+        gains = jax.tree.map(one, gains, updates, grad, start)
+        return jax.tree.map(jnp.multiply, gains, updates), gains
+
+    return optax.chain(
+        optax.scale_by_adam(b1=0.7, b2=_SQUARE_MEMORY),
+        optax.GradientTransformationExtraArgs(lambda p: jax.tree.map(jnp.ones_like, p), adapt),  # type: ignore[arg-type]
+        optax.scale_by_learning_rate(optax.cosine_decay_schedule(_RATE, iterations)),
+    )
+
+
+@compiled
+def _fit(
+    make_filter: Callable, keys: PRNGKeyArray, start: PyTree, data: tuple, optimiser: Any
+) -> ParameterFit:
+    def loss(parameters: PyTree, key: PRNGKeyArray) -> Array:
+        return -run(call("make_filter", make_filter, parameters), key, *data).log_evidence
+
+    exact = getattr(innermost_filter(call("make_filter", make_filter, start)), "_is_deterministic", False)
+    if optimiser is None and exact:
+        best, *rest = _quasi_newton(lambda x, key: loss(unflatten(x, start), key), keys, flatten(start))
+        return ParameterFit(unflatten(best, start), *rest)
+    return ParameterFit(*_ascend(loss, keys, start, optimiser or _noisy_optimiser(len(keys), start)))
+
+
+def warn_unless_converged(name: str, fit: Any) -> None:
+    """From a function that a user called. A start from which no step could be taken is an error."""
+    if not is_readable((fit.converged, fit.log_evidence)) or fit.converged:
+        return
+    if not jnp.isfinite(fit.log_evidence).any():
+        raise InputError(
+            f"{name} found no finite evidence and gradient at its start; check the starting values"
+        )
+    message = (
+        f"{name} had not converged after {len(fit.log_evidence)} iterations; continue from its result, raise "
+        "`iterations`, or choose parameters of order one that have no bounds"
+    )
+    warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 def maximise_evidence(
@@ -87,74 +206,14 @@ def maximise_evidence(
     optimiser: Any = None,
     iterations: int = 200,
 ) -> ParameterFit:
-    """Fit parameters by gradient ascent on the log evidence of `make_filter(parameters)`.
+    """Fit parameters by climbing the log evidence of `make_filter(parameters)`, and warn if that stops short.
 
-    The gradient is exact for the Kalman filters, and consistent for the particle, auxiliary and
-    Rao-Blackwellised filters. The default optimiser is Adam with a rate that decays from 0.05, which suits
-    unconstrained parameters of order one. An iteration whose gradient is not finite changes nothing.
+    The gradient is exact for the Kalman and grid filters, which by default get L-BFGS and stop early. It is
+    consistent for the particle, auxiliary and Rao-Blackwellised filters, which get Adam with a rate that
+    adapts and decays. `optimiser` takes any from Optax. The maximum that is found is a local one.
     """
-    import optax
-
     keys = jax.random.split(check_key(key), check_count("iterations", iterations))
-    if optimiser is None:
-        optimiser = optax.adam(optax.cosine_decay_schedule(0.05, iterations))
-    data = check_sequences(observations, inputs)
-    return _ascend(
-        make_filter, keys, _as_parameters(make_filter, parameters), data, check_optimiser(optimiser)
-    )
-
-
-@compiled
-def _walk(
-    make_filter: Callable,
-    log_prior: Callable,
-    keys: PRNGKeyArray,
-    start: PyTree,
-    data: tuple,
-    step_size: PyTree,
-) -> ParameterSamples:
-    def step(current: tuple, item: tuple) -> tuple[tuple, tuple]:
-        key, first = item
-        step_key, filter_key, accept_key = jax.random.split(key, 3)
-        # The first pass only evaluates the start, so the filter compiles once.
-        proposal = select(first, start, Normal(current[0], step_size).sample(step_key))
-        log_evidence = run(call("make_filter", make_filter, proposal), filter_key, *data).log_evidence
-        log_posterior = log_evidence + call_for_scalar("log_prior", log_prior, proposal)
-        probability, accepted = metropolis(jax.random.uniform(accept_key), log_posterior - current[2])
-        current = select(accepted, (proposal, log_evidence, log_posterior), current)
-        return current, (current[0], current[1], probability)
-
-    def chain(keys: PRNGKeyArray) -> ParameterSamples:
-        nothing = jnp.array(-jnp.inf, float)
-        _, rows = jax.lax.scan(step, (start, nothing, nothing), (keys, jnp.arange(len(keys)) == 0))
-        samples, log_evidence, acceptance = jax.tree.map(lambda leaf: leaf[1:], rows)
-        return ParameterSamples(samples, log_evidence, jnp.mean(acceptance))
-
-    return jax.vmap(chain)(keys)
-
-
-def particle_mh(
-    make_filter: Callable[[PyTree], Filter],
-    key: PRNGKeyArray,
-    parameters: PyTree,
-    observations: PyTree,
-    inputs: PyTree = None,
-    *,
-    log_prior: Callable[[PyTree], Any],
-    step_size: PyTree = 0.1,
-    iterations: int = 1000,
-    chains: int = 4,
-) -> ParameterSamples:
-    """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010).
-
-    Random walks start at `parameters`, with a standard deviation of `step_size`: a number, or a pytree like
-    the parameters. They target the exact posterior if the filter's evidence is unbiased, as that of
-    `particle_filter` is. Discard the first draws as burn-in.
-    """
-    check_callable("log_prior", log_prior, "parameters -> scalar")
-    step_size = jax.tree.map(
-        lambda leaf: check_range("step_size", leaf, 0, closed=True), as_arrays(step_size)
-    )
-    shape = check_count("chains", chains), check_count("iterations", iterations) + 1
-    start, data = _as_parameters(make_filter, parameters), check_sequences(observations, inputs)
-    return _walk(make_filter, log_prior, jax.random.split(check_key(key), shape), start, data, step_size)
+    start, data = as_parameters(make_filter, parameters), check_sequences(observations, inputs)
+    fit = _fit(make_filter, keys, start, data, None if optimiser is None else check_optimiser(optimiser))
+    warn_unless_converged("maximise_evidence", fit)
+    return fit

@@ -220,7 +220,7 @@ def move(
     kernel = HMCMove() if kernel is None else check_move(kernel)
     if previous is not None:
         check_like("previous", previous, particles.values)
-    log_likelihood = likelihood(model, observation)
+    log_likelihood = likelihood(model, observation, input)
     moved, acceptance, _ = move_given_ancestors(
         key,
         kernel,

@@ -17,7 +17,7 @@ from jaxtrack.inference._tree import compiled, concatenate, one_row, rows_of, ta
 from jaxtrack.inference.distributions._basic import log_prob
 from jaxtrack.inference.filters._particles import Particles
 from jaxtrack.inference.filters._resampling import resample_indices
-from jaxtrack.inference.filters.hmc._filter import ChainSamples
+from jaxtrack.inference.filters.hmc._summary import ChainSamples
 
 # Rows of the particles × particles table of transition densities that are held at once.
 _ROWS = 256
@@ -98,8 +98,8 @@ def backward_simulation(
 
 @compiled
 def _viterbi(model: Model, values: PyTree, observations: PyTree, inputs: PyTree) -> PyTree:
-    def observe(scores: Array, states: PyTree, observation: PyTree) -> Array:
-        total = scores + map_states(model, likelihood(model, observation), states)
+    def observe(scores: Array, states: PyTree, observation: PyTree, input: PyTree) -> Array:
+        total = scores + map_states(model, likelihood(model, observation, input), states)
         total = jnp.where(jnp.any(total > -jnp.inf), total, scores)  # The filter ignored it too.
         return total - jnp.max(total)
 
@@ -111,10 +111,12 @@ def _viterbi(model: Model, values: PyTree, observations: PyTree, inputs: PyTree)
             return jnp.max(totals), jnp.argmax(totals)
 
         scores, parents = map_in_pieces(best, _ROWS, states)
-        return (observe(scores, states, observation), states), parents
+        return (observe(scores, states, observation, input), states), parents
 
     first = rows_of(values, 0)
-    scores = observe(jax.vmap(lambda x: log_prob(model.initial, x))(first), first, rows_of(observations, 0))
+    scores = observe(
+        jax.vmap(lambda x: log_prob(model.initial, x))(first), first, *rows_of((observations, inputs), 0)
+    )
     (scores, _), parents = jax.lax.scan(
         step, (scores, first), rows_of((values, observations, inputs), slice(1, None))
     )

@@ -4,106 +4,67 @@ At each step, several Markov chains sample the likelihood times the prediction. 
 number of particles that is exponential in the dimension; chains follow the gradient, and do not.
 """
 
-import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxtrack._errors import InputError
-from jaxtrack.inference._checks import check_choice, check_count, check_range
-from jaxtrack.inference._filter import Filter, Info
-from jaxtrack.inference._model import Model, check_model, likelihood
+from jaxtrack.inference._checks import check_callable, check_choice, check_count, check_key
+from jaxtrack.inference._filter import Filter, Info, refuse_gradient
+from jaxtrack.inference._model import Model, check_model
 from jaxtrack.inference._sharding import check_mesh
-from jaxtrack.inference._tree import compiled, flatten, is_float, unflatten
-from jaxtrack.inference.filters._particles import Particles
+from jaxtrack.inference._tree import as_pytree_function, compiled
 from jaxtrack.inference.filters._prediction import Prediction
-from jaxtrack.inference.filters.hmc._fitted_mixture import fit_mixture
-from jaxtrack.inference.filters.hmc._sampler import Sampler, Settings
+from jaxtrack.inference.filters.hmc._chains import FIRST_STEP_SIZE, ChainKernel, Chains, draw_chains
+from jaxtrack.inference.filters.hmc._phases import (
+    BurnIn,
+    KeepSamples,
+    ResampledStart,
+    TemperedStart,
+    run_phases,
+)
+from jaxtrack.inference.filters.hmc._summary import ChainSamples, FittedSummary, PointSummary, predict_mixture
 
+_BURN_IN_AFTER_TEMPERING, _BURN_IN_AFTER_RESAMPLING = 2, 20  # moves
+_LONG_BURN_IN = 16  # From this many moves, the burn-in has enough history to fit a metric to.
+_LONG_RUN_MOMENTUM = 0.5
 
-def _pool(samples: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), samples)
-
-
-class ChainSamples(eqx.Module):
-    """The state of an HMC filter.
-
-    Attributes:
-        samples: the kept states; every leaf leads with (chains, samples).
-        mean: the posterior mean.
-        variance: the posterior variance of each component.
-        centres: the components of the next step's prior.
-        spread: a square root of the covariance they share, or None if they are points.
-        step_size: where the next step's adaptation starts.
-    """
-
-    samples: PyTree
-    mean: PyTree
-    variance: PyTree
-    centres: PyTree
-    spread: Float[Array, "d d"] | None
-    step_size: Float[Array, ""]
-
-    def sample(self, key: PRNGKeyArray) -> PyTree:
-        return Particles(_pool(self.samples)).sample(key)
-
-    def draws(self, key: PRNGKeyArray, count: int) -> PyTree:
-        return Particles(_pool(self.samples)).draws(key, count)
-
-
-def _worst_ess(states: Float[Array, "chains samples d"]) -> Float[Array, ""]:
-    """By batch means. A batch is a whole chain, unless chains are few."""
-    chains, samples, size = states.shape
-    pieces = min(-(-32 // chains), samples)
-    means = states[:, : samples - samples % pieces].reshape(chains * pieces, -1, size).mean(axis=1)
-    variance = states.var(axis=(0, 1))
-    ess = max(len(means) - 1, 1) * variance / means.var(axis=0)
-    return jnp.min(ess, where=variance > 0, initial=float(chains * samples))
+_Piece = Callable[[PRNGKeyArray, Chains], Chains]
 
 
 class HMCFilter(Filter):
     _runs_small_loops = True
     model: Model
-    settings: Settings
-    prior: str = eqx.field(static=True)
-    ancestors: str = eqx.field(static=True)
+    kernel: ChainKernel
+    predict: Callable[..., Prediction] = eqx.field(converter=as_pytree_function)
+    start: _Piece = eqx.field(converter=as_pytree_function)
+    adapt: _Piece = eqx.field(converter=as_pytree_function)
+    sample: _Piece = eqx.field(converter=as_pytree_function)
+    summarise: Callable[[PRNGKeyArray, Chains], tuple[Any, Info]] = eqx.field(converter=as_pytree_function)
+    chains: int = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
 
-    @compiled
     def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[ChainSamples, Info]:
-        return self._update(key, Prediction(self.model), observation, jnp.array(0.6))
+        return self.step(key, None, observation, input)
 
     @compiled
     def step(
-        self, key: PRNGKeyArray, state: ChainSamples, observation: PyTree, input: PyTree = None
+        self, key: PRNGKeyArray, state: ChainSamples | None, observation: PyTree, input: PyTree = None
     ) -> tuple[ChainSamples, Info]:
-        prediction = Prediction(self.model, input, state.centres, state.spread, self.ancestors == "summed")
-        return self._update(key, prediction, observation, state.step_size)
+        keys, step_size = jax.random.split(check_key(key), 3), getattr(state, "step_size", FIRST_STEP_SIZE)
+        prediction = self.predict(self.model, state, input)
+        chains = draw_chains(
+            keys[0], prediction, observation, self.chains, self.kernel, step_size=step_size, mesh=self.mesh
+        )
+        chains = run_phases(keys[1], chains, self.start, self.adapt, self.sample)
+        return refuse_gradient("hmc_filter", self.summarise(keys[2], chains))
 
-    def _update(
-        self, key: PRNGKeyArray, prediction: Prediction, observation: PyTree, step_size: Array
-    ) -> tuple[ChainSamples, Info]:
-        if self.settings.step_size is not None:
-            step_size = self.settings.step_size
-        sampler = Sampler(self.settings, prediction, likelihood(self.model, observation))
-        (samples, positions, gradients), scale, info = sampler(key, step_size)
-        states = jax.vmap(jax.vmap(flatten))(samples)
-        centres, spread = _pool(samples), None
-        if self.prior == "fitted":
-            vectors, spread = fit_mixture(states, positions, gradients, scale)
-            centres = jax.vmap(unflatten)(vectors, centres)
-        mean, variance = Particles(centres).mean, Particles(centres).variance
-        if spread is not None:
-            widths = unflatten(jnp.sum(spread**2, axis=1), jax.tree.map(lambda x: x[0] * 0, centres))
-            variance = jax.tree.map(jnp.add, variance, widths)
-        if self.prior == "final":
-            centres = jax.tree.map(lambda leaf: leaf[:, -1], samples)
-        elif self.prior == "means":
-            centres = jax.tree.map(lambda leaf: leaf.mean(axis=1) if is_float(leaf) else leaf[:, -1], samples)
-        state = ChainSamples(samples, mean, variance, centres, spread, info.step_size)
-        return state, dataclasses.replace(info, ess=_worst_ess(states))
+
+def _predict_summed(model: Model, state: ChainSamples | None, input: PyTree) -> Prediction:
+    return predict_mixture(model, state, input, summed=True)
 
 
 def hmc_filter(
@@ -112,7 +73,7 @@ def hmc_filter(
     *,
     samples: int = 8,
     burn_in: int | None = None,
-    start: str = "tempered",
+    start: str | _Piece = "tempered",
     prior: str = "fitted",
     ancestors: str = "sampled",
     metric: str = "dense",
@@ -120,6 +81,13 @@ def hmc_filter(
     leapfrog_steps: int | None = None,
     target_acceptance: float = 0.8,
     tempering: float | None = None,
+    refit_metric: bool | None = None,
+    straighten: bool | None = None,
+    kept_momentum: float | None = None,
+    predict: Callable[[Model, Any, PyTree], Prediction] | None = None,
+    adapt: _Piece | None = None,
+    sample: _Piece | None = None,
+    summarise: Callable[[PRNGKeyArray, Chains], tuple[Any, Info]] | None = None,
     mesh: Mesh | None = None,
 ) -> HMCFilter:
     """The HMC filter. The defaults tune themselves; the papers' choices are options.
@@ -132,12 +100,11 @@ def hmc_filter(
         chains: M, the number of Markov chains.
         samples: samples kept from each chain, R − b.
         burn_in: b, moves discarded first. By default 2 after a tempered start, and 20 otherwise.
-            From 16, it also fits the dense metric to its history and straightens gently curved ridges, and
-            the chains keep part of their momentum between moves. That pays when many samples are kept.
         start: "tempered" brings in the likelihood by stages, with a move after each. "resample" is the
             papers' single importance resampling, which in high dimension starts every chain at one point.
+            Or give a function `(key, chains) -> chains` that takes the temperature to one.
         prior: what the next prediction is made from. "fitted" is a smooth mixture fitted to the samples and
-            their gradients: exact for a normal posterior, it keeps separate modes, and loses skew. "samples"
+            their gradients: exact for a normal posterior, it keeps bounds, modes and skew. "samples"
             is every kept sample, "final" each chain's last (Choo and Fleet), and "means" each chain's mean
             (Poon and Fleet). These three understate the spread in weakly observed directions.
         ancestors: "sampled" makes the mixture's component a variable of the chain, in linear time. "summed"
@@ -148,28 +115,47 @@ def hmc_filter(
         leapfrog_steps: L. By default, enough to cross the posterior, up to 32.
         target_acceptance: the mean acceptance probability to which the step size adapts.
         tempering: γ, the growth of the step towards the middle of each trajectory; see `leapfrog`.
+        refit_metric: fit the dense metric to the history of the burn-in; see `BurnIn`.
+        straighten: fit a change of coordinates that straightens a gently curved ridge; see `BurnIn`.
+        kept_momentum: the share of its momentum that a chain carries into its next move (Horowitz, 1991), so
+            that slow directions keep going. These three pay when many samples are kept. By default they are
+            on, the last at 0.5 unless L is given, if the metric is dense and `burn_in` is at least 16.
+        predict: `(model, state or None, input) -> Prediction`, in place of `predict_mixture`.
+        adapt: `(key, chains) -> chains`, in place of `BurnIn`.
+        sample: `(key, chains) -> chains` with their samples kept, in place of `KeepSamples`.
+        summarise: `(key, chains) -> (state, info)`, in place of the summary that `prior` names.
         mesh: devices over which to split the chains.
     """
-    check_choice("start", start, ("tempered", "resample"))
+    for name, piece in {"predict": predict, "adapt": adapt, "sample": sample, "summarise": summarise}.items():
+        if piece is not None:
+            check_callable(name, piece, "(model, state, input)" if name == "predict" else "(key, chains)")
+    if not callable(start):
+        tempered = check_choice("start", start, ("tempered", "resample")) == "tempered"
+        start = TemperedStart() if tempered else ResampledStart()
     if burn_in is None:
-        burn_in = 2 if start == "tempered" else 20
-    if step_size is not None and jnp.ndim(step_size):
-        raise InputError(f"step_size must be one number, got shape {jnp.shape(step_size)}")
-    settings = Settings(
-        step_size=None if step_size is None else check_range("step_size", step_size, 0),
-        target_acceptance=check_range("target_acceptance", target_acceptance, 0, 1),
-        tempering=None if tempering is None else check_range("tempering", tempering, 0),
-        chains=check_count("chains", chains),
-        samples=check_count("samples", samples),
-        burn_in=check_count("burn_in", burn_in, 0),
-        leapfrog_steps=None if leapfrog_steps is None else check_count("leapfrog_steps", leapfrog_steps),
-        start=start,
-        metric=check_choice("metric", metric, ("dense", "curvature")),
-        mesh=check_mesh(mesh, "chains", chains),
+        burn_in = _BURN_IN_AFTER_TEMPERING if isinstance(start, TemperedStart) else _BURN_IN_AFTER_RESAMPLING
+    long = check_count("burn_in", burn_in, 0) >= _LONG_BURN_IN and metric == "dense"
+    if kept_momentum is None:
+        kept_momentum = _LONG_RUN_MOMENTUM if long and leapfrog_steps is None else 0.0
+    kernel = ChainKernel(
+        step_size=step_size,
+        leapfrog_steps=leapfrog_steps,
+        metric=metric,
+        target_acceptance=target_acceptance,
+        tempering=tempering,
+        kept_momentum=kept_momentum,
     )
+    summed = check_choice("ancestors", ancestors, ("sampled", "summed")) == "summed"
+    fitted = check_choice("prior", prior, ("fitted", "samples", "final", "means")) == "fitted"
+    refit_metric, straighten = (long if x is None else bool(x) for x in (refit_metric, straighten))
     return HMCFilter(
         check_model(model),
-        settings,
-        check_choice("prior", prior, ("fitted", "samples", "final", "means")),
-        check_choice("ancestors", ancestors, ("sampled", "summed")),
+        kernel,
+        predict=predict or (_predict_summed if summed else predict_mixture),
+        start=start,
+        adapt=adapt or BurnIn(burn_in, refit_metric=refit_metric, straighten=straighten),
+        sample=sample or KeepSamples(samples),
+        summarise=summarise or (FittedSummary() if fitted else PointSummary(prior)),
+        chains=check_count("chains", chains),
+        mesh=check_mesh(mesh, "chains", chains),
     )

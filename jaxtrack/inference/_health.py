@@ -1,0 +1,172 @@
+"""Whether a result can be believed: each way in which a filter goes wrong, step by step, with its remedy."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
+
+from jaxtrack.inference._checks import is_traced
+from jaxtrack.inference._filter import innermost_state
+from jaxtrack.inference._tree import is_float, is_numbers
+
+# With ten effective samples a mean is off by a third of an sd. A population under fifty gets a lower bar.
+_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE = 10.0, 0.2
+_MOST_DIVERGENCE_RATE = 0.1
+# Rounding at each step piles up: at this many rounding steps in an sd, a Kalman filter is about 0.2 sd off.
+_FEWEST_ROUNDING_STEPS = 32
+_EXACTLY_KNOWN = 1e-4  # An sd under this share of the mean's usual change is a zero, with rounding.
+_MOST_VALUES_CHECKED = 1_000_000  # of each array of data
+
+_FLOAT32_REMEDY = (
+    'subtract a nearby origin from the data and the state, or call jax.config.update("jax_enable_x64", True)'
+)
+_PROBLEMS = {
+    "failed": (
+        "the observation at step {step} was impossible under every hypothesis (the likelihood was zero or "
+        "NaN, or the prediction was NaN) and was ignored",
+        "check that row, or widen the noise",
+    ),
+    "collapsed": (
+        "at step {step} only a handful of samples were effective, so the mean, sd and evidence cannot be "
+        "trusted",
+        "use more particles or chains, a proposal, tempered_filter or hmc_filter",
+    ),
+    "divergent": (
+        "at step {step} over a tenth of the trajectories diverged, so part of the posterior may be "
+        "unexplored",
+        "smooth the likelihood's jumps, give the transition the state's bounds, or raise target_acceptance",
+    ),
+    "out_of_stages": (
+        "at step {step} tempering ran out of stages, and took the rest of the likelihood at once",
+        "raise max_stages, or narrow the prior",
+    ),
+    "unresolved": (
+        "at step {step} the numbers are too large beside their spread for their precision to resolve",
+        _FLOAT32_REMEDY,
+    ),
+}
+
+
+class Health(eqx.Module):
+    """A flag for each step and each thing that can go wrong. It is data, so it survives `jit` and `vmap`.
+
+    Attributes:
+        failed: the observation was impossible, and was ignored.
+        collapsed: fewer than ten particles or samples were effective.
+        divergent: over a tenth of the kept trajectories diverged.
+        out_of_stages: tempering reached its limit.
+        unresolved: the floating-point type is too coarse for the state's sd, or for the data's changes.
+    """
+
+    failed: Bool[Array, "... time"]
+    collapsed: Bool[Array, "... time"]
+    divergent: Bool[Array, "... time"]
+    out_of_stages: Bool[Array, "... time"]
+    unresolved: Bool[Array, "... time"]
+
+    @property
+    def ok(self) -> Bool[Array, "..."]:
+        """Whether no step of the sequence has any flag."""
+        return ~jnp.any(jnp.stack(jax.tree.leaves(self)), axis=(0, -1))
+
+    def problems(self, start: int = 0) -> list[str]:
+        """A sentence for each kind of trouble, with its first step (counted from `start`) and its remedy."""
+        found = []
+        for name, (what, remedy) in _PROBLEMS.items():
+            if len(places := np.argwhere(np.asarray(getattr(self, name)))):
+                *sequence, step = places[0].tolist()
+                where = f"{start + step}" + (
+                    f" of sequence {', '.join(map(str, sequence))}" if sequence else ""
+                )
+                count = f"{len(places)} such step{'s' * (len(places) > 1)} in result.health.{name}"
+                found.append(f"{what.format(step=where)}; {remedy} ({count})")
+        return found
+
+    def __repr__(self) -> str:
+        if not is_readable(self):
+            return "Health(not yet known)"
+        return f"Health({'; '.join(self.problems()) or 'ok'})"
+
+
+def is_readable(tree: PyTree) -> bool:
+    """Whether the host can see every value."""
+    leaves = jax.tree.leaves(tree)
+    return not is_traced(leaves) and all(
+        isinstance(leaf, np.ndarray) or getattr(leaf, "is_fully_addressable", False) for leaf in leaves
+    )
+
+
+def _population(state: Any) -> int | None:
+    """How many samples stand for the posterior. A grid's cells and a Gaussian are not samples."""
+    state = innermost_state(state)
+    if hasattr(state, "samples") and hasattr(state, "centres"):
+        return int(np.prod(jax.tree.leaves(state.samples)[0].shape[:2]))
+    particles = getattr(state, "particles", state)
+    return len(particles.ancestors) if hasattr(particles, "ancestors") else None
+
+
+def _too_coarse(mean: Array, sd: Array) -> Bool[Array, " time"]:
+    mean, sd = mean.reshape(len(mean), -1), sd.reshape(len(sd), -1)
+    change = jnp.sum(jnp.abs(jnp.diff(mean, axis=0)), axis=0, keepdims=True) / max(len(mean) - 1, 1)
+    rounding = jnp.finfo(mean.dtype).eps * jnp.abs(mean) / 2**0.5  # The gap between floats, on average.
+    return jnp.any((sd > _EXACTLY_KNOWN * change) & (sd < _FEWEST_ROUNDING_STEPS * rounding), axis=1)
+
+
+def assess(mean: PyTree, sd: PyTree, info: Any, state: Any, steps: int) -> Health:
+    """The health of one sequence. A filter's own kind of `info` is read for whichever fields it has."""
+    mean, sd, no = *jax.lax.stop_gradient((mean, sd)), jnp.zeros(steps, bool)
+
+    def flags(name: str, test: Any = lambda value: value.astype(bool)) -> Array:
+        values = jax.tree.leaves(getattr(info, name, None))
+        return sum((jnp.any(test(value).reshape(steps, -1), axis=1) for value in values), no)
+
+    count, pairs = _population(state), zip(jax.tree.leaves(mean), jax.tree.leaves(sd), strict=False)
+    return Health(
+        failed=flags("failed"),
+        collapsed=flags(
+            "ess", lambda ess: ess < min(_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE * (count or 0))
+        ),
+        divergent=flags("divergence_rate", lambda rate: rate > _MOST_DIVERGENCE_RATE),
+        out_of_stages=flags("out_of_stages"),
+        unresolved=sum((_too_coarse(m, s) for m, s in pairs if is_float(m) and m.shape == s.shape), no),
+    )
+
+
+def _lost_in_rounding(leaf: Any, axis: int) -> np.ndarray | None:
+    """The steps at which JAX's copy of some host data is off by much of their usual change."""
+    if isinstance(leaf, jax.Array) or np.size(leaf) > _MOST_VALUES_CHECKED:
+        return None
+    values = np.ma.asarray(leaf) if np.ma.isMaskedArray(leaf) else np.asarray(leaf)
+    if values.dtype.kind not in "fiu" or values.dtype.itemsize < 8 or values.shape[axis] < 2:
+        return None
+    if values.dtype.kind != "f" and np.abs(values).max(initial=0) <= np.iinfo(np.int32).max:
+        return None
+    values = np.ma.masked_invalid(values.astype(float)).reshape(*values.shape[: axis + 1], -1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        error = np.abs(values.astype(jnp.result_type(float)) - values)
+    change = np.ma.median(
+        np.ma.masked_equal(np.abs(np.ma.diff(values, axis=axis)), 0), axis=axis, keepdims=True
+    )
+    # Changes in the last digits of a float64 are themselves rounding.
+    lost = (_FEWEST_ROUNDING_STEPS * error > change) & (change > 1e-13 * np.abs(values))
+    return np.asarray(np.ma.filled(lost, False).any(axis=-1))
+
+
+def with_data_checked(health: Health, data: PyTree) -> Health:
+    """Also `unresolved` where observations or inputs, as the user gave them, did not survive conversion."""
+    for leaf in jax.tree.leaves(data, is_leaf=is_numbers):
+        if (lost := _lost_in_rounding(leaf, health.unresolved.ndim - 1)) is not None and lost.any():
+            health = dataclasses.replace(health, unresolved=health.unresolved | lost)
+    return health
+
+
+def warn_of_problems(health: Health, start: Any = 0) -> None:
+    """From a function that a user called."""
+    if is_readable(health):
+        for problem in health.problems(int(start)):
+            warnings.warn(problem, RuntimeWarning, stacklevel=4)

@@ -1,0 +1,88 @@
+"""The pieces of the HMC filter: each can be swapped, and together they are the filter."""
+
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxtrack as jt
+from tests.inference._exact import (
+    FILTERED,
+    INPUTS,
+    KEY,
+    OBSERVATIONS,
+    assert_matches,
+    linear_model,
+    quickly,
+    replicate,
+)
+
+
+def documented(name):
+    """A class or function from the page on the HMC filter."""
+    page = (Path(__file__).parents[2] / "docs" / "hmc.md").read_text("utf-8")
+    names = {"jax": jax, "jnp": jnp, "jt": jt}
+    exec(re.search(rf"^(class|def) {name}\(.*?(?=\n\n\n|^```)", page, re.MULTILINE | re.DOTALL)[0], names)
+    return names[name]
+
+
+@pytest.mark.slow
+def test_choo_and_fleets_filter_from_the_manual_is_ours():
+    papers = {"start": "resample", "prior": "final", "ancestors": "summed", "metric": "curvature"}
+    ours = jt.hmc_filter(linear_model(), 32, samples=4, burn_in=6, step_size=0.4, leapfrog_steps=3, **papers)
+    theirs = documented("ChooFleet")(linear_model())
+    found, expected = (
+        quickly(lambda key, f=f: jt.run(f, key, OBSERVATIONS[:3], INPUTS[:3]))(KEY) for f in (theirs, ours)
+    )
+    np.testing.assert_allclose(found.state.samples, expected.state.samples, atol=1e-4)
+    np.testing.assert_allclose(found.info.log_evidence, expected.info.log_evidence, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_start_of_ones_own_gives_the_exact_answer():
+    filter = jt.hmc_filter(linear_model(), start=documented("importance_start"), burn_in=4, prior="samples")
+    assert_matches(replicate(lambda key: jt.run(filter, key, OBSERVATIONS, INPUTS), 24), FILTERED)
+
+
+def test_the_default_pieces_share_one_copy_of_the_likelihood():
+    model = jt.Model(jt.Normal(jnp.zeros(3), 1.0), jt.Brownian(1.0), lambda x, y: jnp.sum(jnp.arctan(x - y)))
+    program = jax.make_jaxpr(lambda y: jt.hmc_filter(model, 16).init(KEY, y))(jnp.zeros(3)).jaxpr
+
+    def copies(program):
+        inner = (
+            copies(part) for step in program.eqns for part in jax.extend.core.jaxprs_in_params(step.params)
+        )
+        return sum(step.primitive.name == "atan" for step in program.eqns) + sum(inner)
+
+    assert copies(program) == 1
+
+
+def test_straightening_and_kept_momentum_are_options_that_a_long_burn_in_turns_on():
+    def options(**given):
+        filter = jt.hmc_filter(linear_model(), **given)
+        return filter.adapt.refit_metric, filter.adapt.straighten, filter.kernel.kept_momentum
+
+    assert options() == options(burn_in=15) == options(burn_in=16, metric="curvature") == (False, False, None)
+    assert options(burn_in=16) == options(start="resample") == (True, True, 0.5)
+    assert options(burn_in=16, leapfrog_steps=3) == options(burn_in=16, kept_momentum=0) == (True, True, None)
+    assert options(burn_in=16, straighten=False) == (True, False, 0.5)
+    assert options(burn_in=8, straighten=True, kept_momentum=0.25) == (False, True, 0.25)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"straighten": True}, "burn_in of at least 8"),
+        ({"straighten": True, "burn_in": 8, "metric": "curvature"}, "dense"),
+        ({"kept_momentum": 1.0}, "kept_momentum"),
+        ({"adapt": 3}, "adapt must be a function"),
+        ({"start": lambda key, chains: None}, "must return Chains"),
+        ({"sample": lambda key, chains: chains}, "no samples"),
+    ],
+)
+def test_a_misfitting_piece_is_named(options, message):
+    with pytest.raises(jt.InputError, match=message):
+        jax.eval_shape(lambda: jt.hmc_filter(linear_model(), 8, **options).init(KEY, OBSERVATIONS[0]))
