@@ -103,3 +103,8 @@ def test_sample_files_of_people_load_and_of_animals_do_not(data):
     for path in (data / "formats/dlc").iterdir():
         with pytest.raises(InputError, match="do not describe a person"):
             read_keypoints(path)
+
+
+def test_a_column_of_the_users_own_is_passed_over(tmp_path):
+    (tmp_path / "a.csv").write_text(deeplabcut_table([KEYPOINTS]).replace("\n", ",checked\n"))
+    np.testing.assert_allclose(read_keypoints(tmp_path / "a.csv").points[0], KEYPOINTS, atol=0.006)

@@ -10,6 +10,7 @@ from PIL import Image
 
 from jaxtrack.cli import main
 from jaxtrack.viz.report import write_report
+from jaxtrack.viz.report._page import _ranges
 from tests.io.scene import CALIBRATION
 
 MARKUP = "</script><img src=x onerror=document.title=1><b>$script ${x}"
@@ -108,3 +109,11 @@ def test_the_command_writes_the_report_of_a_stored_run(scene, monkeypatch, tmp_p
     assert main(["export", str(scene.out), "--to", "html"]) == 2
     assert main(["export", str(scene.out), "--to", "html", "--out", str(tmp_path / "copy.html")]) == 0
     assert (tmp_path / "copy.html").read_bytes() == written and b"The stand-in assumed" in written
+
+
+def test_an_angle_whose_joints_were_unseen_has_no_range(scene):
+    run = scene.track()
+    feet = [name.endswith(("ankle", "heel", "toe")) for name in run.joint_names]
+    object.__setattr__(run, "unseen", np.tile(feet, (len(run), 1)))
+    measured = {row["name"]: row["frames"] for row in _ranges(run)}
+    assert [measured[f"left_{joint}_flexion"] for joint in ("hip", "knee", "ankle")] == [18, 0, 0]

@@ -289,3 +289,13 @@ def test_a_detector_stands_in_for_keypoint_files():
     assert inputs.start_frame == 3 and isinstance(inputs.start, Start2D)
     with pytest.raises(InputError, match="frames: nobody was found"):
         gathered(video, detect=lambda *_: Keypoints(np.zeros(0, int), np.zeros((0, 21, 3))))
+
+
+@pytest.mark.slow
+def test_real_phones_that_began_at_different_times(data):
+    views = [read_keypoints(data / f"clips/balance/keypoints_cam0{n}.csv") for n in (1, 3, 4)]
+    cut = [view.points[first:] for view, first in zip(views, (10, 0, 25), strict=True)]
+    inputs = gathered(None, cut, image_size=(1080, 1920), frame_rate=60)
+    for found, view in zip(inputs.keypoints, views, strict=True):
+        misses = [np.abs(found.at(50) - view.at(frame))[5:17, :2].mean() for frame in range(100)]
+        assert np.argmin(misses) == 60

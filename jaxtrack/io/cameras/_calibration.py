@@ -89,7 +89,7 @@ def _is_fisheye(fields: Fields) -> bool:
     flags = [
         str(value).lower() for key, value in fields.items() if re.fullmatch(r"(is|use)?fisheye(model)?", key)
     ]
-    fisheye = any(flag not in ("0", "false", "no") for flag in flags)
+    fisheye = any(flag not in ("", "0", "false", "no") for flag in flags)
     for key in ("distortionmodel", "distortiontype", "lensmodel", "cameramodel", "model"):
         model = re.sub(r"[\W_]", "", value.lower()) if isinstance(value := fields.get(key), str) else ""
         if re.fullmatch(_FISHEYE_MODELS, model):

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtrack._errors import InputError
 from jaxtrack.io._table import Row, Table, read_table
 from jaxtrack.io._text import read_text
+from jaxtrack.io.keypoints._joint_names import joint_index
 from jaxtrack.io.keypoints._listing import FORMATS, Key, Listing, number_in
 from jaxtrack.io.mocap._trc import read_trc_table
 
@@ -77,14 +78,17 @@ def deeplabcut_columns(labels: dict[int, tuple[str, str, str]]) -> dict[str, dic
         if axes.setdefault(coordinate.lower(), column) != column:
             raise ValueError(f"{part} has two {coordinate!r} columns")
     for parts in found.values():
-        for part, axes in parts.items():
-            if not {"x", "y"} <= axes.keys() or ("z" in axes and "likelihood" not in axes):
+        for part, axes in list(parts.items()):
+            if not axes.keys() & {"x", "y"} and joint_index(part) is None:
+                del parts[part]  # a column of the user's own
+            elif not {"x", "y"} <= axes.keys() or ("z" in axes and "likelihood" not in axes):
                 raise ValueError(f"{part} needs the columns x, y and optionally likelihood")
     return {
         individual: {
             part: [axes[a] for a in ("x", "y", "likelihood") if a in axes] for part, axes in parts.items()
         }
         for individual, parts in found.items()
+        if parts
     }
 
 

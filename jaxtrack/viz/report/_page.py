@@ -38,8 +38,18 @@ def _degrees(run: Run) -> np.ndarray:
 
 
 def _guessed(run: Run) -> np.ndarray:
-    """(frames, angles): where an angle is not a measurement."""
-    return run.lost[:, None] | ~np.isfinite(run.poses[:, 3:])
+    """(frames, angles): where an angle is not a measurement, since no joint that it moves was followed."""
+    unknown = run.lost[:, None] | np.zeros(run.joints.shape[:2], bool)
+    for marks in ("unseen", "lost_joints"):
+        unknown = unknown | getattr(run, marks, False)
+    skeleton, columns = run.body.skeleton, []
+    for segment in skeleton.segments:
+        below = {segment.name}
+        for other in skeleton.segments:
+            below |= {other.name} if other.parent in below else set()
+        moved = [p.segment in below and bool(p.offset or p.segment != segment.name) for p in skeleton.points]
+        columns += [unknown[:, moved].all(axis=1)] * len(segment.dofs)
+    return np.column_stack(columns) | ~np.isfinite(run.poses[:, 3:])
 
 
 def _ranges(run: Run) -> list[dict[str, Any]]:

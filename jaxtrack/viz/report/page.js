@@ -77,7 +77,7 @@ function writeWords() {
   for (const [name, colour] of Object.entries(run.colours)) document.body.style.setProperty(`--${name}`, colour);
   byId("title").textContent = run.title;
   document.title = `${run.title}: jaxtrack report`;
-  for (const line of run.summary) append(byId("summary"), "p", line, line.includes("LOST") ? "lost" : "");
+  for (const line of run.summary) append(byId("summary"), "p", line, /LOST|DO NOT TRUST/.test(line) ? "lost" : "");
   for (const note of run.notes.length ? run.notes : ["Nothing was noted."]) append(byId("notes"), "li", note);
   for (const [term, fact] of run.facts) {
     append(byId("facts"), "dt", term);
