@@ -114,6 +114,6 @@ def test_the_command_writes_the_report_of_a_stored_run(scene, monkeypatch, tmp_p
 def test_an_angle_whose_joints_were_unseen_has_no_range(scene):
     run = scene.track()
     feet = [name.endswith(("ankle", "heel", "toe")) for name in run.joint_names]
-    object.__setattr__(run, "unseen", np.tile(feet, (len(run), 1)))
+    run = dataclasses.replace(run, unseen=np.tile(feet, (len(run), 1)))
     measured = {row["name"]: row["frames"] for row in _ranges(run)}
     assert [measured[f"left_{joint}_flexion"] for joint in ("hip", "knee", "ankle")] == [18, 0, 0]

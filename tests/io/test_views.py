@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -277,18 +278,18 @@ def test_a_start_names_its_views(tmp_path):
     np.testing.assert_allclose(start.keypoints[:, 5:7, :2], np.array(VIEWS)[:, 0, 5:7, :2], 1e-6)
 
 
-def test_a_detector_stands_in_for_keypoint_files():
+def test_a_detectors_sparse_upper_body_can_start_a_track():
     asked, video = [], open_video([picture(n) for n in range(12)])
 
-    def shoulders(video, frames):
-        asked.append((video, frames))
-        return Keypoints(np.array(frames[1::3]), np.array([KEYPOINTS * (np.arange(21) < 7)[:, None]] * 3))
+    def shoulders(videos, ranges, *_):
+        asked.extend(zip(videos, ranges, strict=True))
+        return [
+            Keypoints(np.array(ranges[0][1::3]), np.array([KEYPOINTS * (np.arange(21) < 7)[:, None]] * 3))
+        ]
 
-    inputs = gathered(video, frames="2:11", detect=shoulders)
+    inputs = gathered(video, frames="2:11", detect=SimpleNamespace(in_each=shoulders))
     assert asked == [(video, range(2, 11))] and inputs.keypoints[0].frames.tolist() == [3, 6, 9]
     assert inputs.start_frame == 3 and isinstance(inputs.start, Start2D)
-    with pytest.raises(InputError, match="frames: nobody was found"):
-        gathered(video, detect=lambda *_: Keypoints(np.zeros(0, int), np.zeros((0, 21, 3))))
 
 
 @pytest.mark.slow

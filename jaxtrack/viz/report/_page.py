@@ -39,9 +39,7 @@ def _degrees(run: Run) -> np.ndarray:
 
 def _guessed(run: Run) -> np.ndarray:
     """(frames, angles): where an angle is not a measurement, since no joint that it moves was followed."""
-    unknown = run.lost[:, None] | np.zeros(run.joints.shape[:2], bool)
-    for marks in ("unseen", "lost_joints"):
-        unknown = unknown | getattr(run, marks, False)
+    unknown = run.lost[:, None] | run.unseen | run.lost_joints
     skeleton, columns = run.body.skeleton, []
     for segment in skeleton.segments:
         below = {segment.name}
