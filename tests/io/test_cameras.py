@@ -143,6 +143,7 @@ LENS = '"size": [64, 48], "camera_matrix": [[9, 0, 3], [0, 9, 2], [0, 0, 1]]'
         '"lensDistortion": [-0.3, 0.1, 0.01, 0, 0.2], "distance_to_board": 3',
         '"k1": -0.3, "k2": 0.1, "p1": 0.01, "k3": 0.2',
         '"distortion": {"k1": -0.3, "k2": 0.1, "p1": 0.01, "k3": 0.2}',
+        '"lens": {"dist_coeffs": [-0.3, 0.1, 0.01, 0, 0.2]}',
         '"RadialDistortion": [-0.3, 0.1, 0.2], "TangentialDistortion": [0.01, 0]',
     ],
 )
@@ -151,6 +152,11 @@ def test_distortion_is_found_under_any_key(tmp_path, terms):
     np.testing.assert_allclose(
         read_cameras(tmp_path / "a.json")[0].distortion, [-0.3, 0.1, 0.01, 0, 0.2], 1e-6
     )
+
+
+def test_distortion_that_is_stated_once_for_all_cameras(tmp_path):
+    (tmp_path / "a.json").write_text(f'{{"distortion": [0.5, 0, 0, 0], "d1": {{{LENS}}}, "d2": {{{LENS}}}}}')
+    assert [camera.distortion[0] for camera in read_cameras(tmp_path / "a.json")] == [0.5, 0.5]
 
 
 def test_a_placing_that_is_not_understood_is_named(tmp_path):

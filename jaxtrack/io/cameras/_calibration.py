@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxtrack._errors import InputError
-from jaxtrack.io.cameras._tables import KEYS, Fields, read_tables
+from jaxtrack.io.cameras._tables import KEYS, Fields, read_tables, table_fields
 from jaxtrack.io.mocap._capture import TO_Z_UP, metres_per
 from jaxtrack.vision import Camera
 
@@ -83,6 +83,24 @@ def _holds_numbers(value: Any) -> bool:
         return not isinstance(value, bool) and float(value) != 0
     except (ValueError, TypeError, OverflowError):
         return False
+
+
+def _lens_values(fields: Fields) -> Fields:
+    """Those that describe a lens, which a file may state once for all its cameras, or in an inner table."""
+    return {
+        k: v
+        for k, v in fields.items()
+        if re.fullmatch(rf"{_LIKE_DISTORTION}|.*fisheye.*|(distortion|lens)model", k)
+    }
+
+
+def _with_inner_lens(fields: Fields) -> Fields:
+    inner = [
+        table_fields(value)
+        for key, value in fields.items()
+        if not re.fullmatch(_LIKE_DISTORTION, key) and key not in KEYS["distortions"]
+    ]
+    return {key: value for table in inner for key, value in _lens_values(table).items()} | fields
 
 
 def _is_fisheye(fields: Fields) -> bool:
@@ -188,7 +206,7 @@ def read_calibration(path: Path) -> Calibration:
         raise InputError(f"{path}: cannot be read ({error.strerror})") from error
     placed = any(map(_is_placed, tables.values()))
     found = Calibration([], placed, unit=_unit(path, [shared, *tables.values()]))
-    lens = {k: v for k, v in shared.items() if "fisheye" in k or k in ("distortionmodel", "lensmodel")}
+    lens = {key: value for key, value in _lens_values(shared).items() if "matrix" not in table_fields(value)}
     for key, fields in tables.items():
         name = next(
             (fields[k] for k in ("name", "cameraname") if isinstance(fields.get(k), str) and fields[k]), key
@@ -196,7 +214,7 @@ def read_calibration(path: Path) -> Calibration:
         try:
             if any(camera.name == name for camera in found.cameras):
                 raise ValueError("has the same name as another")
-            found.cameras.append(_camera(name, lens | fields, placed))
+            found.cameras.append(_camera(name, lens | _with_inner_lens(fields), placed))
         except (ValueError, RecursionError) as error:
             raise InputError(f"{path}: camera {name!r} {error}") from error
         if "size" not in fields:

@@ -87,7 +87,7 @@ def _document(path: Path) -> Any:
         raise InputError(f"{path}: is not a readable calibration in TOML, YAML or XML ({error})") from error
 
 
-def _fields(table: Any) -> Fields:
+def table_fields(table: Any) -> Fields:
     """A table under our names. Caliscope writes "null" for what it has not measured."""
     if not isinstance(table, Mapping):
         return {}
@@ -123,7 +123,7 @@ def _easymocap(path: Path, document: Mapping[str, Any]) -> dict[str, Fields]:
         raise InputError(
             f"{path}: has no `K_` matrices; keep EasyMocap's {' and '.join(_EASYMOCAP_FILES)} together"
         )
-    return {name: _fields(table) for name, table in tables.items()}
+    return {name: table_fields(table) for name, table in tables.items()}
 
 
 def _nested(document: Any) -> dict[str, Fields]:
@@ -135,7 +135,7 @@ def _nested(document: Any) -> dict[str, Fields]:
         f"cam_{key}" if str(key).isdecimal() else str(key): fields
         for key, table in (document.items() if isinstance(document, Mapping) else ())
         # Caliscope keeps its pairwise estimates, and the cameras that it was told to leave out.
-        if (fields := _fields(table)).keys() & KEYS.keys() - {"size"}
+        if (fields := table_fields(table)).keys() & KEYS.keys() - {"size"}
         and not (str(key).startswith("stereo") and "matrix" not in fields)
         and fields.get("ignore") is not True
     }
@@ -150,7 +150,7 @@ def read_tables(path: Path) -> tuple[dict[str, Fields], Fields]:
     if (path / _EASYMOCAP_FILES[0]).is_file():
         path /= _EASYMOCAP_FILES[0]
     document = _document(path)
-    shared = _fields(document)
+    shared = table_fields(document)
     if _is_easymocap(document):
         tables = _easymocap(path, document)
     else:
@@ -160,4 +160,6 @@ def read_tables(path: Path) -> tuple[dict[str, Fields], Fields]:
             f"{path}: must hold 1 to {_MOST_CAMERAS} cameras, each with a `matrix` or `camera_matrix`; the "
             "calibrations read are those of Anipose, Pose2Sim, FreeMoCap, Caliscope, EasyMocap and OpenCV"
         )
-    return tables, _fields(shared.get("metadata")) | {k: v for k, v in shared.items() if k not in KEYS}
+    return tables, table_fields(shared.get("metadata")) | {
+        k: v for k, v in shared.items() if k == "distortions" or k not in KEYS
+    }
