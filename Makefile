@@ -5,16 +5,19 @@ QUICK := tests/body tests/cli tests/io tests/tracker tests/viz tests/test_linalg
 	$(patsubst %,tests/inference/test_%.py,assumed_density distributions resampling run)
 
 # Test processes, notebooks and installed copies all share what any of them compiles.
-test test-newest: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.venv/compiled
-test test-newest: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.1
+test test-slow test-newest: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.venv/compiled
+test test-slow test-newest: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.1
 
-.PHONY: demo test test-newest lint
+.PHONY: demo test test-slow test-newest lint
 
 demo: .venv/.base
 	$(BIN)/jaxtrack demo
 
 test: .venv/.test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/.test
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 # The quick tests, on the newest Python installed here and the newest JAX that it can have.
 test-newest:

@@ -60,6 +60,7 @@ def measure(clip: Clip, case: Case, frames: slice = slice(None), **options: Any)
             height=tomllib.loads((clip.folder / "clip.toml").read_text())["height"],
             frames=clip.frames[frames],
             overlay=False,
+            report=False,
             quiet=True,
             **options,
         )

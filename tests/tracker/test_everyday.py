@@ -5,11 +5,10 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from PIL import Image
 from scipy.spatial.transform import Rotation
 
 import jaxtrack as jt
-from experiments import floor
+from experiments import everyday, floor
 from jaxtrack.body import JOINTS
 from jaxtrack.tracker import Frame, Start2D, Tracker, synthetic_walk
 from jaxtrack.vision import moved_camera
@@ -142,22 +141,12 @@ def test_two_figures_that_cross_keep_their_identities(walk, images, tmp_path):
 
 
 def test_a_pan_and_a_zoom_are_not_the_persons_motion(walk, images):
-    share = np.linspace(0, 1, 40)
-    turns, zooms = Rotation.from_euler("y", -8 * share[:, None], degrees=True).as_matrix(), 1 + 0.15 * share
-
-    def projection(camera):
-        (fx, fy), (cx, cy) = np.asarray(camera.focal), np.asarray(camera.centre) + 0.5
-        return np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]]) @ np.asarray(camera.rotation)
-
-    cameras, video = [moved_camera(walk.camera, *motion) for motion in zip(turns, zooms, strict=True)], []
-    for camera, image in zip(cameras, images, strict=False):
-        back = projection(walk.camera) @ np.linalg.inv(projection(camera))
-        warp = Image.Transform.PERSPECTIVE, (back / back[2, 2]).ravel()[:8], Image.Resampling.BICUBIC
-        video.append(np.asarray(Image.fromarray(image).transform((640, 360), *warp)))
+    video = everyday.panned(images[:40], walk.camera, -8, 1.15)
+    last = moved_camera(walk.camera, Rotation.from_euler("y", -8, degrees=True).as_matrix(), 1.15)
     run = track(video, cameras=walk.camera, start=walk.start, height=None)
     assert errors(walk, run).mean() < 0.08 and not run.lost.any()
     assert any("turns by up to 8" in note or "turns by up to 7.9" in note for note in run.notes)
-    truth = cameras[-1].project(walk.joints[39])
+    truth = last.project(walk.joints[39])
     assert np.abs(run.joints_2d[-1, 0] - truth).mean() < 4
     np.testing.assert_allclose(run.camera_at(39).project(run.joints[-1]), run.joints_2d[-1, 0], atol=0.05)
     written = np.genfromtxt(run.folder / "joints_2d.csv", delimiter=",", usecols=(4, 5))[-len(JOINTS) :]
