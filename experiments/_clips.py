@@ -40,7 +40,7 @@ class Clip:
     def __post_init__(self) -> None:
         if not (self.folder / "clip.toml").is_file():
             raise InputError(
-                f"{self.folder}: holds no clip; its video comes from {SOURCES.get(self.folder.name, 'elsewhere')}"
+                f"{self.folder}: holds no clip; it comes from {SOURCES.get(self.folder.name, 'elsewhere')}"
             )
 
     @property

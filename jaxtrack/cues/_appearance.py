@@ -19,6 +19,12 @@ from jaxtrack.vision import PackedImage, blur
 _BLUR = 1.0  # pixels
 _ANGLES = 12  # texels round each ring of the template
 _FIRST_FRAME = 1.0  # seconds of video that the first frame counts for in the template
+# The rest were set by the tracking error on the clips of `experiments.accuracy`.
+_FACING = 0.4  # the cosine between a surface's normal and the line of sight from which it counts in full
+_USUAL_AREA = 200.0  # square pixels of a part whose samples count once each
+_BORROWED = 0.01  # the share of a texel's colour that comes from the rest of its ring
+_LIKE_THE_BACKGROUND = 0.04  # the difference in colour at which a point is as likely to show the background
+_HALF_KNOWN = 0.03  # seconds of video after which a texel has half of its trust
 
 
 class _Prepared(NamedTuple):
@@ -45,14 +51,21 @@ class _Appearance(Cue):
         self, image: PackedImage, scene: Scene, surface: Surface, outline: Outline
     ) -> tuple[Array, Array]:
         """The colours at the points, and how well each was seen."""
-        return jnp.stack(image.sample(surface.pixels(outline))), self._seen(scene, surface, outline)
+        pixels = surface.pixels(outline)
+        colours, seen = jnp.stack(image.sample(pixels)), self._seen(scene, surface, outline)
+        if scene.background is None or len(colours) != 3:
+            return colours, seen
+        # A limb that has strayed onto the background must not learn to stay there.
+        *empty, known = PackedImage(blur(scene.background, _BLUR)).sample(pixels)
+        apart = jnp.mean((colours - jnp.stack(empty)) ** 2, axis=0) / _LIKE_THE_BACKGROUND**2
+        return colours, seen * (1 - known / (1 + apart**2))
 
     def _seen(self, scene: Scene, surface: Surface, outline: Outline) -> Array:
         return surface.visibility(outline) * self._within(scene, surface, outline)
 
     def _within(self, scene: Scene, surface: Surface, outline: Outline) -> Array:
         """How far each point faces the camera, inside the image."""
-        facing = jnp.minimum(2.5 * surface.cosine(outline), 1)
+        facing = jnp.minimum(surface.cosine(outline) / _FACING, 1)
         if scene.valid is None:
             return facing
         return facing * PackedImage(scene.valid[None]).sample(surface.pixels(outline))[0]
@@ -64,7 +77,7 @@ class _Appearance(Cue):
         precision = (jnp.maximum(surface.cosine(outline), 0.5) / self.sd) ** 2
         # Samples on a small part overlap, and say the same thing.
         area = (outline.length + outline.half_widths[0]) * outline.half_widths.sum(0)
-        trust *= jnp.minimum(jnp.sqrt(area / 200), 1.5)[None] * 16 / self.samples
+        trust *= jnp.minimum(jnp.sqrt(area / _USUAL_AREA), 1.5)[None] * 16 / self.samples
         return _Prepared(self._image(scene), surface, colours, precision, trust)
 
     def _match(self, view: View, prepared: _Prepared) -> Float[Array, "k parts"]:
@@ -143,10 +156,10 @@ class Template(_Appearance):
 
     def prepare(self, memory: _Texture, scene: Scene, view: View) -> _Prepared:
         surface = Surface.facing(view.outline, self.samples)
-        shares = _texels(surface) + 0.01
+        shares = _texels(surface) + _BORROWED
         seconds = jnp.sum(shares * memory.seconds, axis=0)
         colours = jnp.sum(shares[:, None] * memory.totals, axis=0) / (seconds[None] + 1e-9)
-        return self._prepared(scene, view.outline, surface, colours, seconds / (seconds + 0.03))
+        return self._prepared(scene, view.outline, surface, colours, seconds / (seconds + _HALF_KNOWN))
 
     def update(self, memory: _Texture, prepared: _Prepared, scene: Scene, view: View) -> _Texture:
         added = self._texture(scene, view, self.learning * scene.seconds)

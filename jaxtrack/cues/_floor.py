@@ -21,6 +21,11 @@ _TRUSTING, _DOUBTING = (
     0.5,
     0.15,
 )  # seconds in which the trust rises while a foot rests, and falls while none does
+_SLIDING = 0.05  # the reward for a foot that is on the floor but moves, as a share of a resting one's
+_NO_FOOT, _NOT_THIS_FOOT = (
+    0.002,
+    0.05,
+)  # the odds against contact that no foot, and that a given foot, is down
 _DEEPEST = 2.0  # the most that one sunken heel or toe is charged
 _STEP, _STEPPING = 0.12, 0.3  # a foot that rests this many metres off the floor moves it within these seconds
 
@@ -80,9 +85,9 @@ class Floor(Cue):
         soles = _soles(view)
         height = (soles[:, 2] - prepared.level) / self.sd
         touching = (1 + height**2 / 4) ** -2
-        contact = touching * (0.05 + self._stillness(soles, prepared))
-        either = jnp.log(0.002 + contact.sum())
-        each = jnp.log(0.05 + contact[:2] + contact[2:]).sum()
+        contact = touching * (_SLIDING + self._stillness(soles, prepared))
+        either = jnp.log(_NO_FOOT + contact.sum())
+        each = jnp.log(_NOT_THIS_FOOT + contact[:2] + contact[2:]).sum()
         deep = jnp.minimum(height, 0) ** 2 / 4
         sunk = jnp.sum(deep / (1 + deep / _DEEPEST))
         return self.weight * prepared.trust**2 * (0.5 * either + 0.5 * each - sunk)

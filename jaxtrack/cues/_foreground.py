@@ -25,6 +25,26 @@ _FIRST_FRAME = 1.0  # seconds of video that the first frame counts for in the hi
 _MEMORY = 2.0  # seconds for which later frames count
 _BARE = (2.0, 25.0)  # pixels from the body between which an uncovered pixel may be a limb's
 _SURELY = 0.85  # the probability from which such a pixel counts as the person's
+# The rest were set by the tracking error on the clips of `experiments.accuracy`.
+_BLUR = 0.6  # pixels, against the noise of compression
+_WELL_WITHIN = (
+    0.6,
+    0.15,
+)  # the squared share of a part's half-width within which a pixel is its own, and softness
+_DEPTH_SOFTNESS = 0.04  # metres over which one part passes behind another
+_TEXTURED = 0.04  # the slope of brightness, per pixel, from which a background pixel is a full witness
+_MATCHING = (
+    0.55,
+    0.75,
+)  # the share of those witnesses from which the background is trusted at all, and fully
+_MOST_TRUST = 0.97  # in the background image; the histogram of the surroundings has the rest
+_NEW_COLOUR = (
+    0.15  # the odds, against a background that has changed, of a colour that the body has not yet shown
+)
+_AT_THE_EDGE, _NEARBY = (
+    4.0,
+    12.0,
+)  # pixels from an outline, and from the body, within which pixels are sampled
 
 
 class _Memory(NamedTuple):
@@ -74,14 +94,14 @@ def _at(planes: Array, index: np.ndarray) -> Array:
 def _ownership(outline: Outline, pixels: Array) -> Float[Array, "parts n"]:
     """How surely each pixel lies well within each part, with no other part before it."""
     distance, _ = outline.locate(pixels)
-    return jax.nn.sigmoid((0.6 - distance) / 0.15) * _in_front(outline, pixels)
+    return jax.nn.sigmoid((_WELL_WITHIN[0] - distance) / _WELL_WITHIN[1]) * _in_front(outline, pixels)
 
 
 def _in_front(outline: Outline, pixels: Array) -> Float[Array, "parts n"]:
     """How surely each part would be seen if it covered each pixel."""
     inside, depths = outline.covers(pixels)
     nearest = jnp.min(depths + 0.5 * (1 - inside) ** 4, axis=0, keepdims=True)
-    return jax.nn.sigmoid((nearest - depths) / 0.04 + 2)
+    return jax.nn.sigmoid((nearest - depths) / _DEPTH_SOFTNESS + 2)
 
 
 class Foreground(Cue):
@@ -116,7 +136,7 @@ class Foreground(Cue):
         around = smoothed(histograms(bins, clear[None]))[0][bins]
         if scene.background is None or not self.background:
             return around, jnp.zeros_like(around)
-        empty = blur(scene.background[:3], 0.6)
+        empty = blur(scene.background[:3], _BLUR)
         across, down = (_at(slope, index) for slope in jnp.gradient(empty, axis=(1, 2)))
         expected, known = opponent(_at(empty, index)), _at(scene.background[3:], index)[0]
         slope = jnp.sqrt(opponent(across) ** 2 + opponent(down) ** 2)
@@ -124,16 +144,18 @@ class Foreground(Cue):
         gain = (jnp.sum(seen * colours[0]) + 1) / (jnp.sum(seen * expected[0]) + 1)
         matched = background_density(colours, gain * expected, slope) / density
         # The image is trusted as far as it predicts the textured pixels away from the person.
-        textured = seen * jnp.minimum(slope[0], 0.04)
+        textured = seen * jnp.minimum(slope[0], _TEXTURED)
         agreement = jnp.sum(textured * (matched > 0.3 * around)) / (jnp.sum(textured) + 1e-6)
-        trust = 0.97 * known * jnp.clip((agreement - 0.55) / 0.2, 0, 1)
+        trust = (
+            _MOST_TRUST * known * jnp.clip((agreement - _MATCHING[0]) / (_MATCHING[1] - _MATCHING[0]), 0, 1)
+        )
         probability = trust * matched + (1 - trust) * around
         return probability, jnp.maximum(1 - probability / around, 0)
 
     def _pixels(self, scene: Scene, outline: Outline) -> tuple[Array, ...]:
         """For the grid: colour bins, background probability, change, distance from the body, validity."""
         index, grid = _grid(scene)
-        colours = opponent(_at(blur(scene.planes, 0.6), index))
+        colours = opponent(_at(blur(scene.planes, _BLUR), index))
         valid = jnp.ones(len(index)) if scene.valid is None else _at(scene.valid[None], index)[0]
         widths = outline.half_widths.mean(0)[:, None]
         distances = (jnp.sqrt(outline.locate(jnp.asarray(grid))[0]) - 1) * widths
@@ -154,11 +176,11 @@ class Foreground(Cue):
         counts = _shared(view, memory.first + memory.recent)
         parts = smoothed(counts if self.colours else jnp.ones_like(counts))
         # A colour that the body has not shown yet, but that differs from the background, is still the body's.
-        unseen = 0.15 * probability * changed / (1 - changed + 1e-6)
+        unseen = _NEW_COLOUR * probability * changed / (1 - changed + 1e-6)
         anywhere = parts.max(0)[bins] + unseen
         likely = anywhere / (anywhere + probability)
-        nearness = 1 / (1 + (jnp.maximum(outside, 0) / 12) ** 4)
-        need = valid * (1 / (1 + (from_edge / 4) ** 4) + 0.7 * likely * nearness) + 1e-6
+        nearness = 1 / (1 + (jnp.maximum(outside, 0) / _NEARBY) ** 4)
+        need = valid * (1 / (1 + (from_edge / _AT_THE_EDGE) ** 4) + 0.7 * likely * nearness) + 1e-6
         ends = jnp.cumsum(need)
         marks = (np.arange(self.pixels, dtype=np.float32) + 0.5) * (ends[-1] / self.pixels)
         chosen = jnp.minimum(jnp.searchsorted(ends, marks), len(need) - 1)

@@ -37,7 +37,7 @@ _LEAST_SUPPORT = (
     0.5,
     0.7,
 )  # the share of the body that must look like the person to keep a track, and to regain it
-_SPECK = 0.002  # the share of the body's area below which a limb shows too little to be judged
+_SPECK = 0.006  # the share of the body's area below which a limb shows too little to be judged
 # A limb's fit is the share of it that looks like the person, less this many times the share left bare. These
 # and the following were set by plotting the fit against the error on the clips of `experiments.everyday`.
 _BARE_WEIGHT, _LIMB_FIT, _SLIPPED, _SOME_BARE = 4.0, 0.3, 0.1, 0.04

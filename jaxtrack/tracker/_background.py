@@ -16,7 +16,11 @@ from scipy import ndimage
 _PERSON = 200  # the background is kept at a resolution where the person is at least this many pixels tall
 _MOST_PIXELS = 600_000
 _SAME = 20  # grey levels within which two colours agree
-_LEVELS = 16
+_LEVELS = 16  # of each channel, in the colour histograms
+# Shares of the stature, set by looking at the backgrounds learned from the clips of `experiments.accuracy`.
+_BESIDE = 0.06  # from the start pose, within which a pixel may still be the person
+_SURROUNDINGS = 0.6  # within which the scene's colours are sampled
+_CELL = 0.04  # the side of the cells over which it is judged whether the person has gone
 
 
 def reduction(stature: float, shape: tuple[int, ...]) -> int:
@@ -70,8 +74,8 @@ def learn_background(
     stack = np.stack([np.asarray(Image.fromarray(image).reduce(factor)) for image in images])
     body = _mask((polygons + 0.5) / factor - 0.5, stack.shape[1:])
     away = ndimage.distance_transform_edt(~body) * factor / stature if body.any() else np.ones(body.shape)
-    near = away < 0.06
-    personal = _personal(stack[0], body, ~near & (away < 0.6))
+    near = away < _BESIDE
+    personal = _personal(stack[0], body, ~near & (away < _SURROUNDINGS))
 
     mean = stack.sum(0, dtype=np.uint16) // len(stack)
     result = np.dstack([mean, np.full(body.shape, 255)]).astype(np.uint8)
@@ -82,7 +86,7 @@ def learn_background(
         return np.abs(colours - colour[:, None]).max(0) <= _SAME
 
     mine, beside, stayed = personal[tuple(colours * _LEVELS // 256)], near[unsettled], like(colours[:, 0])
-    covered, cell = body[unsettled], max(1, round(0.04 * stature / factor))
+    covered, cell = body[unsettled], max(1, round(_CELL * stature / factor))
     gone = np.clip(2.2 - 3 * _nearby(unsettled, mine**2, mine[0] ** 2 * covered, cell), 0, 1)
     moved = np.clip(4 * _nearby(unsettled, covered & ~stayed, covered, cell) - 2, 0, 1)
     votes = (1 - mine) ** 2 * (16 / max(len(stack), 8))

@@ -79,7 +79,7 @@ def _mean_support(cues: Sequence[Cue], shares: tuple, kind: str) -> Float[Array,
 class PoseFilter(Filter):
     """See `pose_filter`. Its `mean`, `sd` and `draws` are poses."""
 
-    _small_loops = True
+    _runs_small_loops = True
     subject: Subject
     method: Callable[[Model], Filter]
     background: Float[Array, "*cameras 4 h w"] | None = None

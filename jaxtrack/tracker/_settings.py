@@ -30,7 +30,8 @@ class Settings:
         rate: the most frames to filter per second; those between are interpolated.
         smooth: use later frames too.
         lag: the least seconds of later frames that smoothing uses.
-        hypotheses: how many distinct fits to a 2D start are followed until the evidence picks one.
+        hypotheses: how many fits to a 2D start, or branches of a track in doubt, are followed until the
+            evidence picks one.
         refine: fit the body's dimensions to the video before tracking.
         model_error: add the error of the body model to the joints' standard deviations.
     """

@@ -18,7 +18,7 @@ from jaxtrack.vision import Camera
 
 _WIDTH_SD = 0.1  # relative
 _BUILD_SD = 0.08  # shared by all the widths
-_LENGTH_SD = {"neck": 0.12, "hand": 0.1, "foot": 0.08}
+_LENGTH_SD = {"neck": 0.12, "hand": 0.4, "foot": 0.08}  # a hand may be bent or closed, which ours cannot
 _LIMB_SD = 0.015  # of the lengths that the start has measured
 
 

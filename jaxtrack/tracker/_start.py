@@ -30,6 +30,13 @@ _TRUNK = np.array(
 _SHOULDERS = slice(JOINTS.index("left_shoulder"), JOINTS.index("left_elbow"))
 CONFIDENT = 0.3  # the least confidence at which a keypoint counts as seen
 _HELD_PLACE = np.array([0.1, 0.1, 0.1, 0.5], np.float32)  # how far a mended track may jump: metres, radians
+# How far a start may depart from the usual, set by the error of the first frame on the calibrated clips.
+_PRIOR_WEIGHT = 0.8  # on the pose prior's residuals
+_LIMIT_SD = 0.03  # radians beyond a joint's limit
+_RAISED_FOOT_SD, _OFF_BALANCE_SD = (
+    0.04,
+    0.08,
+)  # metres: of one foot above the other, and of both from the trunk
 _HEADINGS = 12
 _RARITY = 0.1  # the power of a posture's rarity that counts against it as a first guess
 _DISTINCT = 0.06  # metres between the joints of two hypotheses, on average
@@ -104,15 +111,15 @@ def _fit(
         return jnp.concatenate(
             [
                 image.ravel(),
-                0.8 * prior.residuals(pose),
-                (pose - jnp.clip(pose, *body.skeleton.limits)) / 0.03,
+                _PRIOR_WEIGHT * prior.residuals(pose),
+                (pose - jnp.clip(pose, *body.skeleton.limits)) / _LIMIT_SD,
                 changes / jnp.append(known.stature_sd, known.proportions * _LENGTH_SD),
                 feet_seen * _softened(lowest[None] / known.floor_sd, 2.0),
                 (pose[:4] - guess[:4]) / known.place_sd,
                 # Both feet are usually near the floor, and under the trunk.
-                _softened((heights - lowest)[:, None] / 0.04, 1.0).ravel(),
+                _softened((heights - lowest)[:, None] / _RAISED_FOOT_SD, 1.0).ravel(),
                 _softened(
-                    (joints[_ANKLES, :2].mean(0) - joints[_TRUNK, :2].mean(0)) / 0.08,
+                    (joints[_ANKLES, :2].mean(0) - joints[_TRUNK, :2].mean(0)) / _OFF_BALANCE_SD,
                     1.5,
                 ),
             ]

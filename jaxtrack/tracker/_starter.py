@@ -18,6 +18,8 @@ from jaxtrack.tracker._start import Hypothesis, Knowledge, enough_keypoints, fit
 
 _USUAL_HEIGHT = 1.7
 _OFF_THE_FLOOR = 0.06  # metres
+_FLOOR_SD = 0.012  # metres, of a calibrated floor
+_STATURE_SD = (0.07, 0.025)  # relative: among adults, and about a stated height
 # Standard deviations of a 3D start, in metres and radians. The limb joints leave the first few open.
 _START_SD = {"neck": 0.2, "ankle": 0.15, "rotation": 0.12, "root": 0.005, "heading": 0.03}
 _REVEALED = (
@@ -44,7 +46,7 @@ class Starter:
 
     @property
     def _floor_sd(self) -> float:
-        return 0.012 if self.on_floor else 1e3
+        return _FLOOR_SD if self.on_floor else 1e3
 
     def _from_joints(self, joints: np.ndarray) -> tuple[Body, list[Hypothesis]]:
         if np.shape(joints) != (len(JOINTS), 3):
@@ -69,7 +71,7 @@ class Starter:
         """The median of the bodies that fit the start and, where it has keypoints, some of the survey."""
         # Shoes and proportions differ, so even a known height leaves the floor a say in the scale.
         scalable = self.on_floor or len(self._rig.cameras) > 1
-        stature_sd = 1e-3 if not scalable else 0.07 if self._height is None else 0.025
+        stature_sd = 1e-3 if not scalable else _STATURE_SD[self._height is not None]
         average, known = Body.human(self._height or _USUAL_HEIGHT), Knowledge(self._floor_sd, stature_sd, 1.0)
         fit = partial(fit_keypoints, average, self._prior, known=known, count=1)
         body, (best,) = fit(self._rig.at(first), keypoints, tries=16)

@@ -41,6 +41,7 @@ class State(NamedTuple):
     Attributes:
         frames: how many it has taken.
         seen, filtered, started: the times of the last frame, the last filtered one and the last start.
+        decision: the time after which only the best hypothesis goes on.
         retry: the time before which it will not try to recover a lost track.
         broken: the track ended at a cut or when the person left, and waits for a new start.
         had_keypoints: the last filtered frame had some.
@@ -50,6 +51,7 @@ class State(NamedTuple):
     seen: Any
     filtered: Any
     started: Any
+    decision: Any
     retry: Any
     broken: Any
     had_keypoints: Any
@@ -66,3 +68,8 @@ class State(NamedTuple):
     def with_steps(self, change: Callable[[Steps], Steps]) -> "State":
         """Change those tracks' steps."""
         return self.with_each(lambda track: track._replace(steps=change(track.steps)))
+
+    def branched(self) -> "State":
+        """Copies of the best track take the places of those that have dropped out."""
+        best = self.best
+        return self._replace(tracks=tuple(t if t.score > OUT else best._replace() for t in self.tracks))

@@ -35,6 +35,7 @@ SURVEY_FRAMES = 16
 
 _CONTEST = 1.0  # seconds for which the hypotheses of a start compete
 _HOPELESS = 150.0  # log evidence behind the leader at which a hypothesis drops out early
+_BEHIND = 40.0  # likewise for a branch, whose place a new branch of the leader may then take
 _RETRY = (0.25, 2.0)  # the first and the longest wait, in seconds, between attempts to recover a lost track
 _MENDABLE = 1.0  # torsos from the keypoints within which a track is mended in place, and not begun anew
 # The lasting error in a single camera's distance to the person, as a share of it, by what gave the scale.
@@ -169,7 +170,9 @@ class Tracker:
         """The state before the first frame: a pytree of arrays whose shapes never change."""
         never, started = np.array(-np.inf), np.array(self._first.time, float)
         tracks = self._begin(self._starts, self._first)
-        return State(np.array(0), never, never, started, never, np.array(False), np.array(False), tracks)
+        return State(
+            np.array(0), never, never, started, never, never, np.array(False), np.array(False), tracks
+        )
 
     def _new_starts(self, state: State, frame: Frame) -> list[Hypothesis]:
         """Poses that suit this frame better than the track does; perhaps none."""
@@ -204,11 +207,11 @@ class Tracker:
         tracks = self._begin(starts, frame, state.best.steps)
         return state._replace(started=np.array(frame.time, float), broken=np.array(False), tracks=tracks)
 
-    def _advance(self, track: Track, frame: Frame, seconds: float, first: bool) -> Track:
+    def _advance(self, track: Track, frame: Frame, seconds: float, first: bool, branch: int) -> Track:
         turned = frame.rotation is not None or frame.zoom is not None
         ahead = self._rig.sight(self.body, track.pose, frame) if turned else track.ahead
         crops = self._rig.crops(frame, ahead, seconds)
-        seed = np.random.SeedSequence([self._seed, frame.index]).generate_state(2)
+        seed = np.random.SeedSequence([self._seed, frame.index, branch]).generate_state(2)
         if self._one_program:
             belief, fields = any_step(self._streamed, track.belief, crops, seed, first)
         elif first:
@@ -242,11 +245,19 @@ class Tracker:
         now = np.array(frame.time, float)
         first = bool(state.frames == 1 or state.started == now)
         seconds = self._period if first else float(now - state.filtered)
-        state = state._replace(filtered=now).with_each(
-            lambda track: self._advance(track, frame, seconds, first)
+        if first:
+            state = state._replace(decision=np.array(now + _CONTEST))
+        elif frame.keypoints is None and state.best.record.doubted[1:].any():
+            state = state.branched()._replace(decision=np.array(now + _CONTEST))
+        tracks = (
+            self._advance(track, frame, seconds, first, branch) if track.score > OUT else track
+            for branch, track in enumerate(state.tracks)
         )
+        state = state._replace(filtered=now, tracks=tuple(tracks))
         best = state.best
-        least = best.score - (0 if now - state.started > _CONTEST else _HOPELESS)
+        least = best.score - (
+            0 if now > state.decision else _HOPELESS if now < state.started + _CONTEST else _BEHIND
+        )
         return state.with_each(lambda t: t if t is best or t.score > least else t._replace(score=OUT))
 
     def step(self, state: Any, frame: Frame) -> tuple[Any, list[Estimate]]:

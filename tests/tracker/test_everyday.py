@@ -1,6 +1,7 @@
 """Whole videos as people film them: rendered here, with a detector that knows the truth and errs as told."""
 
 import dataclasses
+import re
 
 import jax
 import numpy as np
@@ -97,7 +98,7 @@ def test_what_is_cut_off_is_marked_unseen_and_uncertain(walk):
     assert np.abs(run.joints_2d[:, 0] - found[..., :2])[found[..., 2] > 0].mean() < 3
     assert run.poses_sd[:, run.body.dofs.index("left_knee_flexion")].min() > 0.5
     assert run.joints_sd[:, ankle, 0].min() > 4 * run.joints_sd[:, shoulder, 0].max()
-    assert "only guessed: left hip, right hip, left knee" in run.summary()
+    assert re.search("only guessed: .*left hip, right hip, left knee", run.summary())
     assert "0,0.000000,left_ankle,1,0" in (run.folder / "visibility.csv").read_text()
 
 

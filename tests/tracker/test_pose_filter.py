@@ -154,7 +154,7 @@ def test_the_tracker_steps_its_public_filter(walk, markers):
     state, pure = tracker.init(), None
     for frame in frames:
         state, (estimate,) = tracker.step(state, frame)
-        key = jax.random.wrap_key_data(np.random.SeedSequence([3, frame.index]).generate_state(2))
+        key = jax.random.wrap_key_data(np.random.SeedSequence([3, frame.index, 0]).generate_state(2))
         scene = Scene(keypoints=frame.keypoints)
         pure, _ = _step(tracker.filter, key, pure, scene) if pure else _init(tracker.filter, key, scene)
         # The chains amplify rounding, so the two agree as two runs of a sampler do.
