@@ -24,6 +24,12 @@ from jaxtrack.inference.distributions._transitions import (
 )
 from jaxtrack.inference.filters._annealed import annealed_filter
 from jaxtrack.inference.filters._assumed_density import gaussian_hmc_filter, predict_moments
+from jaxtrack.inference.filters._ensemble import (
+    Ensemble,
+    ensemble_kalman_filter,
+    ensemble_smoother,
+    gaspari_cohn,
+)
 from jaxtrack.inference.filters._grid import Cells, GridFilter, grid_filter, grid_smooth, grid_viterbi
 from jaxtrack.inference.filters._kalman import (
     extended_kalman_filter,
@@ -32,6 +38,7 @@ from jaxtrack.inference.filters._kalman import (
     unscented_kalman_filter,
 )
 from jaxtrack.inference.filters._map import gauss_newton_filter, map_filter, swarm_filter
+from jaxtrack.inference.filters._parallel_kalman import parallel_kalman_filter
 from jaxtrack.inference.filters._particle_filter import auxiliary_filter, particle_filter
 from jaxtrack.inference.filters._particles import (
     Particles,
@@ -42,6 +49,7 @@ from jaxtrack.inference.filters._particles import (
     reweight,
 )
 from jaxtrack.inference.filters._prediction import Prediction
+from jaxtrack.inference.filters._quasi_monte_carlo import quasi_monte_carlo_filter
 from jaxtrack.inference.filters._rao_blackwellised import rao_blackwellised_filter
 from jaxtrack.inference.filters._resampling import resample_indices
 from jaxtrack.inference.filters._tempered import resample_move_filter, tempered_filter
@@ -55,11 +63,14 @@ from jaxtrack.inference.filters.hmc._phases import (
     run_phases,
 )
 from jaxtrack.inference.filters.hmc._summary import ChainSamples, FittedSummary, PointSummary, predict_mixture
+from jaxtrack.inference.learning._em import LinearGaussianFit, expectation_maximisation
 from jaxtrack.inference.learning._evidence import (
     ParameterFit,
     maximise_evidence,
 )
+from jaxtrack.inference.learning._particle_gibbs import particle_gibbs
 from jaxtrack.inference.learning._particle_mh import ParameterSamples, particle_mh
+from jaxtrack.inference.learning._smc_squared import smc_squared
 from jaxtrack.inference.mcmc._adaptation import refine_scale
 from jaxtrack.inference.mcmc._diagnostics import effective_sample_size, inefficiency_factor, rhat, to_arviz
 from jaxtrack.inference.mcmc._hmc import Chain, MoveInfo, hmc_move, leapfrog
@@ -78,9 +89,12 @@ from jaxtrack.inference.smoothing._particle import (
     fixed_lag_smoother,
     most_probable_path,
 )
+from jaxtrack.inference.summaries._forecast import Forecast, Residuals, forecast, residuals
+from jaxtrack.inference.summaries._quantiles import Band, credible_band, quantiles
 
 __all__ = [
     "Autoregressive",
+    "Band",
     "Beta",
     "BlackJAXMove",
     "Brownian",
@@ -97,14 +111,17 @@ __all__ = [
     "Delta",
     "Distribution",
     "Emission",
+    "Ensemble",
     "Filter",
     "FittedSummary",
+    "Forecast",
     "GridFilter",
     "HMCMove",
     "Health",
     "Info",
     "Joint",
     "KeepSamples",
+    "LinearGaussianFit",
     "MALAMove",
     "Model",
     "Move",
@@ -118,6 +135,7 @@ __all__ = [
     "Prediction",
     "RandomWalkMove",
     "ResampledStart",
+    "Residuals",
     "Result",
     "TemperedStart",
     "WrappedNormal",
@@ -126,10 +144,16 @@ __all__ = [
     "annealed_filter",
     "auxiliary_filter",
     "backward_simulation",
+    "credible_band",
     "draw_chains",
     "effective_sample_size",
+    "ensemble_kalman_filter",
+    "ensemble_smoother",
+    "expectation_maximisation",
     "extended_kalman_filter",
     "fixed_lag_smoother",
+    "forecast",
+    "gaspari_cohn",
     "gauss_newton_filter",
     "gaussian_hmc_filter",
     "grid_filter",
@@ -147,22 +171,28 @@ __all__ = [
     "maximise_evidence",
     "most_probable_path",
     "move",
+    "parallel_kalman_filter",
     "particle_filter",
+    "particle_gibbs",
     "particle_mh",
     "predict",
     "predict_mixture",
     "predict_moments",
+    "quantiles",
+    "quasi_monte_carlo_filter",
     "rao_blackwellised_filter",
     "refine_scale",
     "resample",
     "resample_indices",
     "resample_move_filter",
+    "residuals",
     "reweight",
     "rhat",
     "run",
     "run_batch",
     "run_phases",
     "simulate",
+    "smc_squared",
     "swarm_filter",
     "tempered_filter",
     "to_arviz",

@@ -92,7 +92,8 @@ def refuse_gradient(name: str, results: T) -> T:
         results,
         f"{name} cannot be differentiated: its Markov moves accept, reject and adapt. The Kalman, extended, "
         "unscented and ensemble filters can, as can particle_filter, auxiliary_filter, "
-        "rao_blackwellised_filter and grid_filter; particle_mh learns parameters without a gradient",
+        "rao_blackwellised_filter, quasi_monte_carlo_filter and grid_filter; particle_mh learns parameters "
+        "without a gradient",
     )
 
 

@@ -80,7 +80,7 @@ class Result(eqx.Module):
                 values = np.asarray(value, dtype=float)
                 if name in ("log_evidence", "failed", "resampled", "divergences", "out_of_stages"):
                     lines.append(f"info.{name}: {values.sum():.6g} in all")
-                else:
+                elif (values := values[~np.isnan(values)]).size:
                     lines.append(f"info.{name}: mean {values.mean():.3g}, least {values.min():.3g}")
         return "Result(\n  " + "\n  ".join(lines) + "\n)"
 
@@ -101,12 +101,18 @@ def _scan(
         state, info = filter.step(key, state, observation, input)
         return state, row(state, info)
 
+    def steps(state: Any, keys: PRNGKeyArray, data: tuple) -> tuple[Any, tuple]:
+        if hasattr(filter, "_all_steps") and len(keys):  # It can take them all at once.
+            states, infos = filter._all_steps(keys, state, data)
+            return rows_of(states, -1), jax.vmap(row)(states, infos)
+        return jax.lax.scan(step, state, (keys, data))
+
     # A step's key depends only on its number, so a run can be cut anywhere and continued.
     keys = jax.vmap(functools.partial(jax.random.fold_in, key))(start + jnp.arange(length(data)))
     if state is None:
         state, info = filter.init(keys[0], *rows_of(data, 0))
         first = one_row(row(state, info))
-        state, rest = jax.lax.scan(step, state, rows_of((keys, data), slice(1, None)))
+        state, rest = steps(state, *rows_of((keys, data), slice(1, None)))
         if not same_structure(first, rest):
             raise InputError(
                 f"init and step must report the same fields, got {describe(first[2])} and {describe(rest[2])}"
@@ -114,7 +120,7 @@ def _scan(
         rows = concatenate([first, rest])
     else:
         try:
-            state, rows = jax.lax.scan(step, state, (keys, data))
+            state, rows = steps(state, keys, data)
         except (AttributeError, TypeError) as error:
             own = jax.eval_shape(lambda: filter.init(keys[0], *rows_of(data, 0))[0])
             if describe(own) == describe(jax.eval_shape(lambda: state)):

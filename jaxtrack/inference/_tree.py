@@ -135,13 +135,13 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     suit those. JAX allows compiler options only on the outermost `jit`.
     """
 
-    @functools.wraps(function)
     def traced(dynamic: list, static: tuple, structure: Any) -> T:
         leaves = [fixed if value is None else value for value, fixed in zip(dynamic, static, strict=True)]
         args, kwargs = jax.tree.unflatten(structure, leaves)
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
+    traced.__name__ = function.__name__
     plain = jax.jit(traced, static_argnums=(1, 2))
     tuned = functools.cache(lambda: jax.jit(traced, static_argnums=(1, 2), compiler_options=cpu_options()))
     names = list(inspect.signature(function).parameters)

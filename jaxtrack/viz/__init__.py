@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from jaxtrack._lazy import lazy_names
 
 if TYPE_CHECKING:
+    from jaxtrack.viz._band import plot_band as plot_band
     from jaxtrack.viz._diagnostics import plot_chains as plot_chains
     from jaxtrack.viz._diagnostics import plot_diagnostics as plot_diagnostics
     from jaxtrack.viz._diagnostics import plot_likelihood as plot_likelihood
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "Marker": "._marker",
     "plot_angles": "._plots",
+    "plot_band": "._band",
     "plot_chains": "._diagnostics",
     "plot_diagnostics": "._diagnostics",
     "plot_likelihood": "._diagnostics",

@@ -6,6 +6,9 @@ FILTERS = {
     "kalman": jt.kalman_filter,
     "extended": jt.extended_kalman_filter,
     "unscented": jt.unscented_kalman_filter,
+    "parallel": jt.parallel_kalman_filter,
+    "ensemble": lambda model: jt.ensemble_kalman_filter(model, 1000),
+    "quasi-monte-carlo": jt.quasi_monte_carlo_filter,
     "particle": jt.particle_filter,
     "auxiliary": lambda model: jt.auxiliary_filter(model, resampling="residual"),
     "rao-blackwellised": lambda model: jt.rao_blackwellised_filter(

@@ -40,9 +40,13 @@ def bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
     return left ^ right
 
 
-def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+def to_uniform(words: UInt32[Array, "..."]) -> Array:
     """Strictly between zero and one."""
-    return ((bits(key, shape) >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+    return ((words >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+
+
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+    return to_uniform(bits(key, shape))
 
 
 def to_normal(uniforms: Array) -> Array:

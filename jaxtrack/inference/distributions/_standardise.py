@@ -17,6 +17,7 @@ from jaxtrack._numerics.linalg import solve_triangular
 from jaxtrack.inference._tree import flatten, matmul, unflatten
 from jaxtrack.inference.distributions import _random
 from jaxtrack.inference.distributions._basic import Joint, constrain, log_prob, unconstrain
+from jaxtrack.inference.distributions._gradients import draw_with_score
 from jaxtrack.inference.distributions._normal import MultivariateNormal, Normal
 from jaxtrack.inference.distributions._numpyro import correlated_root, independent_parts, is_numpyro
 from jaxtrack.inference.distributions._transitions import Shifted
@@ -120,3 +121,31 @@ def free_log_density(
         value = log_prob(affine.unit, unit.reshape(affine.unit.shape()))
     value -= jnp.sum(jnp.log(jnp.where(is_unit, 1, affine.pivots)))
     return value, unflatten(jnp.where(is_unit, affine.forward(unit), vector), free)
+
+
+def draw_from_uniforms(
+    distribution: Any, uniforms: Float[Array, " d"], key: PRNGKeyArray
+) -> tuple[PyTree, Float[Array, ""]]:
+    """Like `draw_with_score`, by an inverse CDF where there is one. Each entry of the state has a uniform."""
+    if hasattr(distribution, "from_uniforms"):
+        return distribution.from_uniforms(uniforms), jnp.zeros(())
+    if type(distribution) is Joint:
+        parts, structure = distribution._parts_in_order()
+        values, scores = [], jnp.zeros(())
+        for part, own_key in zip(parts, jax.random.split(key, len(parts)), strict=True):
+            size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda p=part: p.sample(key))))
+            value, score = draw_from_uniforms(part, uniforms[:size], own_key)
+            values, scores, uniforms = [*values, value], scores + score, uniforms[size:]
+        return structure.unflatten(values), scores
+    if type(distribution) is Shifted:
+        head, score = draw_from_uniforms(distribution.head, uniforms[: distribution.head.mean.size], key)
+        return distribution.constrain(head)[0], score
+    affine = _affine(distribution)
+    # NumPyro has no inverse CDF of its own for Student's t.
+    if affine is None or is_numpyro(independent_parts(distribution), "StudentT"):
+        return draw_with_score(key, distribution)
+    if affine.unit is None:
+        unit = _random.to_normal(uniforms)
+    else:
+        unit = independent_parts(affine.unit).icdf(uniforms.reshape(affine.unit.shape())).ravel()
+    return unflatten(affine.forward(unit), affine.location), jnp.zeros(())

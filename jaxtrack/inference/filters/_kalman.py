@@ -5,7 +5,7 @@ covariance stays positive in float32 when observations are many orders sharper t
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxtrack.inference._emission import check_emission, emit, match_observation
 from jaxtrack.inference._filter import Filter, Info, innermost_filter, innermost_state
 from jaxtrack.inference._model import Model, transition
 from jaxtrack.inference._run import Result, check_sequences, warn_of_forgotten_inputs
-from jaxtrack.inference._tree import compiled, concatenate, flatten, one_row, select, unflatten
+from jaxtrack.inference._tree import compiled, concatenate, flatten, one_row, rows_of, select, unflatten
 from jaxtrack.inference.distributions._angles import shortest
 from jaxtrack.inference.distributions._basic import HALF_LOG_2PI
 from jaxtrack.inference.distributions._linearise import (
@@ -38,6 +38,18 @@ from jaxtrack.inference.filters._assumed_density import GaussianHMCFilter, Gauss
 _ROUNDING_STEPS = 16  # by which a value that is fixed exactly may be off
 
 
+class BackwardKernel(NamedTuple):
+    """A state given a later one is N(shift + gain × later, root rootᵀ), each less its filtered mean."""
+
+    gain: Float[Array, "d d"]
+    shift: Float[Array, " d"]
+    root: Float[Array, "d d"]
+
+    def after(self, later: "BackwardKernel") -> "BackwardKernel":
+        root = triangularise(jnp.hstack([self.gain @ later.root, self.root]))
+        return BackwardKernel(self.gain @ later.gain, self.shift + self.gain @ later.shift, root)
+
+
 class GaussianFilter(Filter):
     _is_deterministic = True
     model: Model
@@ -54,7 +66,7 @@ class GaussianFilter(Filter):
     def step(
         self, key: PRNGKeyArray, state: MultivariateNormal, observation: PyTree, input: PyTree = None
     ) -> tuple[MultivariateNormal, Info]:
-        mean, image, noise, _ = _predict(self, state, input)
+        mean, image, noise, _ = predict_normal(self, state, input)
         factor = jnp.hstack([image, noise])
         # A prediction that is not finite leaves the belief as it was, for later steps to start from.
         broken = ~jnp.all(jnp.isfinite(flatten(mean) + jnp.sum(factor, axis=1)))
@@ -75,6 +87,14 @@ class GaussianFilter(Filter):
         shift, root, log_evidence = condition(expected, factor, jnp.where(broken, jnp.inf, values))
         info = Info(log_evidence=log_evidence, failed=~jnp.isfinite(log_evidence))
         return MultivariateNormal(unflatten(flatten(mean) + shift, mean), cholesky=root), info
+
+    def _map_steps(self, function: Callable, items: PyTree) -> PyTree:
+        return jax.lax.map(function, items)
+
+    def _accumulate_back(self, kernels: BackwardKernel) -> BackwardKernel:
+        """Each step's kernel after all the later ones."""
+        nothing = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), kernels)
+        return jax.lax.scan(lambda later, own: (own.after(later),) * 2, nothing, kernels, reverse=True)[1]
 
 
 def condition(
@@ -123,7 +143,7 @@ def condition(
     return joint[size:, :size] @ white, joint[size:, size:], log_evidence
 
 
-def _predict(filter: GaussianFilter, state: MultivariateNormal, input: PyTree) -> Linearised:
+def predict_normal(filter: GaussianFilter, state: MultivariateNormal, input: PyTree) -> Linearised:
     prediction = filter.linearise(lambda x: transition(filter.model, x, input), state.mean, state.cholesky)
     return prediction._replace(mean=check_like("the mean of transition", prediction.mean, state.mean))
 
@@ -157,26 +177,42 @@ def unscented_kalman_filter(
     return GaussianFilter(check_emission(model, "unscented_kalman_filter"), transform)
 
 
-@compiled
-def _smooth(filter: GaussianFilter, history: MultivariateNormal, inputs: PyTree) -> MultivariateNormal:
-    def step(later: MultivariateNormal, item: tuple) -> tuple[MultivariateNormal, MultivariateNormal]:
-        state, input = item
-        predicted, image, noise, angles = _predict(filter, state, input)
+def backward_kernels(filter: GaussianFilter, history: MultivariateNormal, inputs: PyTree) -> BackwardKernel:
+    """A kernel for each step. The last step has none after it, and keeps its filtered distribution."""
+
+    def kernel(item: tuple) -> BackwardKernel:
+        state, later_mean, input = item
+        predicted, image, noise, angles = predict_normal(filter, state, input)
         size = len(image)
         joint = joint_root(image, noise, state.cholesky)
         root, cross, rest = joint[:size, :size], joint[size:, :size], joint[size:, size:]
         # A pseudo-inverse, in units of each component's spread, allows components that are known exactly.
         spread = jnp.sqrt(jnp.maximum(jnp.sum(root**2, axis=1), jnp.finfo(root.dtype).tiny))
-        inverse = pseudo_inverse(root / spread[:, None])
-        gain = cross @ inverse / spread[None]
-        mean = flatten(state.mean) + gain @ shortest(flatten(later.mean) - flatten(predicted), angles)
-        factor = triangularise(jnp.hstack([gain @ later.cholesky, cross - gain @ root, rest]))
-        smoothed = MultivariateNormal(unflatten(mean, state.mean), cholesky=factor)
-        return smoothed, smoothed
+        gain = cross @ pseudo_inverse(root / spread[:, None]) / spread[None]
+        shift = gain @ shortest(flatten(later_mean) - flatten(predicted), angles)
+        found = BackwardKernel(gain, shift, triangularise(jnp.hstack([cross - gain @ root, rest])))
+        # Across a prediction that failed, the filter kept its state.
+        kept = BackwardKernel(jnp.eye(size, dtype=gain.dtype), jnp.zeros_like(shift), jnp.zeros_like(gain))
+        return select(jnp.all(jnp.isfinite(flatten(found))), found, kept)
 
-    last = jax.tree.map(lambda leaf: leaf[-1], history)
-    items = jax.tree.map(lambda leaf: leaf[:-1], history), jax.tree.map(lambda leaf: leaf[1:], inputs)
-    return concatenate([jax.lax.scan(step, last, items, reverse=True)[1], one_row(last)])
+    root = history.cholesky[-1]
+    last = BackwardKernel(jnp.zeros_like(root), jnp.zeros_like(root[0]), root)
+    items = rows_of(history, slice(-1)), *rows_of((history.mean, inputs), slice(1, None))
+    return concatenate([filter._map_steps(kernel, items), one_row(last)])
+
+
+def smooth_normals(
+    filter: GaussianFilter, history: MultivariateNormal, kernels: BackwardKernel
+) -> MultivariateNormal:
+    def shifted(mean: PyTree, kernel: BackwardKernel) -> MultivariateNormal:
+        return MultivariateNormal(unflatten(flatten(mean) + kernel.shift, mean), cholesky=kernel.root)
+
+    return jax.vmap(shifted)(history.mean, filter._accumulate_back(kernels))
+
+
+@compiled
+def _smooth(filter: GaussianFilter, history: MultivariateNormal, inputs: PyTree) -> MultivariateNormal:
+    return smooth_normals(filter, history, backward_kernels(filter, history, inputs))
 
 
 def kalman_smoother(filter: Filter, result: Result, inputs: PyTree = None) -> MultivariateNormal:

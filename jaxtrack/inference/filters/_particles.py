@@ -93,19 +93,19 @@ class Particles(eqx.Module):
 
 
 @jax.custom_jvp
-def _score(log_probability: Array) -> Array:
+def score(log_probability: Array) -> Array:
     """Zero, with the derivative of its argument: how a discrete choice passes on its gradient."""
     return jnp.zeros_like(log_probability)
 
 
-_score.defjvp(lambda primals, tangents: (_score(*primals), tangents[0]))
+score.defjvp(lambda primals, tangents: (score(*primals), tangents[0]))
 
 
 def initial_particles(key: PRNGKeyArray, model: Model, count: int) -> Particles:
     """`count` equally weighted draws from the model's initial distribution."""
     keys = jax.random.split(key, check_count("count", count))
     values, scores = jax.vmap(lambda k: draw_with_score(k, model.initial))(keys)
-    return Particles(values, _score(scores) - math.log(count))
+    return Particles(values, score(scores) - math.log(count))
 
 
 def predict(key: PRNGKeyArray, model: Model, particles: Particles, input: PyTree = None) -> Particles:
@@ -113,16 +113,16 @@ def predict(key: PRNGKeyArray, model: Model, particles: Particles, input: PyTree
 
     def advance(key: PRNGKeyArray, state: PyTree) -> tuple[PyTree, Array, Normal | None]:
         distribution = transition(model, state, input)
-        value, score = draw_with_score(key, distribution)
+        value, own = draw_with_score(key, distribution)
         value = check_like("a sample of transition", value, state)
-        return value, score, distribution if isinstance(distribution, Normal) else None
+        return value, own, distribution if isinstance(distribution, Normal) else None
 
     keys = jax.random.split(key, particles.log_weights.shape[0])
     values, scores, normals = jax.vmap(advance)(keys, particles.values)
     if normals is not None:
         # A batch of normals is one normal, and needs no key per particle. The draws above are dead code.
         values = check_like("a sample of transition", normals.sample(key), particles.values)
-    return Particles(values, particles.log_weights + _score(scores), particles.ancestors)
+    return Particles(values, particles.log_weights + score(scores), particles.ancestors)
 
 
 def add_log_weights(particles: Particles, increments: Float[Array, " n"]) -> tuple[Particles, Info]:
@@ -158,8 +158,12 @@ def resample(
     The new weights carry the old ones' gradients (Ścibior and Wood, 2021), which makes the gradient of the
     log evidence consistent without changing any value.
     """
-    ancestors = resample_indices(key, particles.log_weights, count, method)
-    scores = _score(take(particles.log_weights, ancestors))
+    return offspring(particles, resample_indices(key, particles.log_weights, count, method))
+
+
+def offspring(particles: Particles, ancestors: Int[Array, " count"]) -> Particles:
+    """Equally weighted copies of these particles, which were chosen in proportion to their weights."""
+    scores = score(take(particles.log_weights, ancestors))
     log_weights = scores - jnp.mean(scores) - math.log(ancestors.shape[0])
     return Particles(take(particles.values, ancestors), log_weights, ancestors)
 

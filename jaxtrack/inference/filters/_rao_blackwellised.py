@@ -11,9 +11,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxtrack.inference._checks import call, check_callable, check_choice, check_count, check_range
-from jaxtrack.inference._emission import check_emission
+from jaxtrack.inference._emission import Emission, check_emission, emit
 from jaxtrack.inference._filter import Filter, Info
-from jaxtrack.inference._model import Model
+from jaxtrack.inference._model import Model, transition
 from jaxtrack.inference._sharding import check_mesh, shard
 from jaxtrack.inference._tree import as_pytree_function, compiled
 from jaxtrack.inference.filters._kalman import kalman_filter
@@ -52,6 +52,21 @@ class _Mixture(eqx.Module):
         return sampled, normal.sample(key)
 
 
+class _Pair(eqx.Module):
+    """Draws s, then z from its initial distribution, or from its transition if there is a `previous` z."""
+
+    sampled: Any
+    conditional: Callable[[PyTree], Model]
+    previous: PyTree = None
+    input: PyTree = None
+
+    def sample(self, key: PRNGKeyArray) -> PyTree:
+        first, second = jax.random.split(key)
+        model = self.conditional(sampled := self.sampled.sample(first))
+        linear = model.initial if self.previous is None else transition(model, self.previous, self.input)
+        return sampled, linear.sample(second)
+
+
 def _unobserved(state: PyTree, observation: PyTree) -> float:
     return 0.0
 
@@ -63,6 +78,15 @@ class RaoBlackwellisedFilter(Filter):
     particles: int = eqx.field(static=True)
     resampling: str = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
+
+    @property
+    def model(self) -> Model:
+        """The model of the pairs (s, z), from which to simulate."""
+        return Model(
+            _Pair(self.sampled.initial, self.conditional),
+            lambda x, u: _Pair(transition(self.sampled, x[0], u), self.conditional, x[1], u),
+            Emission(lambda x, u: emit(self.conditional(x[0]).log_likelihood, x[1], u)),
+        )
 
     def _kalman(self, sampled: PyTree) -> Filter:
         return kalman_filter(

@@ -124,3 +124,10 @@ def resample_indices(
         raise InputError(f"log_weights must be a vector with at least one entry, got {log_weights.shape}")
     count = log_weights.shape[0] if count is None else check_count("count", count)
     return scheme(key, _relative_weights(log_weights), count)
+
+
+def indices_at(log_weights: Float[Array, " n"], levels: Float[Array, " count"]) -> Int[Array, " count"]:
+    """The index at which the running total of the weights passes each of these shares of the whole."""
+    totals, _ = _cumulative(_relative_weights(jax.lax.stop_gradient(log_weights)), len(levels))
+    points = jnp.minimum((levels * totals[-1]).astype(jnp.int32), totals[-1] - 1)
+    return jnp.searchsorted(totals, points, side="right").astype(jnp.int32)

@@ -25,11 +25,15 @@ from jaxtrack.inference.mcmc._hmc import metropolis
 
 
 class ParameterSamples(eqx.Module):
-    """Draws that lead with (chains, iterations), their log evidence, and each chain's acceptance."""
+    """Draws that lead with (chains, iterations), and each chain's acceptance.
+
+    `particle_mh` also gives each draw's `log_evidence`, and `particle_gibbs` its path of states.
+    """
 
     samples: PyTree
-    log_evidence: Float[Array, "chains iterations"]
+    log_evidence: Float[Array, "chains iterations"] | None
     acceptance: Float[Array, " chains"]
+    paths: PyTree = None
 
 
 @compiled

@@ -34,7 +34,7 @@ def _history(name: str, result: Result, *, chains: bool) -> Particles:
     return saved
 
 
-def _trace_back(values: PyTree, parents: Array, last: Array) -> PyTree:
+def trace_back(values: PyTree, parents: Array, last: Array) -> PyTree:
     """Follow `parents[t]`, which index step t − 1, from the last step's indices. Time leads the answer."""
     _, indices = jax.lax.scan(lambda index, row: (row[index], index), last, parents, reverse=True)
     return jax.vmap(take)(values, indices)
@@ -44,7 +44,7 @@ def _paths_first(paths: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), paths)
 
 
-def _log_transitions(model: Model, previous: PyTree, state: PyTree, input: PyTree) -> Array:
+def log_transitions(model: Model, previous: PyTree, state: PyTree, input: PyTree) -> Array:
     values = jax.vmap(lambda x: log_prob(transition(model, x, input), state))(previous)
     return jnp.where(jnp.isnan(values), -jnp.inf, values)
 
@@ -57,7 +57,7 @@ def ancestral_paths(result: Result) -> Particles:
     history = _history("ancestral_paths", result, chains=False)
     last = jnp.arange(history.ancestors.shape[1], dtype=history.ancestors.dtype)
     return Particles(
-        _paths_first(_trace_back(history.values, history.ancestors, last)), history.log_weights[-1]
+        _paths_first(trace_back(history.values, history.ancestors, last)), history.log_weights[-1]
     )
 
 
@@ -69,7 +69,7 @@ def _simulate_back(
         key, particles, input = item
 
         def choose(key: PRNGKeyArray, state: PyTree) -> Array:
-            logits = particles.log_weights + _log_transitions(model, particles.values, state, input)
+            logits = particles.log_weights + log_transitions(model, particles.values, state, input)
             return resample_indices(key, logits, 1)[0]
 
         indices = map_in_pieces(choose, _ROWS, jax.random.split(key, paths), later)
@@ -107,7 +107,7 @@ def _viterbi(model: Model, values: PyTree, observations: PyTree, inputs: PyTree)
         (scores, previous), (states, observation, input) = carry, item
 
         def best(state: PyTree) -> tuple[Array, Array]:
-            totals = scores + _log_transitions(model, previous, state, input)
+            totals = scores + log_transitions(model, previous, state, input)
             return jnp.max(totals), jnp.argmax(totals)
 
         scores, parents = map_in_pieces(best, _ROWS, states)
@@ -120,7 +120,7 @@ def _viterbi(model: Model, values: PyTree, observations: PyTree, inputs: PyTree)
     (scores, _), parents = jax.lax.scan(
         step, (scores, first), rows_of((values, observations, inputs), slice(1, None))
     )
-    return _trace_back(values, jnp.pad(parents, ((1, 0), (0, 0))), jnp.argmax(scores))
+    return trace_back(values, jnp.pad(parents, ((1, 0), (0, 0))), jnp.argmax(scores))
 
 
 def most_probable_path(model: Model, result: Result, observations: PyTree, inputs: PyTree = None) -> PyTree:

@@ -51,15 +51,15 @@ class ChainSamples(eqx.Module):
     nodes: Particles | None = None
 
     @property
-    def particles(self) -> Particles:
+    def points(self) -> Particles:
         """The posterior as weighted points."""
         return Particles(pool(self.samples)) if self.nodes is None else self.nodes
 
     def sample(self, key: PRNGKeyArray) -> PyTree:
-        return self.particles.sample(key)
+        return self.points.sample(key)
 
     def draws(self, key: PRNGKeyArray, count: int) -> PyTree:
-        return self.particles.draws(key, count)
+        return self.points.draws(key, count)
 
 
 def predict_mixture(

@@ -1,0 +1,1 @@
+"""What to read off a filter's result: quantiles, forecasts and residuals."""
