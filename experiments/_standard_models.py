@@ -1,6 +1,6 @@
 """The field's standard state-space models, each with data and a reference answer made without jaxtrack.
 
-Scalar models are filtered by quadrature, and the others by a long bootstrap filter, both in float64 NumPy.
+Scalar models are filtered by quadrature, and the others by a long particle filter, both in float64 NumPy.
 """
 
 import dataclasses
@@ -15,7 +15,8 @@ from scipy import special, stats
 
 import jaxtrack as jt
 
-STEPS = 60
+STEPS, _SHORT_STEPS = 60, 25  # of the scalar models, and of the others
+_PARTICLES, _FEWEST_EFFECTIVE = 400_000, 1000  # in a reference filter
 # The Nile's yearly flow at Aswan from 1871, in 10⁸ m³ (Cobb, 1978).
 NILE = np.fromstring(
     "1120 1160 963 1210 1160 1160 813 1230 1370 1140 995 935 1110 994 1020 960 1180 799 958 1140 1100 "
@@ -69,11 +70,12 @@ def _scalar(
     *,
     change: Callable[[np.ndarray], np.ndarray] = lambda y: y,
     timed: bool = False,
+    steps: int = STEPS,
 ) -> Problem:
     """Data and quadrature from the same model in SciPy's distributions: initial, transition and emission."""
     (initial, transition, emission), random = laws, np.random.default_rng(seed)
     states = [initial.rvs(random_state=random)]
-    for step in range(1, STEPS):
+    for step in range(1, steps):
         states.append(transition(states[-1], step).rvs(random_state=random))
     observations = change(np.asarray(emission(np.array(states)).rvs(random_state=random), float))
     observations, widths = observations.astype(np.float32), np.gradient(grid)
@@ -87,7 +89,7 @@ def _scalar(
         total, mass = total + np.log(mass.sum()), mass / mass.sum()
         means.append(mass @ grid)
         sds.append(np.sqrt(mass @ (grid - means[-1]) ** 2))
-    inputs = np.arange(STEPS, dtype=np.float32) if timed else None
+    inputs = np.arange(steps, dtype=np.float32) if timed else None
     return Problem(model, observations, Reference(np.array(means), np.array(sds), total), inputs)
 
 
@@ -179,3 +181,135 @@ def double_well(seed: int = 0) -> Problem:
 SCALAR = {
     make.__name__: make for make in (nile, growth, volatility, level_shift, rate, proportion, double_well)
 }
+
+
+def _weighted(
+    states: np.ndarray, log_weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+    """The mean, sd and log of the mean weight; and the indices of a systematic resampling."""
+    weights = special.softmax(log_weights)
+    if 1 / np.sum(weights**2) < _FEWEST_EFFECTIVE:
+        raise RuntimeError("the reference filter has too few effective particles to be a reference")
+    mean, count = weights @ states, len(states)
+    chosen = np.minimum(np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count), count - 1)
+    return (
+        mean,
+        np.sqrt(weights @ (states - mean) ** 2),
+        special.logsumexp(log_weights) - np.log(count),
+        chosen,
+    )
+
+
+def _reference(rows: list[tuple]) -> Reference:
+    means, sds, evidence = map(np.array, zip(*rows, strict=True))
+    return Reference(means, sds, evidence.sum())
+
+
+def bearings(seed: int = 0) -> Problem:
+    """A target of nearly constant velocity that passes behind a compass, across the cut at ±π."""
+    random, noise, push = np.random.default_rng(seed), 0.05, 0.02
+    start, spread = np.array([[-3.0, 3.0], [0.0, -0.25]]), np.array([[0.8, 0.8], [0.05, 0.05]])
+    model = jt.Model(
+        jt.Normal(start, spread),
+        jt.ConstantVelocity(push),
+        jt.Emission(lambda x: jt.WrappedNormal(jnp.arctan2(x[0, 1], x[0, 0]), noise)),
+    )
+    root = push * np.linalg.cholesky([[1 / 3, 1 / 2], [1 / 2, 1]])
+    flow, root = np.kron([[1, 1], [0, 1]], np.eye(2)), np.kron(root, np.eye(2))
+    truth, states = start.ravel(), start.ravel() + spread.ravel() * random.normal(size=(_PARTICLES, 4))
+    observations, rows = [], []
+    for _ in range(_SHORT_STEPS):
+        observations.append(np.angle(complex(*truth[:2]) * np.exp(1j * noise * random.normal())))
+        gaps = (np.arctan2(states[:, 1], states[:, 0]) - observations[-1] + np.pi) % (2 * np.pi) - np.pi
+        *row, chosen = _weighted(states, stats.norm.logpdf(gaps, 0, noise))
+        rows.append(tuple(row))
+        truth, states = (x @ flow.T + random.normal(size=x.shape) @ root.T for x in (truth, states[chosen]))
+    return Problem(model, np.array(observations, np.float32), _reference(rows))
+
+
+def _chaotic(
+    slope: Callable, start: np.ndarray, seen: slice, interval: float, sds: tuple[float, float], seed: int
+) -> Problem:
+    """An ODE with added noise, partly observed. The reference is the fully adapted particle filter."""
+    random, (process, noise) = np.random.default_rng(seed), sds
+
+    def flow(x: Any, xp: Any) -> Any:
+        """Two Runge-Kutta steps, along the first axis."""
+        h = interval / 2
+        for _ in range(2):
+            a = slope(x, xp)
+            b = slope(x + h / 2 * a, xp)
+            c = slope(x + h / 2 * b, xp)
+            x = x + h / 6 * (a + 2 * b + 2 * c + slope(x + h * c, xp))
+        return x
+
+    for _ in range(100):  # On to the attractor.
+        start = flow(start, np)
+    model = jt.Model(
+        jt.Normal(start, process),
+        lambda x, u: jt.Normal(flow(x, jnp), process),
+        jt.Emission(lambda x: jt.Normal(x[seen], noise)),
+    )
+    gain, sd = process**2 / (process**2 + noise**2), np.full(len(start), process)
+    sd[seen] *= np.sqrt(1 - gain)
+    truth, centres, observations, rows = start, np.tile(start, (_PARTICLES // 2, 1)), [], []
+    for _ in range(_SHORT_STEPS):
+        truth = truth + process * random.normal(size=len(start))
+        observations.append(random.normal(truth[seen], noise))
+        gaps = observations[-1] - centres[:, seen]
+        centres[:, seen] += gain * gaps
+        mean, between, evidence, chosen = _weighted(
+            centres, stats.norm.logpdf(gaps, 0, np.hypot(*sds)).sum(axis=1)
+        )
+        rows.append((mean, np.hypot(between, sd), evidence))
+        truth, centres = (
+            flow(truth, np),
+            flow((centres[chosen] + sd * random.normal(size=centres.shape)).T, np).T,
+        )
+    return Problem(model, np.array(observations, np.float32), _reference(rows))
+
+
+def lorenz63(seed: int = 0) -> Problem:
+    """Lorenz (1963), with only the first coordinate observed."""
+
+    def slope(x: Any, xp: Any) -> Any:
+        return xp.stack([10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
+
+    return _chaotic(slope, np.ones(3), slice(1), 0.1, (0.5, 2.0), seed)
+
+
+def lorenz96(seed: int = 0) -> Problem:
+    """Lorenz (1996) on ten sites, every other one observed. Forty would leave no exact reference."""
+
+    def slope(x: Any, xp: Any) -> Any:
+        return (xp.roll(x, -1, 0) - xp.roll(x, 2, 0)) * xp.roll(x, 1, 0) - x + 8
+
+    return _chaotic(slope, 8 + np.eye(10)[0], slice(0, None, 2), 0.05, (0.3, 1.0), seed)
+
+
+def counts(seed: int = 0, size: int = 32) -> Problem:
+    """Poisson counts whose log rates are mixtures of all 32 coordinates.
+
+    The mixing is a rotation, under which the filter splits into scalar ones. Only the reference knows that.
+    """
+    mixing, decay, process, spread = stats.ortho_group.rvs(size, random_state=0), 0.9, 0.6, 1.4
+    model = jt.Model(
+        jt.Normal(jnp.zeros(size), spread),
+        lambda x, u: jt.Normal(decay * x, process),
+        jt.Emission(lambda x: dist.Poisson(jnp.exp(mixing @ x))),
+    )
+    laws = (
+        stats.norm(0, spread),
+        lambda x, t: stats.norm(decay * x, process),
+        lambda x: stats.poisson(np.exp(x)),
+    )
+    parts = [
+        _scalar(model, laws, np.linspace(-8, 7, 600), seed * size + i, steps=_SHORT_STEPS)
+        for i in range(size)
+    ]
+    means, sds, evidence = (np.array(x).T for x in zip(*(part.reference for part in parts), strict=True))
+    reference = Reference(means @ mixing, np.sqrt(sds**2 @ mixing**2), evidence.sum())
+    return Problem(model, np.array([part.observations for part in parts]).T, reference)
+
+
+VECTOR = {make.__name__: make for make in (bearings, lorenz63, lorenz96, counts)}

@@ -28,6 +28,7 @@ def kalman(dynamics, noise, seen, sd, observations):
 
 
 @pytest.mark.parametrize("observed", [True, (True, False)])
+@pytest.mark.slow
 def test_matches_kalman_with_unobserved_directions_and_a_missing_step(observed):
     rng = np.random.default_rng(0)
     dynamics = 0.9 * np.eye(28) + 0.015 * rng.normal(size=(28, 28))
@@ -53,6 +54,7 @@ def test_matches_kalman_with_unobserved_directions_and_a_missing_step(observed):
     assert abs(result.info.log_evidence.sum() - evidence) < 0.5
 
 
+@pytest.mark.slow
 def test_fits_a_skewed_posterior_by_fisher_divergence():
     model = jt.Model(
         jt.Normal(jnp.zeros(1), 1.0), lambda x, u: jt.Normal(x, 0.1), lambda x, y: jnp.sum(y * x - jnp.exp(x))
@@ -68,6 +70,7 @@ def test_fits_a_skewed_posterior_by_fisher_divergence():
         assert abs(estimates.mean() - exact) < 5 * estimates.std() / np.sqrt(20)
 
 
+@pytest.mark.slow
 def test_an_impossible_observation_is_flagged_and_leaves_the_prediction():
     model = jt.Model(
         jt.Normal(jnp.ones(2), 1.0), lambda x, u: jt.Normal(x, 0.1), lambda x, y: jnp.log(y) * jnp.sum(x)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.ndimage import gaussian_filter
 
 import jaxtrack as jt
@@ -18,6 +19,7 @@ def fit(positions, gradients):
     return fit_bend(positions, gradients, jnp.eye(3), 2)
 
 
+@pytest.mark.slow
 def test_a_bend_is_recovered_and_keeps_volume():
     def arch(x):
         return 0.2 * x[..., 0] ** 2 - 0.3 * x[..., 0] * x[..., 1]
@@ -39,6 +41,7 @@ def test_a_normal_and_a_pair_of_modes_are_left_straight():
         assert not bend.shifts.any()
 
 
+@pytest.mark.slow
 def test_the_filter_matches_quadrature_on_a_curved_ridge():
     def log_likelihood(x, y):
         return -0.5 * ((x[1] - 0.3 * x[0] ** 2 - y) / 0.1) ** 2

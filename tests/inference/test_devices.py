@@ -33,6 +33,7 @@ def test_lowers_for_cuda_and_tpu(name):
 
 
 @pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.slow
 def test_no_batch_of_matrices_can_hang_a_cpu(name):
     """Each particle has its own covariances, and the whole filter is under `vmap`."""
 
@@ -55,6 +56,7 @@ def test_float64_when_it_is_enabled(name):
         assert jax.eval_shape(lambda: jt.run(filter, KEY, OBSERVATIONS, INPUTS)).mean.dtype == np.float64
 
 
+@pytest.mark.slow
 def test_the_hmc_filters_work_is_linear_in_its_chains():
     """No array pairs every chain with every ancestor."""
     filter = jt.hmc_filter(linear_model(), 1000)
@@ -91,10 +93,12 @@ def assert_succeed(processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_eight_devices_agree_with_one():
     assert_succeed([launch(8)])
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

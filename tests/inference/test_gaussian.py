@@ -38,6 +38,7 @@ def sense(x):
 
 
 @pytest.mark.parametrize("name", ["extended", "unscented"])
+@pytest.mark.slow
 def test_matches_dynamax(name):
     from dynamax import nonlinear_gaussian_ssm as peer
 
@@ -109,6 +110,7 @@ def test_bad_models():
 
 
 @pytest.mark.parametrize("make", [jt.kalman_filter, jt.unscented_kalman_filter])
+@pytest.mark.slow
 def test_second_derivatives_of_the_evidence(make):
     def ours(sd):
         model = jt.Model(

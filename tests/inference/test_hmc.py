@@ -81,6 +81,7 @@ def test_hmc_move_samples_its_target_from_one_trace():
     ("process", "noise", "decay", "correlated"),
     [(0.1, 0.02, 0.9, False), (0.1, 0.02, 1.0, False), (0.1, 0.002, 1.0, True), (0.01, 0.1, 0.98, True)],
 )
+@pytest.mark.slow
 def test_28_dimensions_with_8_never_observed(process, noise, decay, correlated):
     random, identity = np.random.default_rng(0), np.eye(28)
     dynamics, covariance = decay * identity, process**2 * identity
@@ -99,6 +100,7 @@ def test_28_dimensions_with_8_never_observed(process, noise, decay, correlated):
     assert result.info.ess.min() > 256 and result.info.divergences.sum() == 0
 
 
+@pytest.mark.slow
 def test_two_modes_keep_their_proportions():
     y = np.array([4.0, 4.4, 3.8, 3.5, 4.1, 4.6, 4.2, 4.0], np.float32)
     model = jt.Model(jt.Normal(0.4, 1.5), jt.Brownian(0.15), jt.Emission(lambda x: jt.Normal(x**2, 0.3)))
@@ -118,6 +120,7 @@ def test_two_modes_keep_their_proportions():
         assert np.abs(results.mean - exact.mean).max() < 0.8
 
 
+@pytest.mark.slow
 def test_the_papers_settings():
     filter = jt.hmc_filter(
         linear_model(),
@@ -137,6 +140,7 @@ def test_the_papers_settings():
     assert np.all(results.info.stages == 1) and np.all(results.info.step_size == np.float32(0.4))
 
 
+@pytest.mark.slow
 def test_one_chain_whose_mean_is_the_next_prior():
     filter = jt.hmc_filter(
         linear_model(), 1, samples=2000, start="resample", prior="means", metric="curvature"
@@ -152,6 +156,7 @@ def test_one_chain_whose_mean_is_the_next_prior():
     assert info.ess > 200
 
 
+@pytest.mark.slow
 def test_bounded_circular_and_lagged_variables():
     """Three independent parts of one state, each with its own exact answer."""
     y = np.array([[0.95, 3.0, 0.3], [1.1, -3.0, 0.8], [0.8, -2.7, 0.4], [1.0, -2.9, 1.0]], np.float32)
@@ -187,6 +192,7 @@ def test_bounded_circular_and_lagged_variables():
     assert results.state.samples[0].min() > 0 and results.state.samples[0].max() < 1
 
 
+@pytest.mark.slow
 def test_a_hard_edge_nan_and_an_impossible_step():
     """The likelihood is NaN below its observation, so the posterior is a truncated normal."""
     traces = []

@@ -13,15 +13,40 @@ from jaxtrack.inference.filters.hmc._fitted_mixture import fit_mixture, regress
 from tests.inference._exact import KEY, kalman, quickly, replicate
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", SCALAR)
-def test_standard_scalar_models_against_quadrature(name):
-    problem = SCALAR[name]()
-    filter = jt.hmc_filter(problem.model)
-    results = replicate(lambda key: jt.run(filter, key, problem.observations, problem.inputs), 1)
-    found = errors(results, problem.reference)
+def assert_accurate(result, problem):
+    found = errors(jax.tree.map(lambda leaf: leaf[None], result), problem.reference)
     assert found.mean <= 0.05 and found.sd_share >= 0.95 and abs(found.log_evidence) <= 0.5
-    assert results.health.ok
+    assert result.health.ok
+
+
+@pytest.mark.slow
+def test_standard_scalar_models_with_normal_steps_against_quadrature():
+    """A switch among the models lets them share one compilation."""
+    problems = [make() for make in SCALAR.values() if make not in (rate, proportion)]
+    moves = [lambda x, u, p=p: p.model.transition(x, None if p.inputs is None else u) for p in problems]
+
+    @quickly
+    def track(index, initial, y):
+        model = jt.Model(
+            initial,
+            lambda x, u: jax.lax.switch(index, moves, x, u),
+            lambda x, y: jax.lax.switch(
+                index, [lambda x, p=p: p.model.log_likelihood(x, y) for p in problems], x
+            ),
+        )
+        return jt.run(jt.hmc_filter(model), KEY, y, jnp.arange(len(y), dtype=float))
+
+    for index, problem in enumerate(problems):
+        assert_accurate(track(index, problem.model.initial, problem.observations), problem)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [rate, proportion])
+def test_standard_bounded_models_against_quadrature(make):
+    problem = make()
+    assert_accurate(
+        quickly(lambda y: jt.run(jt.hmc_filter(problem.model), KEY, y))(problem.observations), problem
+    )
 
 
 @pytest.mark.slow

@@ -34,6 +34,7 @@ def series():
     return y
 
 
+@pytest.mark.slow
 def test_gradients_of_the_evidence(series):
     y = series[:10]
     exact = (log_evidence(0.501, y) - log_evidence(0.499, y)) / 0.002
@@ -68,6 +69,7 @@ def test_the_gradient_passes_through_discrete_states():
     )
 
 
+@pytest.mark.slow
 def test_fitting_recovers_the_parameter(series):
     best = scipy.optimize.minimize_scalar(lambda decay: -log_evidence(decay, series), bounds=(0, 1)).x
     fit = jt.maximise_evidence(
@@ -78,6 +80,7 @@ def test_fitting_recovers_the_parameter(series):
     assert fit.log_evidence[-1] > fit.log_evidence[0] + 5
 
 
+@pytest.mark.slow
 def test_particle_mh_samples_the_posterior(series):
     y, grid = series[:12], np.linspace(-1.5, 2, 141)
     weights = norm(0, 0.5).pdf(grid) * np.exp([log_evidence(decay, y) for decay in grid])

@@ -47,6 +47,7 @@ def test_every_filter_takes_them(name):
 
 
 @pytest.mark.parametrize("name", ["kalman", "hmc", "gaussian-hmc"])
+@pytest.mark.slow
 def test_a_linear_model_with_gaps(name):
     result = quickly(lambda key: jt.run(FILTERS[name](linear_model()), key, OBSERVATIONS, INPUTS))(KEY)
     np.testing.assert_allclose(result.mean, FILTERED.mean, atol=1e-3)
@@ -98,6 +99,7 @@ def test_an_emission_that_would_broadcast_the_observation_is_refused():
         jt.Emission(lambda x: dist.Normal(x))(jnp.zeros((3, 2)), jnp.zeros(2))
 
 
+@pytest.mark.slow
 def test_stochastic_volatility_against_quadrature_and_cuthbert():
     y = np.random.default_rng(1).standard_t(5, 30).astype(np.float32)
     spread = 0.4 / np.sqrt(1 - 0.9**2)  # Stationary, because cuthbert predicts before its first observation.

@@ -133,6 +133,7 @@ class Switching(jt.Distribution):
 
 
 @pytest.mark.parametrize("name", ["rao-blackwellised", "bootstrap", "hmc"])
+@pytest.mark.slow
 def test_a_state_with_an_integer_leaf(name):
     regime = jt.Categorical(jnp.zeros(2))
     model = jt.Model(

@@ -35,6 +35,7 @@ def case(name):
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("method", ["hmc", "gaussian-hmc"])
+@pytest.mark.slow
 def test_the_hmc_filters_match_the_kalman_filter(name, method):
     model, exact = case(name)
     results = replicate(lambda key: jt.run(FILTERS[method](model), key, OBSERVATIONS), 24)
