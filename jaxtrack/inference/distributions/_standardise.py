@@ -131,7 +131,8 @@ def draw_from_uniforms(
         return distribution.from_uniforms(uniforms), jnp.zeros(())
     if type(distribution) is Joint:
         parts, structure = distribution._parts_in_order()
-        values, scores = [], jnp.zeros(())
+        values: list[PyTree] = []
+        scores = jnp.zeros(())
         for part, own_key in zip(parts, jax.random.split(key, len(parts)), strict=True):
             size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda p=part: p.sample(key))))
             value, score = draw_from_uniforms(part, uniforms[:size], own_key)

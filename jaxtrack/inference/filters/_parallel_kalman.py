@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.dependence import depends_on_argument
 from jaxtrack._numerics.linalg import solve_factored, solve_triangular, triangularise
+from jaxtrack.inference._checks import check_like
 from jaxtrack.inference._emission import check_emission, emit, match_observation
 from jaxtrack.inference._filter import Info
 from jaxtrack.inference._model import Model, transition
@@ -94,6 +95,7 @@ class ParallelKalmanFilter(GaussianFilter):
         expected, view, blur, _ = _matrices(
             "the Emission", lambda x: emit(self.model.log_likelihood, x, input), origin
         )
+        moved = check_like("the mean of transition", moved, origin)
         values, drift = flatten(match_observation(observation, expected)), flatten(moved) - flatten(origin)
         seen = ~jnp.isnan(values) & ~jnp.any(jnp.isinf(values))
         view, blur = jnp.where(seen[:, None], view, 0), jnp.where(seen[:, None], blur, 0)

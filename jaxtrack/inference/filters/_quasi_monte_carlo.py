@@ -104,7 +104,11 @@ class QuasiMonteCarloFilter(Filter):
         self, key: PRNGKeyArray, state: Particles, observation: PyTree, input: PyTree = None
     ) -> tuple[Particles, Info]:
         def advance(previous: PyTree, *row: Any) -> tuple[PyTree, Array]:
-            value, own = draw_from_uniforms(transition(self.model, previous, input), *row)
+            distribution = transition(self.model, previous, input)
+            check_like(
+                "a sample of transition", distribution.sample(key), previous
+            )  # before its size matters
+            value, own = draw_from_uniforms(distribution, *row)
             return check_like("a sample of transition", value, previous), own
 
         (levels, *rows), order = self._draws(key), _order(state)

@@ -41,6 +41,15 @@ class LinearGaussianFit(eqx.Module):
     converged: Bool[Array, ""]
 
 
+def _linear_parts(model: Model) -> tuple[Linear, Linear]:
+    emission = getattr(check_model(model).log_likelihood, "distribution", None)
+    if not (isinstance(model.transition, Linear) and isinstance(emission, Linear)):
+        raise InputError(
+            "expectation_maximisation needs a linear_gaussian_model; maximise_evidence fits any other"
+        )
+    return model.transition, emission
+
+
 def _inverse(root: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """A pseudo-inverse that does not depend on the units of the rows."""
     size = jnp.linalg.norm(root, axis=1)
@@ -88,9 +97,9 @@ def _new_dynamics(
     change, root, gain = _regress(regressors, errors, old.cholesky, "transition_covariance" in learn)
     size = now.shape[1] * ("transition_matrix" in learned)
     matrix = old.matrix + change[:, :size] if size else old.matrix
-    return Linear(
-        matrix, root, old.control + change[:, size:] if "control_matrix" in learned else old.control
-    ), gain
+    if old.control is not None and "control_matrix" in learned:
+        return Linear(matrix, root, old.control + change[:, size:]), gain
+    return Linear(matrix, root, old.control), gain
 
 
 def _new_emission(
@@ -124,8 +133,9 @@ def _iterate(model: Model, data: tuple, learn: Collection[str]) -> tuple[Model, 
     states = jnp.concatenate([smoothed.mean[..., None], smoothed.cholesky], axis=2)
     now = jnp.concatenate([states[:-1, :, :1], kernels.gain @ smoothed.cholesky[1:], kernels.root], axis=2)
     later = jnp.concatenate([states[1:], jnp.zeros_like(kernels.root)], axis=2)
-    dynamics, first_gain = _new_dynamics(model.transition, now, later, data[1], learn)  # type: ignore[arg-type]
-    view, second_gain = _new_emission(model.log_likelihood.distribution, states, data[0], learn)  # type: ignore[attr-defined]
+    dynamics, view = _linear_parts(model)
+    dynamics, first_gain = _new_dynamics(dynamics, now, later, data[1], learn)
+    view, second_gain = _new_emission(view, states, data[0], learn)
     initial, gain = model.initial, first_gain + second_gain
     if "initial_mean" in learn:
         gain += jnp.sum((_inverse(initial.cholesky) @ (smoothed.mean[0] - initial.mean)) ** 2) / 2
@@ -153,9 +163,11 @@ def _fit(
     unknown = jnp.array(jnp.inf, initial.mean.dtype)
     first = dataclasses.replace(model, initial=initial, batch_size=None), -unknown, unknown
     (model, _, gain), log_evidence = jax.lax.scan(step, first, length=iterations)
-    dynamics, view = model.transition, model.log_likelihood.distribution  # type: ignore[attr-defined]
-    matrices = [x for part in (dynamics, view) for x in (part.matrix, part.cholesky @ part.cholesky.T)]
-    return LinearGaussianFit(model, *matrices, dynamics.control, log_evidence, gain <= tolerance)  # type: ignore
+    dynamics, view = _linear_parts(model)
+    noise, blur = (part.cholesky @ part.cholesky.T for part in (dynamics, view))
+    return LinearGaussianFit(
+        model, dynamics.matrix, noise, view.matrix, blur, dynamics.control, log_evidence, gain <= tolerance
+    )
 
 
 def expectation_maximisation(
@@ -178,15 +190,11 @@ def expectation_maximisation(
         iterations: the most that are taken.
         tolerance: stop once an M step gains less than about this many nats.
     """
-    emission = getattr(check_model(model).log_likelihood, "distribution", None)
-    if not (isinstance(model.transition, Linear) and isinstance(emission, Linear)):
-        raise InputError(
-            "expectation_maximisation needs a linear_gaussian_model; maximise_evidence fits any other"
-        )
+    dynamics, _ = _linear_parts(model)
     names = (learn,) if isinstance(learn, str) else tuple(learn)
     for name in names:
         check_choice("each name in learn", name, (*_MATRICES, "control_matrix", "initial_mean"))
-    if "control_matrix" in names and (model.transition.control is None or inputs is None):
+    if "control_matrix" in names and (dynamics.control is None or inputs is None):
         raise InputError("to learn control_matrix, give the model a starting one, and give inputs")
     data = check_sequences(observations, inputs)
     check_count("the number of observations", length(data), 2)

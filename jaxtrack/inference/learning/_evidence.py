@@ -19,7 +19,8 @@ from jaxtrack.inference._tree import as_arrays, as_float, compiled, flatten, sel
 # In nats. One standard error of a parameter costs half a nat, so these are a small part of one.
 _FLAT_SLOPE = 0.02  # for a change of a parameter by its own size, or by one if that is more
 _NO_GAIN = 1e-3
-_IDLE_ITERATIONS = 5  # with no gain, after which L-BFGS stops
+_IDLE_ITERATIONS = 5  # with no gain, after which L-BFGS has stalled
+_LEAST_PROBE = 3.0  # in a logarithm, a factor of twenty
 _FIRST_RADIUS = (
     1.0  # the longest first step of a parameter, in units of its size; it doubles while steps succeed
 )
@@ -27,9 +28,11 @@ _SUFFICIENT_GAIN = 1e-4  # Armijo's constant
 _VALUE_ROUNDING_STEPS = 8
 
 # The noisy ascent is Adam, with a gain on each parameter that grows while its gradient keeps one sign.
-_RATE, _SQUARE_MEMORY = 0.05, 0.9
+_RATE, _MOMENTUM = 0.05, 0.6
+# Of the squared gradient: short at first, while it falls by orders of magnitude, and long once it is noise.
+_FIRST_MEMORY, _LAST_MEMORY = 0.4, 0.95
 _GAIN_UP, _GAIN_DOWN, _MOST_GAIN = 1.2, 0.5, 10.0
-_STANDARD_ERRORS = 3.0  # within which the last quarter's mean gradient counts as zero
+_STANDARD_ERRORS = 3.0  # within which the mean of the late gradients counts as zero
 
 
 class ParameterFit(eqx.Module):
@@ -68,20 +71,27 @@ def _quasi_newton(loss: Callable, keys: PRNGKeyArray, start: Array) -> tuple[Arr
     """L-BFGS with one evaluation in each iteration, so that the filter compiles once.
 
     Steps are held within a radius. Far from the answer the evidence is exponentially steep in a log variance,
-    and a free step would land on the plateau where that variance is nil.
+    and a free step would land on the plateau where that variance is nil. In case it is on one all the
+    same, a stalled search ends by trying one long step uphill in each parameter.
     """
     import optax
 
     curvature, unit = optax.scale_by_lbfgs(), jnp.maximum(jnp.abs(start), 1)
 
     def iterate(search: _Search, key: PRNGKeyArray) -> _Search:
-        step = search.length * search.direction
+        probing, probed = (
+            search.idle >= _IDLE_ITERATIONS,
+            jnp.arange(len(start)) == search.idle - _IDLE_ITERATIONS,
+        )
+        probe = -jnp.sign(search.gradient) * jnp.maximum(jnp.abs(search.position), _LEAST_PROBE / unit)
+        step = jnp.where(probing, jnp.where(probed, probe, 0), search.length * search.direction)
         value, gradient = jax.value_and_grad(lambda z: loss(unit * z, key))(search.position + step)
         rounding = _VALUE_ROUNDING_STEPS * jnp.finfo(value.dtype).eps * jnp.abs(value)
         better = value <= search.value + _SUFFICIENT_GAIN * search.gradient @ step + rounding
+        better = jnp.where(probing, value < search.value - _NO_GAIN - rounding, better)
         position = search.position + step
         # A pair that curves the wrong way would spoil the estimate, so the search starts afresh.
-        convex = (gradient - search.gradient) @ step > 0
+        convex = ((gradient - search.gradient) @ step > 0) & ~probing
         memory = select(convex, search.memory, curvature.init(position))
         direction, memory = curvature.update(gradient, memory, position)
         reach, moved = jnp.max(jnp.abs(direction)), jnp.max(jnp.abs(step))
@@ -90,10 +100,13 @@ def _quasi_newton(loss: Callable, keys: PRNGKeyArray, start: Array) -> tuple[Arr
         idle = jnp.where(search.value - value > _NO_GAIN / 10, 0, search.idle + 1)
         accepted = _Search(position, value, gradient, memory, -direction, length, radius, idle)
         shorter = search._replace(length=search.length / 4, radius=jnp.minimum(search.radius, moved))
-        return select(_is_finite(value, gradient) & better, accepted, shorter)
+        rejected = select(probing, search._replace(idle=search.idle + 1), shorter)
+        return select(_is_finite(value, gradient) & better, accepted, rejected)
 
     def step(search: _Search, key: PRNGKeyArray) -> tuple[_Search, Array]:
-        search = jax.lax.cond(search.idle < _IDLE_ITERATIONS, iterate, lambda same, _: same, search, key)
+        search = jax.lax.cond(
+            search.idle < _IDLE_ITERATIONS + len(start), iterate, lambda same, _: same, search, key
+        )
         return search, -search.value
 
     zero, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
@@ -111,8 +124,13 @@ def _quasi_newton(loss: Callable, keys: PRNGKeyArray, start: Array) -> tuple[Arr
     )
 
 
-def _ascend(loss: Callable, keys: PRNGKeyArray, start: PyTree, optimiser: Any) -> tuple[PyTree, Array, Array]:
-    """Any Optax optimiser. A step that leads where the gradient is not finite is halved."""
+def _ascend(
+    loss: Callable, keys: PRNGKeyArray, start: PyTree, optimiser: Any, average: bool
+) -> tuple[PyTree, Array, Array]:
+    """Any Optax optimiser. A step that leads where the gradient is not finite is halved.
+
+    With `average`, the answer is the mean of the second half of the path (Polyak and Juditsky, 1992).
+    """
     import optax
 
     optimiser = optax.with_extra_args_support(optimiser)
@@ -127,24 +145,17 @@ def _ascend(loss: Callable, keys: PRNGKeyArray, start: PyTree, optimiser: Any) -
             _is_finite(value, flatten(gradient)),
             jax.tree.map(lambda a, b: (a + b) / 2, parameters, last_good),
         )
-        carry = select(
-            usable,
-            (optax.apply_updates(parameters, update), advanced, parameters),
-            (halfway, memory, last_good),
-        )
-        return carry, (-value, jnp.where(usable, flatten(gradient), jnp.nan))
+        stepped = optax.apply_updates(parameters, update), advanced, parameters
+        carry = select(usable, stepped, (halfway, memory, last_good))
+        return carry, (-value, *(jnp.where(usable, flatten(x), jnp.nan) for x in (parameters, gradient)))
 
-    (parameters, _, _), (log_evidence, gradients) = jax.lax.scan(
-        step, (start, optimiser.init(start), start), keys
-    )
-    late = gradients[-max(len(keys) // 4, 1) :]
+    (last, _, _), (log_evidence, *rows) = jax.lax.scan(step, (start, optimiser.init(start), start), keys)
+    positions, gradients = (row[-max(len(keys) // (2 if average else 4), 1) :] for row in rows)
+    position = jnp.nanmean(positions, axis=0) if average and len(keys) > 1 else flatten(last)
     # Successive differences measure the noise, and not a trend.
-    noise = jnp.sqrt(jnp.nanmean(jnp.diff(late, axis=0) ** 2, axis=0) / (2 * len(late)))
-    return (
-        parameters,
-        log_evidence,
-        _is_flat(jnp.nanmean(late, axis=0), flatten(parameters), _STANDARD_ERRORS * noise),
-    )
+    noise = jnp.sqrt(jnp.nanmean(jnp.diff(gradients, axis=0) ** 2, axis=0) / (2 * len(gradients)))
+    converged = _is_flat(jnp.nanmean(gradients, axis=0), position, _STANDARD_ERRORS * noise)
+    return unflatten(jnp.where(jnp.isnan(position), flatten(last), position), last), log_evidence, converged
 
 
 def _noisy_optimiser(iterations: int, start: PyTree) -> Any:
@@ -160,8 +171,9 @@ def _noisy_optimiser(iterations: int, start: PyTree) -> Any:
         gains = jax.tree.map(one, gains, updates, grad, start)
         return jax.tree.map(jnp.multiply, gains, updates), gains
 
+    memory = optax.linear_schedule(_FIRST_MEMORY, _LAST_MEMORY, max(iterations // 3, 1), iterations // 4)
     return optax.chain(
-        optax.scale_by_adam(b1=0.7, b2=_SQUARE_MEMORY),
+        optax.inject_hyperparams(optax.scale_by_adam)(b1=_MOMENTUM, b2=memory),
         optax.GradientTransformationExtraArgs(lambda p: jax.tree.map(jnp.ones_like, p), adapt),  # type: ignore[arg-type]
         optax.scale_by_learning_rate(optax.cosine_decay_schedule(_RATE, iterations)),
     )
@@ -178,7 +190,9 @@ def _fit(
     if optimiser is None and exact:
         best, *rest = _quasi_newton(lambda x, key: loss(unflatten(x, start), key), keys, flatten(start))
         return ParameterFit(unflatten(best, start), *rest)
-    return ParameterFit(*_ascend(loss, keys, start, optimiser or _noisy_optimiser(len(keys), start)))
+    return ParameterFit(
+        *_ascend(loss, keys, start, optimiser or _noisy_optimiser(len(keys), start), optimiser is None)
+    )
 
 
 def warn_unless_converged(name: str, fit: Any) -> None:
