@@ -13,6 +13,8 @@ from jaxtyping import Array, Bool, PyTree
 from jaxtrack.inference._checks import is_traced
 from jaxtrack.inference._filter import innermost_state
 from jaxtrack.inference._tree import is_float, is_numbers
+from jaxtrack.inference.filters._particles import Particles
+from jaxtrack.inference.filters.hmc._summary import ChainSamples
 
 # With ten effective samples a mean is off by a third of an sd. A population under fifty gets a lower bar.
 _FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE = 10.0, 0.2
@@ -20,6 +22,7 @@ _MOST_DIVERGENCE_RATE = 0.1
 # Rounding at each step piles up: at this many rounding steps in an sd, a Kalman filter is about 0.2 sd off.
 _FEWEST_ROUNDING_STEPS = 32
 _EXACTLY_KNOWN = 1e-4  # An sd under this share of the mean's usual change is a zero, with rounding.
+_NEGLIGIBLE_ROUNDING = 1e-5  # of the largest change in an array of data
 _MOST_VALUES_CHECKED = 1_000_000  # of each array of data
 
 _FLOAT32_REMEDY = (
@@ -104,10 +107,10 @@ def is_readable(tree: PyTree) -> bool:
 def _population(state: Any) -> int | None:
     """How many samples stand for the posterior. A grid's cells and a Gaussian are not samples."""
     state = innermost_state(state)
-    if hasattr(state, "samples") and hasattr(state, "centres"):
+    if isinstance(state, ChainSamples):
         return int(np.prod(jax.tree.leaves(state.samples)[0].shape[:2]))
     particles = getattr(state, "particles", state)
-    return len(particles.ancestors) if hasattr(particles, "ancestors") else None
+    return len(particles.log_weights) if isinstance(particles, Particles) else None
 
 
 def _too_coarse(mean: Array, sd: Array) -> Bool[Array, " time"]:
@@ -133,7 +136,9 @@ def assess(mean: PyTree, sd: PyTree, info: Any, state: Any, steps: int) -> Healt
         ),
         divergent=flags("divergence_rate", lambda rate: rate > _MOST_DIVERGENCE_RATE),
         out_of_stages=flags("out_of_stages"),
-        unresolved=sum((_too_coarse(m, s) for m, s in pairs if is_float(m) and m.shape == s.shape), no),
+        unresolved=sum(
+            (_too_coarse(m, s) for m, s in pairs if is_float(m) and m.size and m.shape == s.shape), no
+        ),
     )
 
 
@@ -142,19 +147,29 @@ def _lost_in_rounding(leaf: Any, axis: int) -> np.ndarray | None:
     if isinstance(leaf, jax.Array) or np.size(leaf) > _MOST_VALUES_CHECKED:
         return None
     values = np.ma.asarray(leaf) if np.ma.isMaskedArray(leaf) else np.asarray(leaf)
-    if values.dtype.kind not in "fiu" or values.dtype.itemsize < 8 or values.shape[axis] < 2:
+    if (
+        values.dtype.kind not in "fiu"
+        or values.dtype.itemsize < 8
+        or values.shape[axis] < 2
+        or not values.size
+    ):
         return None
-    if values.dtype.kind != "f" and np.abs(values).max(initial=0) <= np.iinfo(np.int32).max:
+    if values.dtype.kind != "f" and np.abs(values).max() <= np.iinfo(np.int32).max:
         return None
-    values = np.ma.masked_invalid(values.astype(float)).reshape(*values.shape[: axis + 1], -1)
+    values = np.ma.filled(values.astype(float), np.nan).reshape(*values.shape[: axis + 1], -1)
     with np.errstate(over="ignore", invalid="ignore"):
-        error = np.abs(values.astype(jnp.result_type(float)) - values)
-    change = np.ma.median(
-        np.ma.masked_equal(np.abs(np.ma.diff(values, axis=axis)), 0), axis=axis, keepdims=True
-    )
+        error, changes = (
+            np.abs(values.astype(jnp.result_type(float)) - values),
+            np.abs(np.diff(values, axis=axis)),
+        )
+    # An entry that barely stirs while others move, such as a pixel of the background, is no loss.
+    matters = error > _NEGLIGIBLE_ROUNDING * changes.max(where=np.isfinite(changes), initial=0)
+    if not matters.any():
+        return None
+    usual = np.ma.median(np.ma.masked_where(~(changes > 0), changes), axis=axis, keepdims=True).filled(np.inf)
     # Changes in the last digits of a float64 are themselves rounding.
-    lost = (_FEWEST_ROUNDING_STEPS * error > change) & (change > 1e-13 * np.abs(values))
-    return np.asarray(np.ma.filled(lost, False).any(axis=-1))
+    real = usual > _FEWEST_ROUNDING_STEPS * np.finfo(float).eps * np.abs(values)
+    return np.asarray(np.any(matters & real & (_FEWEST_ROUNDING_STEPS * error > usual), axis=-1))
 
 
 def with_data_checked(health: Health, data: PyTree) -> Health:

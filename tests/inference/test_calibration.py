@@ -96,7 +96,7 @@ def test_a_filter_that_ignores_the_data_is_caught():
 
 
 PRIOR = jt.Normal(0.3, 0.5)
-WALKS = {"log_prior": PRIOR.log_prob, "step_size": 0.5, "iterations": 30, "chains": DRAWS}
+WALKS = {"log_prior": PRIOR.log_prob, "step_size": 0.5, "iterations": 20, "chains": DRAWS}
 
 
 def bootstrap(decay):

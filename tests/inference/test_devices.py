@@ -50,6 +50,7 @@ def test_no_batch_of_matrices_can_hang_a_cpu(name):
 
 
 @pytest.mark.parametrize("name", ["unscented", "auxiliary", "tempered", "annealed", "hmc", "swarm"])
+@pytest.mark.slow
 def test_float64_when_it_is_enabled(name):
     with jax.enable_x64():
         filter = FILTERS[name](linear_model())

@@ -45,6 +45,7 @@ def by_cell(cells, weights):
 @pytest.mark.parametrize(
     ("neighbours", "active"), [(None, None), (RING, None), (None, 3), (RING, 1), (RING[:, :2], 2)]
 )
+@pytest.mark.slow
 def test_equals_a_sum_over_all_paths(neighbours, active):
     grid = chain(neighbours, active)
     result = jt.run(grid, KEY, FITS, INPUTS, save=True)

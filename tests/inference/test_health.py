@@ -79,13 +79,18 @@ def test_a_state_that_float32_cannot_resolve():
 
 
 def test_data_that_float32_cannot_resolve():
-    model = jt.Model(jt.Normal(0.0, 1.0), jt.Brownian(1.0), jt.Emission(lambda x, u: jt.Normal(x, 1.0)))
+    model = jt.Model(
+        jt.Normal(0.0, 1.0), lambda x, u: jt.Normal(x, 1.0), jt.Emission(lambda x, u: jt.Normal(x, 1.0))
+    )
     seconds = 1.7e9 + np.arange(8.0)
     assert jt.run(jt.kalman_filter(model), KEY, np.zeros(8), seconds - seconds[0]).health.ok
+    images = 0.5 + np.exp(-((np.arange(40) - np.arange(8)[:, None]) ** 2) / 9)
+    assert jt.run(jt.kalman_filter(model), KEY, np.zeros(8), images).health.ok
     with pytest.warns(RuntimeWarning, match="jax_enable_x64"):
         assert not jt.run(jt.kalman_filter(model), KEY, np.zeros(8), seconds).health.ok
 
 
+@pytest.mark.slow
 def test_parts_that_are_known_exactly_are_not_unresolved():
     start, y = jt.Normal(jnp.array([0.0, 1234.567]), [1.0, 0.0]), np.random.default_rng(0).normal(size=20)
     model = jt.Model(

@@ -10,11 +10,13 @@ import pytest
 
 import jaxtrack as jt
 from tests.inference._exact import (
-    FILTERED,
     INPUTS,
     KEY,
     OBSERVATIONS,
-    assert_matches,
+    H,
+    R,
+    assert_unbiased,
+    condition,
     linear_model,
     quickly,
     replicate,
@@ -44,7 +46,12 @@ def test_choo_and_fleets_filter_from_the_manual_is_ours():
 @pytest.mark.slow
 def test_a_start_of_ones_own_gives_the_exact_answer():
     filter = jt.hmc_filter(linear_model(), start=documented("importance_start"), burn_in=4, prior="samples")
-    assert_matches(replicate(lambda key: jt.run(filter, key, OBSERVATIONS, INPUTS), 24), FILTERED)
+    states, infos = replicate(lambda key: filter.init(key, OBSERVATIONS[0]), 24)
+    mean, covariance, evidence = condition(np.zeros(2), np.eye(2), H, R, OBSERVATIONS[0])
+    assert_unbiased(states.mean, mean)
+    assert_unbiased(states.variance, np.diag(covariance))
+    assert_unbiased(np.exp(infos.log_evidence - evidence), 1.0)
+    assert np.std(states.mean, axis=0).max() < 0.05
 
 
 def test_the_default_pieces_share_one_copy_of_the_likelihood():

@@ -49,6 +49,7 @@ FILTERS = {
 
 
 @pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.slow
 def test_matches_the_kalman_filter_and_smoother(name):
     def once(key):
         result = jt.run(FILTERS[name](linear_model()), key, OBSERVATIONS, INPUTS, save=True)

@@ -19,7 +19,8 @@ from jaxtrack.inference._tree import as_arrays, as_float, describe, flatten, mat
 from jaxtrack.inference.distributions import _random as _random
 from jaxtrack.inference.distributions._basic import HALF_LOG_2PI, Distribution, broadcast
 
-_LIFT_ROUNDING_STEPS, _LIFTS_IN_A_ZERO_PIVOT = 8, 8
+_LIFT_ROUNDING_STEPS = 8  # enough for the factorisation of a singular matrix to finish
+_LIFTS_IN_A_ZERO_PIVOT = 8  # A squared pivot collects the lifts of the components that it follows.
 
 
 def _log_density(white: Array, sd: Array, size: Array) -> Float[Array, ""]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 from jaxtrack._numerics.xla import unfused
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_FEWEST_UNFUSED = 256  # numbers; below this, keeping XLA from fusing costs more than it saves
 
 
 def _threefry(words: UInt32[Array, "2"], counter: UInt32[Array, "..."]) -> tuple[Array, Array]:
@@ -57,7 +58,7 @@ def normal(key: PRNGKeyArray, like: Array) -> Array:
     """Standard normals in the shape and dtype of `like`."""
     if like.dtype != jnp.float32:
         return jax.random.normal(key, like.shape, like.dtype)
-    if like.size < 256 or not _is_threefry(key):
+    if like.size < _FEWEST_UNFUSED or not _is_threefry(key):
         return to_normal(uniform(key, like.shape))
     return unfused(
         lambda words: to_normal(uniform(jax.random.wrap_key_data(words, impl="threefry2x32"), like.shape)),

@@ -31,6 +31,9 @@ _FIRST_ROUNDS = 8  # runs of the chains on the first observation, when the curva
 _TARGET_ACCEPTANCE = 0.7
 _MEMORY = 2.0  # samples per dimension that the last curvature counts for, if a quadratic explains nothing
 _LEAST_PRECISION = 0.8  # as a share of the prediction's
+# Leapfrog steps, in units of the metric: at first, and the least with which a later round or step begins.
+_FIRST_STEP, _LEAST_STEP_OF_A_ROUND, _LEAST_STEP = 0.5, 0.2, 0.05
+_RIDGE = 1e-5  # of the samples' mean variance, which keeps their scatter positive in float32
 
 
 def _moments(name: str, distribution: Any) -> tuple[PyTree, Float[Array, "d d"]]:
@@ -98,7 +101,7 @@ def _fit_precision(points: Float[Array, "n d"], gradients: Float[Array, "n d"]) 
     count, size = points.shape
     points, gradients = points - points.mean(0)[None], gradients - gradients.mean(0)[None]
     spread, slopes, cross = points.T @ points, gradients.T @ gradients, points.T @ gradients
-    least = 1e-5 * jnp.trace(spread) / size + 1e-20
+    least = _RIDGE * jnp.trace(spread) / size + 1e-20
     linear = solve_factored(cholesky(spread + least * jnp.eye(size)), cross)
     unexplained = jnp.sum((gradients - points @ linear) ** 2) / (jnp.trace(slopes) + 1e-20)
     misfit = jnp.minimum(unexplained * count / max(count - size, count / 4), 1)
@@ -140,7 +143,9 @@ class GaussianHMCFilter(Filter):
         """The belief before any observation."""
         mean, covariance = _moments("initial", self.model.initial)
         flat = jnp.zeros((len(self.observed),) * 2, covariance.dtype)
-        return GaussianHMCState(mean, covariance, flat, jnp.array(0.5, flat.dtype), jnp.int32(_FIRST_ROUNDS))
+        return GaussianHMCState(
+            mean, covariance, flat, jnp.array(_FIRST_STEP, flat.dtype), jnp.int32(_FIRST_ROUNDS)
+        )
 
     @compiled
     def predict(self, state: GaussianHMCState, input: PyTree = None) -> GaussianHMCState:
@@ -149,7 +154,7 @@ class GaussianHMCFilter(Filter):
         return GaussianHMCState(mean, covariance, state.curvature, state.step_size, state.rounds)
 
     def _sample(self, key: PRNGKeyArray, density: Any, centre: Array, curvature: Array, size: Array) -> tuple:
-        """Run the chains where the prediction is standard normal, warming the likelihood during burn-in."""
+        """Run the chains where the prediction is standard normal, tempering the likelihood during burn-in."""
         strengths, axes = eigh(curvature)
 
         def metric(power: Array) -> Array:
@@ -184,12 +189,14 @@ class GaussianHMCFilter(Filter):
             return (chains, jnp.minimum(size, 1.0), power), (chains, info)
 
         start_key, key = jax.random.split(key)
-        coldest = 1 / self.first_temperature
-        starts = centre[None] + jax.random.normal(start_key, (self.chains, len(centre))) @ metric(coldest).T
+        first_power = 1 / self.first_temperature
+        starts = (
+            centre[None] + jax.random.normal(start_key, (self.chains, len(centre))) @ metric(first_power).T
+        )
         moves = 1 + self.burn_in + self.samples
         (_, size, _), (path, info) = jax.lax.scan(
             move,
-            (jax.vmap(Chain.unevaluated)(starts), size, coldest),
+            (jax.vmap(Chain.unevaluated)(starts), size, first_power),
             (jax.random.split(key, moves), jnp.arange(moves)),
         )
         kept, info = jax.tree.map(lambda leaf: leaf[1 + self.burn_in :], (path, info))
@@ -235,7 +242,9 @@ class GaussianHMCFilter(Filter):
 
         def one_round(index: Array, carry: tuple) -> tuple:
             centre, curvature, size = carry[:3]
-            size = jnp.where(index > 0, jnp.maximum(size, 0.2), size)  # each round has a better metric
+            size = jnp.where(
+                index > 0, jnp.maximum(size, _LEAST_STEP_OF_A_ROUND), size
+            )  # each round has a better metric
             return self._round(jax.random.fold_in(key, index), density, centre, curvature, size)
 
         zero = jnp.zeros((), mean.dtype)
@@ -249,7 +258,7 @@ class GaussianHMCFilter(Filter):
             unflatten(mean + factor[:, :count] @ centre, state.mean),
             spread @ spread.T,
             inverse.T @ curvature @ inverse,
-            jnp.maximum(size, 0.05),
+            jnp.maximum(size, _LEAST_STEP),
             jnp.int32(1),
         )
         info = dataclasses.replace(info, divergence_rate=info.divergences / (self.chains * self.samples))

@@ -16,7 +16,7 @@ from jaxtrack.inference.distributions._gradients import draw_with_score
 from jaxtrack.inference.distributions._normal import Normal
 from jaxtrack.inference.filters._resampling import resample_indices
 
-_ROUNDING_SHARE = 1e-3
+_ROUNDING_SHARE = 1e-3  # A variance under this share of the mean square about a rounded mean is zero.
 
 
 class Particles(eqx.Module):

@@ -25,6 +25,7 @@ from jaxtrack.inference.distributions._standardise import draw_free, free_log_de
 from jaxtrack.inference.filters._particles import Particles
 
 _PROBED_CHAINS = 8  # whose transitions must agree on a bound
+_NOISE_PAIRS = 64  # of draws, which give the process noise's sd to about 9%
 
 
 class Label(eqx.Module):
@@ -106,8 +107,8 @@ class Prediction(eqx.Module):
 
     def noise_variance(self, key: PRNGKeyArray) -> Float[Array, " k"]:
         """The variance of a position given its ancestor, from pairs of draws."""
-        ancestors = jnp.linspace(0, self.components - 1, 64).astype(jnp.int32).repeat(2)
-        positions, _ = jax.vmap(self.draw)(jax.random.split(key, 128), ancestors)
+        ancestors = jnp.linspace(0, self.components - 1, _NOISE_PAIRS).astype(jnp.int32).repeat(2)
+        positions, _ = jax.vmap(self.draw)(jax.random.split(key, 2 * _NOISE_PAIRS), ancestors)
         gaps = positions[::2] - positions[1::2]
         return 0.5 * jnp.mean(gaps**2, axis=0, where=jnp.isfinite(gaps))
 

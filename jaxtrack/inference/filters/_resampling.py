@@ -19,8 +19,8 @@ from jaxtrack.inference._checks import check_choice, check_count
 from jaxtrack.inference._tree import as_float, matmul
 from jaxtrack.inference.distributions import _random as _random
 
-_BLOCK = 32
-_LARGE = 512
+_BLOCK = 32  # weights in each triangular product
+_FEWEST_UNFUSED = 512  # weights; below this, keeping XLA from fusing costs more than it saves
 
 
 def _relative_weights(log_weights: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -42,7 +42,9 @@ def _running_total(values: Float[Array, " n"]) -> Int[Array, " n"]:
     def totals(before: Array) -> Array:
         return within + before[:, None]
 
-    return (unfused(totals, before) if len(values) >= _LARGE else totals(before)).ravel()[: len(values)]
+    return (unfused(totals, before) if len(values) >= _FEWEST_UNFUSED else totals(before)).ravel()[
+        : len(values)
+    ]
 
 
 def _cumulative(weights: Float[Array, " n"], count: int) -> tuple[Int[Array, " n"], int]:

@@ -7,6 +7,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxtrack._numerics.linalg import cholesky, eigh, solve, solve_triangular
 from jaxtrack.inference._tree import matmul
 
+_MOST_PAIR_SIZE = 4  # per dimension; a pair's squared size averages this under a metric that fits
+_RIDGE = 1e-2  # of the scatter: what keeps the old scale in directions in which nothing moved
+_LEAST_LOG_RISE, _BISECTIONS = -64.0, 11  # These find a rise in temperature to 3%, from 1e-28 of the rest.
+
 
 def refine_scale(
     scale: Float[Array, "d d"], moves: Float[Array, "n d"], gradient_changes: Float[Array, "n d"]
@@ -22,9 +26,9 @@ def refine_scale(
     # Each pair counts for no more than a typical one, lest one stiff spot set everyone's metric.
     size = jnp.sum(steps**2 + forces**2, axis=0)
     usable = jnp.isfinite(size) & (size > 0)
-    weight = jax.lax.rsqrt(jnp.maximum(size / (4 * scale.shape[0]), 1))
+    weight = jax.lax.rsqrt(jnp.maximum(size / (_MOST_PAIR_SIZE * scale.shape[0]), 1))
     steps, forces = (jnp.where(usable[None], x * weight[None], 0) for x in (steps, forces))
-    ridge = 1e-2 * jnp.eye(scale.shape[0]) * jnp.sqrt(jnp.mean(steps**2) * jnp.mean(forces**2)) * len(moves)
+    ridge = _RIDGE * jnp.eye(scale.shape[0]) * jnp.sqrt(jnp.mean(steps**2) * jnp.mean(forces**2)) * len(moves)
     root = cholesky(matmul(forces, forces.T) + ridge)
     values, vectors = eigh(matmul(root.T, matmul(matmul(steps, steps.T) + ridge, root)))
     refined = matmul(scale, solve_triangular(root.T, vectors * values[None] ** 0.25, lower=False))
@@ -75,8 +79,8 @@ def next_increment(
         return jnp.sum(weights * factors) ** 2 >= keep * jnp.sum(weights * factors**2)
 
     def bisect(index: Array, log_share: Array) -> Array:
-        trial = log_share + 32.0 * 0.5**index
+        trial = log_share - _LEAST_LOG_RISE / 2 * 0.5**index
         return jnp.where(enough(remaining * jnp.exp(trial)), trial, log_share)
 
-    log_share = jax.lax.fori_loop(0, 11, bisect, jnp.array(-64.0, below.dtype))
+    log_share = jax.lax.fori_loop(0, _BISECTIONS, bisect, jnp.array(_LEAST_LOG_RISE, below.dtype))
     return jnp.where(enough(remaining), remaining, remaining * jnp.exp(log_share))

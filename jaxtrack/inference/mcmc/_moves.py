@@ -19,6 +19,12 @@ from jaxtrack.inference.filters._particles import Particles
 from jaxtrack.inference.filters._prediction import Label, Prediction
 from jaxtrack.inference.mcmc._hmc import Chain, hmc_move, metropolis
 
+_WALK_STEP = 2.38  # sds, over √d: the best for a normal (Roberts, Gelman and Gilks, 1997)
+# First steps in sds, before their power of the dimension. The stretch adapts from them.
+_LANGEVIN_STEP, _LEAST_HMC_STEP = 1.5, 0.3
+_STRETCH_GAIN = 1.5  # change of the log stretch for a unit error in acceptance
+_COLLAPSED, _REGROWTH = 1e-8, 1e-2  # variances of the population, as shares of the process noise
+
 
 class Move(eqx.Module):
     """A Markov kernel on flat vectors, for one particle.
@@ -63,7 +69,7 @@ class RandomWalkMove(Move):
         self, key: PRNGKeyArray, log_density: Callable, state: _Point, scale: Array
     ) -> tuple[_Point, Array]:
         step_key, key = jax.random.split(key)
-        step = 2.38 / math.sqrt(len(scale)) * scale * _random.normal(step_key, scale)
+        step = _WALK_STEP / math.sqrt(len(scale)) * scale * _random.normal(step_key, scale)
         return _try(key, log_density, state, state.position + step)
 
 
@@ -83,7 +89,7 @@ class ComponentwiseMove(Move):
             return _try(key, log_density, state, state.position.at[index].add(step))
 
         keys = jax.random.split(key, len(scale) + 1)
-        steps = 2.38 * scale * _random.normal(keys[0], scale)
+        steps = _WALK_STEP * scale * _random.normal(keys[0], scale)
         state, acceptance = jax.lax.scan(update, state, (keys[1:], jnp.arange(len(scale)), steps))
         return state, jnp.mean(acceptance)
 
@@ -99,7 +105,7 @@ class MALAMove(Move):
     def step(
         self, key: PRNGKeyArray, log_density: Callable, state: Chain, scale: Array
     ) -> tuple[Chain, Array]:
-        state, info = hmc_move(key, log_density, state, 1.5 * len(scale) ** (-1 / 6), 1, scale)
+        state, info = hmc_move(key, log_density, state, _LANGEVIN_STEP * len(scale) ** (-1 / 6), 1, scale)
         return state, info.acceptance
 
 
@@ -119,7 +125,7 @@ class HMCMove(Move):
         self, key: PRNGKeyArray, log_density: Callable, state: Chain, scale: Array
     ) -> tuple[Chain, Array]:
         jitter_key, key = jax.random.split(key)
-        step_size = (0.3 + _random.uniform(jitter_key)) * len(scale) ** -0.25
+        step_size = (_LEAST_HMC_STEP + _random.uniform(jitter_key)) * len(scale) ** -0.25
         state, info = hmc_move(key, log_density, state, step_size, self.leapfrog_steps, scale)
         return state, info.acceptance
 
@@ -171,7 +177,9 @@ def move_given_ancestors(
     # lets a population that has collapsed to one point grow again.
     noise = prediction.noise_variance(noise_key)
     population = Particles(positions, particles.log_weights).variance
-    scale = jnp.sqrt(jnp.minimum(noise, jnp.where(population > 1e-8 * noise, population, 1e-2 * noise)))
+    scale = jnp.sqrt(
+        jnp.minimum(noise, jnp.where(population > _COLLAPSED * noise, population, _REGROWTH * noise))
+    )
     scale = jnp.where(scale > 0, scale, 1e-10)  # A kernel may divide by it, where a coordinate has no noise.
 
     def target(label: Label) -> Callable:
@@ -192,7 +200,7 @@ def move_given_ancestors(
             labels,
         )
         mean = jnp.sum(particles.weights * jnp.nan_to_num(acceptance))
-        return (states, stretch * jnp.exp(1.5 * (mean - kernel.target_acceptance))), mean
+        return (states, stretch * jnp.exp(_STRETCH_GAIN * (mean - kernel.target_acceptance))), mean
 
     states = map_states(prediction.model, lambda x, label: kernel.init(target(label), x), positions, labels)
     (states, stretch), acceptance = jax.lax.scan(sweep, (states, stretch), jax.random.split(key, moves))
