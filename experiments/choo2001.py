@@ -45,6 +45,7 @@ TRACKERS = (
 CASES = (("02_01", 100), ("05_03", 200))  # a trial and a frame: a walk, and a dance
 BURN_IN = 6
 REJECTIONS = 0.15
+TUNING_RUNS = 20  # for each step size, so that one which stalls a tenth of the runs is seen to
 BLOCK, BLOCKS = 256, 32  # particles that are weighted together, and such blocks in one call
 DEFAULT_CHAINS = 64
 FRAMES = 25
@@ -99,7 +100,7 @@ def tuned_hmc(tracker: Tracker, model: jt.Model, observation: np.ndarray) -> jt.
 
     # Near the limit of stability a few runs reject everything, so each step is judged on several.
     low, high = 0.1, 1.6
-    for keys in jax.random.split(jax.random.key(1), (4, 6)):
+    for keys in jax.random.split(jax.random.key(1), (4, TUNING_RUNS)):
         size = (low * high) ** 0.5
         acceptance = np.mean([with_step(size).init(key, observation)[1].acceptance for key in keys])
         low, high = (size, high) if 1 - acceptance < REJECTIONS else (low, size)
