@@ -77,7 +77,7 @@ def tuned_jit(function: Callable, *, seldom: bool = False) -> Callable:
                     return function(*jax.tree.unflatten(structure, leaves))
 
             flat.__name__, name = function.__name__, f"{function.__module__}.{function.__qualname__}{key}"
-            quick = getattr(args[0], "suits_quick_codegen", getattr(args[0], "familiar", True))
+            quick = getattr(args[0], "suits_quick_codegen", True)
             options = cpu_options(_SMALL_LOOPS + xla.QUICK_CODEGEN * quick + _UNOPTIMISED * seldom)
             traced = flat if _store is None else _stored(_store, name, flat, leaves)
             program = programs[key] = jax.jit(traced, compiler_options=options)
