@@ -40,6 +40,8 @@ def run_command(video: Path, clip: Path, scratch: Path, *options: str) -> tuple[
         "-m",
         "jaxtrack.cli",
         "track",
+        "--no-detect",
+        "--no-report",
         video,
         *files,
         "--overwrite",

@@ -202,3 +202,35 @@ def test_a_missing_input_is_named(walk):
         prepare(cues.Edges(), body, camera, poses, [Scene(), Scene()])
     with pytest.raises(InputError, match="no camera"):
         cues.Edges().prepare(None, walk[3][0], view_of(body, poses[0]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tuned", [True, False])
+def test_the_edge_likelihood_has_a_gradient_in_the_image(walk, tuned):
+    body, camera, poses, scenes = walk
+    cue, view = cues.Edges(tuned=tuned), view_of(body, poses[0], camera)
+    both = jax.jit(
+        jax.value_and_grad(lambda im: cue.log_likelihood(view, cue.prepare(None, Scene(im), view)))
+    )
+    image = scenes[0].image
+    gradient = both(image)[1]
+    step = 1e-3 * gradient / np.linalg.norm(gradient)
+    difference = (both(image + step)[0] - both(image - step)[0]) / 2
+    assert difference == pytest.approx(np.sum(gradient * step), rel=0.03) and difference > 1e-3
+    # A flat image has no phase, which must not make its gradient huge.
+    assert np.abs(both(0 * image)[1]).max() < np.abs(gradient).max()
+
+
+@pytest.mark.slow
+def test_a_limb_on_the_background_learns_no_colours_there_and_leaves_the_person_bare(walk):
+    body, camera, poses, scenes = walk
+    astray = view_of(body, nudged(body, poses[0], left_hip_flexion=0.8, left_knee_flexion=-0.2), camera)
+    shank = [part.name for part in body.skeleton.parts].index("left_shank")
+    learn = jax.jit(lambda view: cues.BrightnessConstancy().init(scenes[0], view)[2][:, shank].mean())
+    assert learn(astray) < 0.1 * learn(view_of(body, poses[0], camera))
+
+    cover = jax.jit(lambda view, prepared: cues.Foreground().coverage(view, prepared))
+    prepared = prepare(cues.Foreground(), *walk)
+    right, wrong = cover(view_of(body, poses[1], camera), prepared), cover(astray, prepared)
+    assert right.agreeing[shank] > 0.8 * right.seen[shank] and right.bare < 0.01
+    assert wrong.bare > 0.04

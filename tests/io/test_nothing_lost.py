@@ -145,6 +145,21 @@ def test_a_run_of_format_version_1_still_loads():
     assert run.diagnostics["acceptance"].tolist() == [0.8, 0.8]
     np.testing.assert_allclose(run.body.joints(run.poses[1]), run.joints[1], atol=1e-5)
     np.testing.assert_allclose(run.cameras[0].position, [0, 0, 1], atol=1e-5)
+    assert not run.unseen.any() and run.lost_joints.all(1).tolist() == [False, True]
+    np.testing.assert_allclose(run.joints_2d[:, 0], run.camera_at(7).project(run.joints), atol=1e-3)
+    assert "A typical joint is uncertain by" in run.summary()
+
+
+def test_an_unfinished_run_of_another_version_is_tracked_again_on_resuming(scene):
+    whole, description = scene.track(), scene.out / "run.json"
+    text = (
+        description.read_text().replace('"complete"', '"stopped"').replace(f'"{jt.__version__}"', '"0.1.0"')
+    )
+    description.write_text(text)
+    (scene.out / "checkpoint.npz").write_bytes(b"of another tracker")
+    again = scene.track(resume=True)
+    assert again.complete and (again.poses == whole.poses).all()
+    assert any("Another version" in note for note in again.notes)
 
 
 def test_a_newer_or_damaged_run_is_refused(scene):

@@ -4,10 +4,11 @@ import json
 
 import pytest
 
-from experiments import tracker_filters
+from experiments import everyday, tracker_filters
 from experiments._clips import Clip
 from experiments._report import Options
 from experiments.accuracy import CASES, main, measure
+from jaxtrack import InputError, detect
 
 pytestmark = pytest.mark.slow
 
@@ -30,3 +31,23 @@ def test_the_comparison_of_filters_scores_both_clips(data, tmp_path):
     tracker_filters.main(Options(data, quick=True, json=tmp_path / "figures.json", out=tmp_path))
     scores = json.loads((tmp_path / "figures.json").read_text())["gaussian-hmc"]
     assert scores["walk"]["px"] < 12 and scores["squat"]["px"] < 12
+
+
+@pytest.mark.parametrize(
+    ("name", "given"), [("upper_sign", "detector"), ("tennis", "detector"), ("pushup", "marked start")]
+)
+def test_the_detector_or_a_marked_start_holds_an_everyday_clip(data, name, given):
+    if given == "detector" and not detect.available():
+        pytest.skip("the detect extra is not installed")
+    clip = Clip(data / "clips" / name)
+    scores = everyday.holding(clip, everyday.track(clip, given))
+    most = {"pct": 10, "silent": 0.02, "lost": 0.1} if given == "detector" else {"pct": 12, "silent": 0.05}
+    assert all(scores[measure] <= limit for measure, limit in most.items()), scores
+
+
+def test_a_start_from_the_search_proves_itself_or_is_refused(data):
+    walk = Clip(data / "clips" / "walk")
+    run = everyday.track(walk, "nothing")
+    assert not run.lost.any() and everyday.holding(walk, run)["pct"] < 12
+    with pytest.raises(InputError, match=r"cannot be told from the scene.*--start"):
+        everyday.track(Clip(data / "clips" / "gym_deadlift"), "nothing")

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 
@@ -5,6 +7,7 @@ from jaxtrack import InputError
 from jaxtrack.tracker import Settings, preset
 from jaxtrack.tracker._background import learn_background
 from jaxtrack.tracker._crop import crop
+from jaxtrack.tracker._probation import Probation
 from jaxtrack.tracker._smoother import Steps
 from jaxtrack.tracker._window import SIZE, Window
 
@@ -78,3 +81,28 @@ def test_a_bad_setting_is_named(changes, cause):
 
 def test_settings_come_back_from_plain_values():
     assert Settings(cues=list(Settings().cues)) == preset()
+
+
+@pytest.mark.parametrize(
+    ("heading", "velocity", "passes"),
+    [
+        (-np.pi / 2, (0, -1), True),
+        (np.pi / 2, (0, -1), False),
+        (0.0, (1, 0), False),
+        (-np.pi / 2, (0, 0), False),
+    ],
+    ids=["towards the camera", "backwards", "side on", "on the spot"],
+)
+def test_only_a_forward_walk_seen_square_on_proves_a_searched_start(heading, velocity, passes):
+    poses = [np.array([*(np.array([0, 5]) + np.array(velocity) * i / 30), 1, heading]) for i in range(30)]
+    probation = Probation.begin(poses[0], np.zeros(3), needed=True)
+    for before, pose in itertools.pairwise(poses):
+        probation = probation.after(before, pose, np.zeros(3), 1 / 30)
+    assert probation.passed == passes and Probation.begin(poses[0], np.zeros(3), needed=False).passed
+
+
+def test_a_window_closes_in_on_a_body_that_is_cut_off():
+    body = np.array([[300.0, 50], [340, 1050]])
+    whole, upper = (Window.around(body, 1000, np.array([640, height])) for height in (1200, 480))
+    assert whole.side == pytest.approx(1280, rel=0.02) and upper.side == pytest.approx(640, rel=0.02)
+    assert upper.corner[1] < 50 and upper.corner[1] + upper.side > 480

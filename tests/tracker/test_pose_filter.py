@@ -10,11 +10,12 @@ import numpy as np
 import pytest
 
 import jaxtrack as jt
-from jaxtrack.body import JOINTS, Body
+from jaxtrack.body import JOINTS, Body, Dof, Part, Point, Segment, Skeleton
 from jaxtrack.cues import Scene
 from jaxtrack.tracker import Frame, Tracker, pose_filter, pose_model, preset, synthetic_walk
 from jaxtrack.tracker._crop import crop
 from jaxtrack.tracker._window import Window
+from tests.inference._exact import quickly
 
 KEY, FRAMES = jax.random.key(0), 20
 LIMBS = slice(JOINTS.index("left_shoulder"), JOINTS.index("left_heel"))
@@ -75,12 +76,10 @@ def test_a_second_camera_measures_depth_and_the_engines_smoother_applies(walk):
     found = np.stack([detected(walk, camera) for camera in (walk.camera, side)], 1)
     scenes = Scene(keypoints=found, seconds=np.full(FRAMES, 1 / 30))
     follow = pose_filter(walk.body, [walk.camera, side], walk.poses[0], cues=["keypoints"])
-    both = jt.run(follow, KEY, scenes, save=True)
-    one = jt.run(
-        follow,
-        KEY,
-        dataclasses.replace(scenes, keypoints=found * np.float32([1, 0])[:, None, None]),
-        save=True,
+    run = quickly(lambda scenes: jt.run(follow, KEY, scenes, save=True))
+    both, one = (
+        run(scenes),
+        run(dataclasses.replace(scenes, keypoints=found * np.array([1, 0])[:, None, None])),
     )
     assert both.sd[-1, 1] < one.sd[-1, 1] / 2 and error(walk, both.mean) < 0.03
     smoothed = jt.kalman_smoother(follow, both, scenes.seconds)
@@ -100,13 +99,12 @@ def test_particle_smoothers_apply_and_sequences_split_over_a_mesh(walk, markers)
         motion=jt.motion.SecondOrder(),
         method=lambda model: jt.particle_filter(model, 64, mesh=mesh),
     )
-    batch = jt.run_batch(
-        follow, KEY, jax.tree.map(lambda leaf: np.stack([leaf] * 2), scenes), save=True, mesh=mesh
-    )
+    twice = jax.tree.map(lambda leaf: np.stack([leaf] * 2), scenes)
+    batch = quickly(lambda: jt.run_batch(follow, KEY, twice, save=True, mesh=mesh))()
     result = jax.tree.map(lambda leaf: leaf[0], batch)
     paths = jt.ancestral_paths(result)
     np.testing.assert_allclose(paths.mean.pose[-1], result.mean[-1], atol=1e-4)
-    drawn = jt.backward_simulation(KEY, follow.model, result, scenes.seconds, paths=8)
+    drawn = quickly(lambda r: jt.backward_simulation(KEY, follow.model, r, scenes.seconds, paths=8))(result)
     assert drawn.values.pose.shape == (8, 4, 32) and error(walk, drawn.mean.pose) < 0.15
 
 
@@ -129,7 +127,7 @@ def test_the_evidence_has_the_gradient_that_finite_differences_give(walk, marker
         )
         return jt.run(follow, KEY, first(markers, 3)).log_evidence
 
-    both, step = jax.jit(jax.value_and_grad(log_evidence)), 3e-3
+    both, step = quickly(jax.value_and_grad(log_evidence)), 3e-3
     gradient = both(jnp.zeros(4))[1]
     differences = [(both(step * unit)[0] - both(-step * unit)[0]) / (2 * step) for unit in jnp.eye(4)]
     assert (np.abs(gradient) > 0.2).all()
@@ -161,15 +159,32 @@ def test_the_tracker_steps_its_public_filter(walk, markers):
         assert (np.abs(tracker.filter.mean(pure) - estimate.pose) < estimate.pose_sd).all()
 
 
-_init = jax.jit(lambda follow, *given: follow.init(*given))
-_step = jax.jit(lambda follow, *given: follow.step(*given))
+_init = quickly(lambda follow, *given: follow.init(*given))
+_step = quickly(lambda follow, *given: follow.step(*given))
 
 
 @pytest.mark.slow
 def test_the_plain_model_suits_any_filter(walk, markers):
     model = pose_model(walk.body, walk.camera, walk.poses[0])
     follow = jt.gaussian_hmc_filter(model, chains=16, observed=jt.motion.Moving(True, False))
-    assert error(walk, jt.run(follow, KEY, markers, markers.seconds).mean.pose) < 0.1
+    assert error(walk, quickly(lambda: jt.run(follow, KEY, markers, markers.seconds))().mean.pose) < 0.1
+
+
+@pytest.mark.slow
+def test_a_skeleton_given_as_data_is_tracked_by_its_keypoints(walk):
+    tip = (("length", 0.0, 0.0, 1.0),)
+    segments = (Segment("rod", None, (), (Dof("swing", "y"),)),)
+    points, parts = (Point("tip", "rod", tip),), (Part("rod", "rod", (), tip, ("radius", "radius")),)
+    rod = Body(jnp.array([1.0, 0.05]), Skeleton(("length", "radius"), segments, points, parts))
+    truth = np.float32([[0, 3, 1, 0.5 * np.sin(frame / 16)] for frame in range(FRAMES)])
+    pixels = np.asarray(walk.camera.project(jax.vmap(rod.joints)(truth)))
+    scenes = Scene(keypoints=np.insert(pixels, 2, 1, axis=2), seconds=np.full(FRAMES, 1 / 30))
+    result = quickly(
+        lambda: jt.run(pose_filter(rod, walk.camera, truth[0], tracked=["swing"]), KEY, scenes)
+    )()
+    assert np.abs(result.mean - truth).max() < 0.04 and (result.sd[:, :3] == 0).all()
+    with pytest.raises(jt.InputError, match="floor cue needs"):
+        jax.eval_shape(pose_filter(rod, walk.camera, truth[0], cues=["floor"]).init, KEY, Scene())
 
 
 def test_the_plain_models_likelihood_is_a_density_of_the_keypoints(walk):

@@ -191,7 +191,8 @@ class Painter:
             colour = LOST if astray else UNSEEN if guessed else side_colour(name)
             draw.polygon(corners, _ink(colour, 0.04 if guessed else 0.12))
             draw.line(corners + corners[:2], _ink(colour, 0.9), max(1, width // 2) if guessed else width)
-        _draw_doubt(draw, joints, _FINER * radii, lost, marks.unseen, max(1, width // 2))
+        guesses = marks.unseen if lost else marks.unseen | marks.lost_joints
+        _draw_doubt(draw, joints, _FINER * radii, lost, guesses, max(1, width // 2))
         picture.paste(crop.reduce(_FINER), box)
 
     def _draw_side_view(
