@@ -15,8 +15,10 @@ _SOLES = np.array(
 )
 _ANKLES = np.array([JOINTS.index(f"{side}_ankle") for side in ("left", "right")])
 # Set on the scenarios of `experiments.floor`, as the gentlest values that stop the cue harming any of them.
-_FIRM = 0.3  # the stillness, on the floor, from which a foot counts as resting on it
-_NEAR = 0.03  # metres above or below the floor within which a foot is on it
+_FIRM = 0.55  # the stillness, on the floor, from which a foot counts as resting on it
+# Metres from the floor within which a foot regains the trust, and keeps it though other cues hold it off.
+_NEAR, _PLANTED = 0.03, 0.1
+_LATELY = 0.15  # seconds over which a planted foot's jitter is smoothed
 _TRUSTING, _DOUBTING = (
     0.5,
     0.15,
@@ -33,12 +35,14 @@ _STEP, _STEPPING = 0.12, 0.3  # a foot that rests this many metres off the floor
 class _Memory(NamedTuple):
     level: Float[Array, ""]
     soles: Float[Array, "4 3"]
+    lately: Float[Array, "4 3"]  # the soles, smoothed over the last moments
     trust: Float[Array, ""]
 
 
 class _Prepared(NamedTuple):
     level: Float[Array, ""]
     soles: Float[Array, "4 3"]
+    lately: Float[Array, "4 3"]  # the soles, smoothed over the last moments
     trust: Float[Array, ""]
     seconds: Float[Array, ""]
 
@@ -72,20 +76,21 @@ class Floor(Cue):
     def init(self, scene: Scene, view: View) -> _Memory:
         view.body.require_human("the floor cue")
         lowest = view.joints[_ANKLES, 2].min() - view.body.dimension("ankle_height")
-        return _Memory(jnp.where(jnp.isnan(self.level), lowest, self.level), _soles(view), jnp.ones(()))
+        return _Memory(
+            jnp.where(jnp.isnan(self.level), lowest, self.level), _soles(view), _soles(view), jnp.ones(())
+        )
 
     def prepare(self, memory: _Memory, scene: Scene, view: View) -> _Prepared:
         return _Prepared(*memory, jnp.asarray(scene.seconds))
 
-    def _stillness(self, soles: Array, prepared: _Prepared) -> Float[Array, "4"]:
-        moved = jnp.sum((soles - prepared.soles) ** 2, axis=1) / (self.slip * prepared.seconds) ** 2
-        return (1 + moved / 6) ** -3
+    def _stillness(self, moves: Float[Array, "4 3"], seconds: Array) -> Float[Array, "4"]:
+        return (1 + jnp.sum(moves**2, axis=1) / (self.slip * seconds) ** 2 / 6) ** -3
 
     def log_likelihood(self, view: View, prepared: _Prepared) -> Float[Array, ""]:
         soles = _soles(view)
         height = (soles[:, 2] - prepared.level) / self.sd
         touching = (1 + height**2 / 4) ** -2
-        contact = touching * (_SLIDING + self._stillness(soles, prepared))
+        contact = touching * (_SLIDING + self._stillness(soles - prepared.soles, prepared.seconds))
         either = jnp.log(_NO_FOOT + contact.sum())
         each = jnp.log(_NOT_THIS_FOOT + contact[:2] + contact[2:]).sum()
         deep = jnp.minimum(height, 0) ** 2 / 4
@@ -94,9 +99,11 @@ class Floor(Cue):
 
     def update(self, memory: _Memory, prepared: _Prepared, scene: Scene, view: View) -> _Memory:
         soles = _soles(view)
-        heights, still = soles[:, 2] - memory.level, self._stillness(soles, prepared)
+        heights, still = soles[:, 2] - memory.level, self._stillness(soles - prepared.soles, prepared.seconds)
         gap = heights.min()
-        firm = jnp.max(still / (1 + (heights / _NEAR) ** 4)) / (1 + (jnp.minimum(gap, 0) / _NEAR) ** 4)
+        drifted = (memory.lately - soles) * jnp.expm1(-scene.seconds / _LATELY)
+        resting = jnp.maximum(still, memory.trust * self._stillness(drifted, prepared.seconds))
+        firm = jnp.max(resting / (1 + (heights / (_NEAR + (_PLANTED - _NEAR) * memory.trust**2)) ** 4))
         change = jax.nn.sigmoid((firm - _FIRM) / 0.05) - memory.trust
         trust = memory.trust - change * jnp.expm1(
             -scene.seconds / jnp.where(change > 0, _TRUSTING, _DOUBTING)
@@ -104,4 +111,6 @@ class Floor(Cue):
         # A foot that rests well off the floor has found a step, or the start was in mid-air.
         stepped = jax.nn.sigmoid((jnp.abs(gap) - _STEP) / 0.01) * still.max()
         rate = 1 / self.drift + stepped / _STEPPING
-        return _Memory(memory.level - gap * jnp.expm1(-rate * scene.seconds), soles, trust)
+        return _Memory(
+            memory.level - gap * jnp.expm1(-rate * scene.seconds), soles, memory.lately + drifted, trust
+        )

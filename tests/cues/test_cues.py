@@ -216,7 +216,7 @@ def test_the_edge_likelihood_has_a_gradient_in_the_image(walk, tuned):
     gradient = both(image)[1]
     step = 1e-3 * gradient / np.linalg.norm(gradient)
     difference = (both(image + step)[0] - both(image - step)[0]) / 2
-    assert difference == pytest.approx(np.sum(gradient * step), rel=0.03) and difference > 1e-3
+    assert float(difference) == pytest.approx(float(np.sum(gradient * step)), rel=0.03) and difference > 1e-3
     # A flat image has no phase, which must not make its gradient huge.
     assert np.abs(both(0 * image)[1]).max() < np.abs(gradient).max()
 
