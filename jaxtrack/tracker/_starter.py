@@ -74,7 +74,7 @@ class Starter:
         stature_sd = 1e-3 if not scalable else _STATURE_SD[self._height is not None]
         average, known = Body.human(self._height or _USUAL_HEIGHT), Knowledge(self._floor_sd, stature_sd, 1.0)
         fit = partial(fit_keypoints, average, self._prior, known=known, count=1)
-        body, (best,) = fit(self._rig.at(first), keypoints, tries=16)
+        body, (best,) = fit(self._rig.at(first), keypoints, tries=24)
         if self.on_floor and abs(best.clearance) > _OFF_THE_FLOOR:
             self.on_floor = False
             self.notes.append("The feet are not near z = 0 at the start, so the floor's height is estimated.")
@@ -86,7 +86,7 @@ class Starter:
         for frame in self._survey[1::2] if self._refine else ():
             if frame.keypoints is not None:
                 with suppress(InputError):  # this frame shows too little, or no person
-                    bodies.append(fit(self._rig.at(frame), frame.keypoints, tries=6)[0])
+                    bodies.append(fit(self._rig.at(frame), frame.keypoints, tries=16)[0])
         return Body(jnp.asarray(np.median([body.dimensions for body in bodies], axis=0)))
 
     def _readings(self, frame: Frame, near: np.ndarray | None = None) -> list[np.ndarray]:
