@@ -59,10 +59,10 @@ def _stored(folder: Path, name: str, function: Callable, leaves: list) -> Callab
     return jax.export.deserialize(program).call
 
 
-def tuned_jit(function: Callable, *, seldom: bool = False) -> Callable:
+def tuned_jit(function: Callable, *, unoptimised: bool = False) -> Callable:
     """`jax.jit` with full-precision products, for a function that only the host calls.
 
-    It must return plain tuples, lists and dicts of arrays. If it runs `seldom`, it is compiled in haste.
+    It must return plain tuples, lists and dicts of arrays. `unoptimised` compiles faster, and runs slower.
     A first argument that may hold unknown code says so with `suits_quick_codegen = False`.
     """
     programs: dict[tuple, Callable] = {}
@@ -78,7 +78,7 @@ def tuned_jit(function: Callable, *, seldom: bool = False) -> Callable:
 
             flat.__name__, name = function.__name__, f"{function.__module__}.{function.__qualname__}{key}"
             quick = getattr(args[0], "suits_quick_codegen", True)
-            options = cpu_options(_SMALL_LOOPS + xla.QUICK_CODEGEN * quick + _UNOPTIMISED * seldom)
+            options = cpu_options(_SMALL_LOOPS + xla.QUICK_CODEGEN * quick + _UNOPTIMISED * unoptimised)
             traced = flat if _store is None else _stored(_store, name, flat, leaves)
             program = programs[key] = jax.jit(traced, compiler_options=options)
         return program(*leaves)
@@ -86,6 +86,6 @@ def tuned_jit(function: Callable, *, seldom: bool = False) -> Callable:
     return functools.wraps(function)(call)
 
 
-def seldom_jit(function: Callable) -> Callable:
+def unoptimised_jit(function: Callable) -> Callable:
     """`tuned_jit` for a function that runs a few times in a clip."""
-    return tuned_jit(function, seldom=True)
+    return tuned_jit(function, unoptimised=True)

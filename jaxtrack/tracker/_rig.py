@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrack._errors import InputError
-from jaxtrack._numerics.compile import seldom_jit
+from jaxtrack._numerics.compile import unoptimised_jit
 from jaxtrack.body import JOINTS, Body
 from jaxtrack.tracker._background import learn_background, reduction, revealed
 from jaxtrack.tracker._crop import Crops, crop, warped_crop, warped_onto
@@ -19,7 +19,7 @@ from jaxtrack.vision import Camera, moved_camera
 _LEAST_IN_VIEW = 0.1  # share of the body's landmarks; a head and shoulders is twice that
 
 
-@seldom_jit
+@unoptimised_jit
 def _look(body: Body, pose: Array, cameras: Camera) -> tuple[Array, Array]:
     view = body.view(pose)
     polygons = jax.vmap(lambda camera: view.through(camera).outline.boundary())(cameras)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Array, PyTree
 
-from jaxtrack._numerics.compile import seldom_jit, tuned_jit
+from jaxtrack._numerics.compile import tuned_jit, unoptimised_jit
 from jaxtrack.body import Body
 from jaxtrack.cues import Foreground, Scene
 from jaxtrack.tracker._crop import Crops
@@ -45,7 +45,7 @@ def _evidence(body: Body, pose: Array, crops: Crops) -> tuple[Camera | None, PyT
     return scenes.camera, jax.vmap(prepare)(scenes)
 
 
-@seldom_jit
+@unoptimised_jit
 def _evidence_leaves(*given: Any) -> list[Array]:
     return jax.tree.leaves(_evidence(*given))
 

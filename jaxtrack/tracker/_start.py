@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrack._errors import InputError
-from jaxtrack._numerics.compile import seldom_jit, tuned_jit
+from jaxtrack._numerics.compile import tuned_jit, unoptimised_jit
 from jaxtrack._numerics.least_squares import least_squares
 from jaxtrack.body import JOINTS, Body, mirror
 from jaxtrack.motion import PosePrior
@@ -131,7 +131,7 @@ def _fit(
     return cost, unknowns[:dofs], sized.dimensions, curvature[:dofs, :dofs], joints, misses(joints)
 
 
-@seldom_jit
+@unoptimised_jit
 def _joints_of(body: Body, poses: Array) -> Array:
     return jax.vmap(body.joints)(poses)
 

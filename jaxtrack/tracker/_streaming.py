@@ -12,7 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxtrack._numerics.compile import seldom_jit, tuned_jit
+from jaxtrack._numerics.compile import tuned_jit, unoptimised_jit
 from jaxtrack.cues import Scene
 from jaxtrack.inference import predict_moments
 from jaxtrack.motion import Autoregressive, SecondOrder
@@ -101,7 +101,7 @@ class Streamed(eqx.Module):
             return PoseState(method.prior(), self.filter._remember(scene))
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(self.filter.init, jax.random.key(0), scene)[0])
 
-    @seldom_jit
+    @unoptimised_jit
     def begin(self, crops: Crops) -> tuple[list[Array], Float[Array, "state"], Bool[Array, ""]]:
         """The leaves of a state before the first frame, its mean, and whether one program serves all."""
         leaves = [jnp.asarray(x, jnp.result_type(x)) for x in jax.tree.leaves(self._before(crops.scene))]
