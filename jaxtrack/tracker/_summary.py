@@ -76,7 +76,7 @@ def _summarise(
             _model_variance(body.stature, rays, e * distances.min()) for e in (distance_error, 0)
         )
         variance, relative = variance + lasting[None], relative + local[None]
-        along += jnp.sum(lasting - local)
+        along += jnp.sum(lasting) - 2 * (_SHAPE_ERROR * body.stature) ** 2  # less what lies across the ray
     # The same noise in every frame, so that the drawn samples move smoothly.
     noise = np.random.default_rng(0).normal(size=(_SAMPLES // 2, len(pose))).astype(np.float32)
     root = jnp.nan_to_num(jnp.linalg.cholesky(spread + 1e-7 * jnp.eye(len(pose))))
