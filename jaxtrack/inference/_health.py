@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, PyTree
 from jaxtrack.inference._checks import is_traced
 from jaxtrack.inference._filter import innermost_state
 from jaxtrack.inference._tree import is_float, is_numbers
+from jaxtrack.inference.filters._grid import Cells
 from jaxtrack.inference.filters._particles import Particles
 from jaxtrack.inference.filters.hmc._summary import ChainSamples
 
@@ -129,6 +130,8 @@ def assess(mean: PyTree, sd: PyTree, info: Any, state: Any, steps: int) -> Healt
         return sum((jnp.any(test(value).reshape(steps, -1), axis=1) for value in values), no)
 
     count, pairs = _population(state), zip(jax.tree.leaves(mean), jax.tree.leaves(sd), strict=False)
+    if isinstance(innermost_state(state), Cells):
+        pairs = zip((), (), strict=True)  # A grid may rightly put nearly all of its mass on one cell.
     return Health(
         failed=flags("failed"),
         collapsed=flags(

@@ -49,6 +49,7 @@ def test_the_filter_follows_a_turn_through_noisy_codes(database):
     flips = np.packbits(np.random.default_rng(0).random((VIEWS, 2048)) < 0.05, axis=1).view(np.uint32)
     grid = exemplar_filter(database, code_sd=0.01, active=4)
     result = jt.run(grid, jax.random.key(0), np.asarray(database.codes)[rows] ^ flips, save=True)
+    assert result.health.ok
     np.testing.assert_array_equal(jt.grid_viterbi(grid, result.saved), rows)
 
 
