@@ -15,7 +15,7 @@ _SOLES = np.array(
 )
 _ANKLES = np.array([JOINTS.index(f"{side}_ankle") for side in ("left", "right")])
 # Set on the scenarios of `experiments.floor`, as the gentlest values that stop the cue harming any of them.
-_FIRM = 0.55  # the stillness, on the floor, from which a foot counts as resting on it
+_FIRM = 0.7  # the stillness, on the floor, from which a foot counts as resting on it
 # Metres from the floor within which a foot regains the trust, and keeps it though other cues hold it off.
 _NEAR, _PLANTED = 0.03, 0.1
 _LATELY = 0.15  # seconds over which a planted foot's jitter is smoothed
