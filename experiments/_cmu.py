@@ -43,11 +43,11 @@ def _level_feet(body: Body, poses: np.ndarray) -> None:
         )
 
 
-def _trial(path: Path, category: str, joints: np.ndarray, rate: float, wanted: float) -> Trial:
+def retargeted(name: str, category: str, joints: np.ndarray, rate: float, wanted: float) -> Trial:
     stride = max(1, round(rate / wanted))
     body, poses = retarget(joints[::stride])
     _level_feet(body, poses)
-    return Trial(path.name, category, body, poses, joints[::stride], rate / stride)
+    return Trial(name, category, body, poses, joints[::stride], rate / stride)
 
 
 def load_files(paths: Iterable[Path], scale: float | None = None, frame_rate: float = 30) -> list[Trial]:
@@ -57,7 +57,7 @@ def load_files(paths: Iterable[Path], scale: float | None = None, frame_rate: fl
         capture = read_motion(path, scale=scale)
         try:
             joints = match_joints(capture.names, capture.positions)
-            trials.append(_trial(path, "", joints, capture.frame_rate, frame_rate))
+            trials.append(retargeted(path.name, "", joints, capture.frame_rate, frame_rate))
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
     return trials
@@ -94,5 +94,7 @@ def load_cmu(
             low, high = (capture.positions[:, capture.names.index(name)] for name in ("Spine", "Spine1"))
             joints[:, JOINTS.index("left_shoulder") : JOINTS.index("left_hip")] += (high - low)[:, None]
         skipped = (row["tpose_first_frame"] == "yes") + _GLITCHES.get(path.name, 0)
-        trials.append(_trial(path, row["category"], joints[skipped:], capture.frame_rate, frame_rate))
+        trials.append(
+            retargeted(path.name, row["category"], joints[skipped:], capture.frame_rate, frame_rate)
+        )
     return trials
