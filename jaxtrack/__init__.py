@@ -21,6 +21,7 @@ _PACKAGES = (
     "exemplars",
     "inference",
     "io",
+    "lifting",
     "motion",
     "pipeline",
     "tracker",

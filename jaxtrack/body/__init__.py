@@ -6,6 +6,7 @@ from jaxtrack.body._joints import JOINTS
 from jaxtrack.body._naming import match_joints
 from jaxtrack.body._outline import Outline, Solids
 from jaxtrack.body._retarget import mirror, retarget
+from jaxtrack.body._shoulders import centred, uncentred
 from jaxtrack.body._skeleton import Dof, Part, Point, Segment, Skeleton
 
 __all__ = [
@@ -20,7 +21,9 @@ __all__ = [
     "Skeleton",
     "Solids",
     "View",
+    "centred",
     "match_joints",
     "mirror",
     "retarget",
+    "uncentred",
 ]

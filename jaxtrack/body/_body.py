@@ -1,5 +1,7 @@
 """A skeleton with a size, and what follows from giving it a pose and a camera."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from jaxtrack.body._human import HUMAN, PROPORTIONS
 from jaxtrack.body._joints import JOINTS
 from jaxtrack.body._kinematics import at_rest, forward
 from jaxtrack.body._outline import Outline, Solids, project
+from jaxtrack.body._shoulders import limits_hold
 from jaxtrack.body._skeleton import Skeleton
 from jaxtrack.vision import Camera
 
@@ -106,6 +109,14 @@ class Body(eqx.Module):
         if unknown := sorted(set(values) - set(self.dofs)):
             raise InputError(f"no degree of freedom is called {unknown[0]!r}; see Body.dofs")
         return jnp.array([values.get(name, 0.0) for name in self.dofs], jnp.float32)
+
+    def beyond_limits(self, pose: Any) -> Any:
+        """How far each entry of a pose lies outside its limits, in NumPy or JAX as the pose is.
+
+        A human's shoulder is free of them near straight overhead, where its angles may take any value.
+        """
+        excess = pose - pose.clip(*self.skeleton.limits)
+        return excess * limits_hold(pose) if self.is_human else excess
 
     def _forward(self, pose: ArrayLike) -> tuple[Array, Array, Array]:
         if jnp.shape(pose) != (len(self.dofs),):

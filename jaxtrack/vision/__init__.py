@@ -9,6 +9,7 @@ from jaxtrack.vision._edge_samples import EdgeSamples, collect_edge_samples
 from jaxtrack.vision._edge_table import EdgeTable
 from jaxtrack.vision._frames import rgb_frame
 from jaxtrack.vision._moved import moved_camera
+from jaxtrack.vision._rays import undistort
 from jaxtrack.vision._sampling import PackedImage, blur
 from jaxtrack.vision._steerable import SteerablePyramid
 
@@ -28,4 +29,5 @@ __all__ = [
     "fit_edge_model",
     "moved_camera",
     "rgb_frame",
+    "undistort",
 ]

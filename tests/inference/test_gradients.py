@@ -65,6 +65,24 @@ class Mixture(Coin):
         return jnp.log((1 - self.chance) * pdf(x) + self.chance * pdf(x - self.size))
 
 
+def test_a_mixture_of_gammas_has_an_unbiased_gradient():
+    class Gammas(Coin):
+        def sample(self, key):
+            return jax.random.gamma(key, 2.0) * (1 + super().sample(jax.random.fold_in(key, 1)))
+
+        def log_prob(self, x):
+            pdf = jax.scipy.stats.gamma.pdf
+            return jnp.log((1 - self.chance) * pdf(x, 2.0) + self.chance * pdf(x, 2.0, scale=1 + self.size))
+
+    def estimate(p, key):
+        model = jt.Model(Gammas(*p), lambda x, u: Gammas(*p), lambda x, y: -x)
+        return jt.particle_filter(model, 2000).init(key, 0.0)[1].log_evidence
+
+    at = np.array([0.3, 1.5])
+    exact = jax.grad(lambda p: jnp.log((1 - p[0]) / 4 + p[0] / (2 + p[1]) ** 2))(at)
+    assert_unbiased(replicate(lambda key: jax.grad(estimate)(at, key), 24), exact)
+
+
 @pytest.mark.parametrize(("kind", "sd"), [(Coin, 1.0), (Mixture, 2**0.5)])
 def test_discrete_choices_held_in_floats(kind, sd):
     """The state also has an integer part, and a part that is a function of a parameter."""
@@ -104,6 +122,7 @@ def test_a_discrete_choice_with_no_log_prob_is_refused_and_a_smooth_draw_is_not(
         return quickly(jax.grad(evidence))(0.5)
 
     np.testing.assert_allclose(slope(lambda key, p: p + jax.random.uniform(key)), 1, rtol=1e-5)
+    np.testing.assert_allclose(slope(lambda key, p: jt.wrap_angle(p + jax.random.normal(key))), 1, rtol=1e-5)
     with pytest.raises(jt.InputError, match="discrete choice"):
         slope(lambda key, p: jnp.where(jax.random.uniform(key) < p, 1.0, 0.0))
 

@@ -138,7 +138,15 @@ class Beta(Distribution):
 
 def wrap_angle(angle: ArrayLike) -> Array:
     """The same angle in [-π, π)."""
-    return jnp.remainder(as_float(angle) + jnp.pi, 2 * jnp.pi) - jnp.pi
+    return _wrapped(as_float(angle))
+
+
+@jax.custom_jvp  # a whole turn is no jump on the circle, and so no discrete choice for `draw_with_score`
+def _wrapped(angle: Array) -> Array:
+    return jnp.remainder(angle + jnp.pi, 2 * jnp.pi) - jnp.pi
+
+
+_wrapped.defjvps(lambda change, *_: change)
 
 
 class WrappedNormal(Distribution):

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxtrack.body import JOINTS
 from jaxtrack.io.keypoints import Keypoints
-from jaxtrack.vision import Camera
+from jaxtrack.vision import Camera, undistort
 
 SURE = 0.3  # confidence below which a keypoint says nothing of geometry
 _SHARES = {
@@ -33,23 +33,7 @@ Sights = Float[np.ndarray, "views frames joints 3"]
 
 def undistorted(points: Float[np.ndarray, "*n 3"], camera: Camera) -> Float[np.ndarray, "*n 3"]:
     """(u, v, confidence) as (x / z, y / z, weight)."""
-    seen = (points[..., :2] - np.asarray(camera.centre, float)) / np.asarray(camera.focal)
-    terms, plane = np.asarray(camera.distortion, float), seen
-    with np.errstate(all="ignore"):
-        if camera.fisheye:
-            angle = radius = np.linalg.norm(seen, axis=-1, keepdims=True) + 1e-12
-            for _ in range(20):
-                angle = radius / np.polyval([*terms[3::-1], 1], angle**2)
-            plane = np.where(angle < 1.5, seen * np.tan(angle) / radius, np.nan)
-        elif terms.any():
-            k1, k2, p1, p2, k3 = terms
-            for _ in range(20):
-                x, y = np.moveaxis(plane, -1, 0)
-                r2 = np.minimum(x * x + y * y, 2)
-                shift = np.stack(
-                    [2 * p1 * x * y + p2 * (r2 + 2 * x * x), p1 * (r2 + 2 * y * y) + 2 * p2 * x * y], -1
-                )
-                plane = (seen - shift) / np.polyval([k3, k2, k1, 1], r2)[..., None]
+    plane = undistort(points[..., :2], camera)
     usable = (points[..., 2:] >= SURE) & (np.abs(plane) < 20).all(-1, keepdims=True)
     return np.where(usable, np.concatenate([plane, points[..., 2:]], -1), 0)
 

@@ -1,0 +1,87 @@
+"""A simulated detector: offsets, noise that lasts, outliers, gaps, and exchanges of left and right.
+
+Its levels span what BlazePose's points show against motion capture, from a lab walk to a vault behind bars.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtrack.body import JOINTS
+from jaxtrack.lifting._draws import Draws
+
+
+def _among(*words: str) -> np.ndarray:
+    return np.array([any(word in name for word in words) for name in JOINTS], np.float32)
+
+
+_FACE, _FEET, _HIPS, _SHOULDERS = _among("nose", "eye", "ear"), _among("heel", "toe"), _among("hip"), _among("shoulder")
+_ARMS, _LEGS = _among("elbow", "wrist"), _among("knee", "ankle", "heel", "toe")
+_LIMBS = np.array([limbs * _among(side) for limbs in (_ARMS, _LEGS) for side in ("left", "right")])
+_TWINS = np.array([0, *(index + 1 if index % 2 else index - 1 for index in range(1, len(JOINTS)))])
+_LOOSER = 1 + 0.3 * (_HIPS + _SHOULDERS + _FEET)
+# Metres, for a detector of level 1: an error that stays, one that wanders, and one that is new in each frame.
+_OFFSET, _WANDER, _JITTER = 0.013, 0.013, 0.006
+_WANDERING = 0.15  # seconds
+_LEVELS = 0.45  # the standard deviation of a detector's log level
+_HIP_SHIFT = 0.06  # of the torso: conventions differ on how high the hips are
+_UNSURE = 3.0  # the extra noise of a point with no confidence, as a multiple of the usual
+_STRAY, _STRAYING = 0.15, 0.03  # metres by which a limb strays, and how often
+_SWAPS = np.array([0.015, 0.04])  # how often the arms, and the legs, are exchanged
+_DEPTH_NOISE, _DEPTH_TILT = 0.055, 0.2  # metres at a joint, and metres for each metre of the body's height
+
+
+class Detected(NamedTuple):
+    """Rays as x / z and y / z, their confidences, and depths behind the hips in metres."""
+
+    rays: Float[Array, "times joints 2"]
+    confidence: Float[Array, "times joints"]
+    depths: Float[Array, "times joints"]
+
+
+def _lasting(draws: Draws, times: np.ndarray, shape: tuple[int, ...]) -> Array:
+    """Standard normal noise that is correlated over `_WANDERING` seconds."""
+    root = np.linalg.cholesky(np.exp(-np.abs(times[:, None] - times[None]) / _WANDERING)).astype(np.float32)
+    return jnp.tensordot(root, draws.normal(len(times), *shape), 1)
+
+
+def detected(draws: Draws, joints: Float[Array, "times joints 3"], times: np.ndarray) -> Detected:
+    """What a detector reports of joints in a camera's frame. A share of the bodies have parts missing."""
+    level, count = jnp.exp(0.15 + _LEVELS * draws.normal()), len(times)
+    hips, shoulders = (jnp.einsum("j,tjx->tx", pair / 2, joints)[:, None] for pair in (_HIPS, _SHOULDERS))
+    joints += _HIP_SHIFT * draws.normal() * _HIPS[None, :, None] * (shoulders - hips)
+
+    # A limb behind its twin is often hidden, and then placed less well.
+    limbs = _lasting(draws, times, (len(_LIMBS), 4))
+    shyness = draws.uniform(len(_LIMBS))[None] + 0.2 * limbs[..., 0]
+    behind = jnp.clip((joints[..., 2] - joints[:, _TWINS, 2]) / 0.25, 0.1, 1)
+    hidden = jnp.clip(behind * (shyness @ _LIMBS), 0, 0.85)
+    lasting = _lasting(draws, times, (len(JOINTS), 3))
+    steady, fresh = jnp.split(draws.normal(1 + count, len(JOINTS), 3), [1])
+    spread = (level * _LOOSER[None] * (1 + _UNSURE * hidden**2))[..., None]
+    noise = spread * (_OFFSET * steady + _WANDER * lasting + _JITTER * fresh)
+    rolls = draws.uniform(count, 7)
+    strays = limbs[..., 1:] * _STRAY * (rolls[:, :4, None] < _STRAYING * level)
+    noise += jnp.einsum("tlx,lj->tjx", strays, _LIMBS * (1 - 0.5 * _among("elbow", "knee"))[None])
+    rays = (joints + noise)[..., :2] / jnp.maximum(joints[..., 2:], 0.3)
+
+    relative = joints - hips
+    chained = noise[..., 2] * _DEPTH_NOISE / np.hypot(_OFFSET, _WANDER) / jnp.sqrt(spread[..., 0])
+    depths = relative[..., 2] * (1 + 0.2 * draws.normal()) + chained * (1 - 0.7 * _HIPS)[None]
+    depths += _DEPTH_TILT * (draws.normal() * relative[..., 1] + draws.normal() * relative[..., 0])
+    depths += 0.7 * _DEPTH_NOISE * limbs[..., 3] @ _LIMBS
+
+    confidence = (1 - hidden * (draws.uniform() > 0.15)) * jnp.minimum(0.6 + 1.4 * draws.uniform(), 1)
+    confidence *= (hidden < 0.6) | (draws.uniform() > 0.2)  # some detectors leave out what they cannot see
+    absent = _FEET * (draws.uniform() < 0.2) + _FACE * (draws.uniform() < 0.1) + _LEGS * ((low := draws.uniform()) < 0.07)
+    absent += _HIPS * (low < 0.03) + _among("ankle", "heel", "toe") * (low > 0.96)
+    absent += _LIMBS.T @ (jnp.floor(draws.uniform() * 50) == np.arange(len(_LIMBS)))
+    confidence *= (absent[None] == 0) * (rolls[:, 6:] > 0.02)
+
+    often = _SWAPS[None] * jnp.where(draws.uniform() < 0.3, 3, 0.3)
+    swapped = (rolls[:, 4:6] < often) @ np.stack([_ARMS, _LEGS]) > 0
+    found = jnp.concatenate([rays, confidence[..., None], depths[..., None]], -1)
+    found = jnp.where(swapped[..., None], found[:, _TWINS], found)
+    return Detected(found[..., :2], found[..., 2], found[..., 3])
