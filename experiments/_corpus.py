@@ -1,6 +1,7 @@
 """The corpus of CMU motion capture in the data folder, as poses of our skeleton."""
 
 import csv
+import itertools
 from collections import Counter
 from pathlib import Path
 
@@ -16,6 +17,9 @@ HELD_OUT = ("02", "03", "06", "09", "86", "88", "93", "139")
 
 _RATE = 30.0
 _SHORTEST = 20  # frames
+# Degrees: the flexion that a person exceeds 95% of the time, and the least and the most that is taken out.
+_STRAIGHT = {"knee": (4, 6, 16), "elbow": (12, 0, 14)}
+_OVERSTRETCHED = 0.05  # radians, beyond which no limb is straightened
 
 
 def subject(trial: Trial) -> str:
@@ -41,6 +45,27 @@ def load_corpus(data: Path, cache: Path) -> list[Trial]:
         with np.load(kept) as fit:
             body = Body(jnp.asarray(fit["dimensions"]))
             trials.append(Trial(name, row["category"], body, fit["poses"], joints, _RATE))
+    return _straightened(trials)
+
+
+def _straightened(trials: list[Trial]) -> list[Trial]:
+    """Take out the bend that the corpus's marker model leaves in straight knees and elbows.
+
+    Most of its subjects stand and walk with knees at 15° or more, and ankles to match, where a gait laboratory
+    measures about 4°. Each subject's excess is removed from a straight limb, and less of it from a bent one.
+    """
+    dofs, found = trials[0].body.dofs, {}
+    for name in {subject(trial) for trial in trials}:
+        poses = np.concatenate([trial.poses for trial in trials if subject(trial) == name])
+        for joint, (usual, least, most) in _STRAIGHT.items():
+            angles = poses[:, [dofs.index(f"{side}_{joint}_flexion") for side in ("left", "right")]]
+            found[name, joint] = np.radians(np.clip(np.degrees(np.quantile(angles, 0.05)) - usual, least, most))
+    for trial, side, joint in itertools.product(trials, ("left", "right"), _STRAIGHT):
+        angle = trial.poses[:, dofs.index(f"{side}_{joint}_flexion")]
+        excess = np.minimum(found[subject(trial), joint] * (1 - angle / np.pi), (angle + _OVERSTRETCHED).clip(0))
+        angle -= excess
+        for neighbour in ("hip", "ankle") if joint == "knee" else ():
+            trial.poses[:, dofs.index(f"{side}_{neighbour}_flexion")] -= excess / 2
     return trials
 
 

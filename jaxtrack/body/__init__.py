@@ -5,7 +5,7 @@ from jaxtrack.body._human import DOF_SUBSETS
 from jaxtrack.body._joints import JOINTS
 from jaxtrack.body._naming import match_joints
 from jaxtrack.body._outline import Outline, Solids
-from jaxtrack.body._retarget import mirror, retarget
+from jaxtrack.body._retarget import mirror, retarget, rough_poses
 from jaxtrack.body._shoulders import centred, uncentred
 from jaxtrack.body._skeleton import Dof, Part, Point, Segment, Skeleton
 
@@ -25,5 +25,6 @@ __all__ = [
     "match_joints",
     "mirror",
     "retarget",
+    "rough_poses",
     "uncentred",
 ]

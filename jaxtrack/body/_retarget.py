@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
+from scipy.spatial.transform import Rotation
 
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.compile import tuned_jit
@@ -32,6 +33,7 @@ _ANGLE_SD = {
     "root": 1e3,
     "head": 1e3,
 }
+_STRAIGHT = 0.15  # the sine of a bend so slight that it says little of the twist
 _BATCH = 128
 
 
@@ -66,8 +68,8 @@ def _with_own_feet(body: Body, joints: np.ndarray) -> np.ndarray:
     return joints
 
 
-def _first_guesses(joints: np.ndarray) -> np.ndarray:
-    """Poses that point the trunk and each limb the right way, which puts the fit in the right basin."""
+def rough_poses(joints: Float[np.ndarray, "frames joints 3"]) -> Float[np.ndarray, "frames dofs"]:
+    """Human poses that point the trunk and each limb as these joints do, in closed form: a start for a fit."""
     hips, shoulders = _pair(joints, "hip"), _pair(joints, "shoulder")
 
     def unit(vectors: np.ndarray) -> np.ndarray:
@@ -93,8 +95,14 @@ def _first_guesses(joints: np.ndarray) -> np.ndarray:
             x, y = swing(np.einsum("fij,fj->fi", trunk, upper)).T
             values |= {f"{side}_{chain[0]}_abduction": sign * x, f"{side}_{chain[0]}_flexion": -y}
             values[f"{side}_{chain[1]}_flexion"] = np.arccos(np.clip(np.sum(upper * lower, -1), -1, 1))
+            # A bent limb shows its twist: a forearm swings forward, and a shank back.
+            swung = Rotation.from_rotvec(np.nan_to_num(np.stack([x, y, 0 * x], -1)))
+            bend = swung.inv().apply(np.einsum("fij,fj->fi", trunk, lower)) * (1 if "knee" in chain else -1)
+            twist = np.arctan2(bend[:, 1], bend[:, 0] + _STRAIGHT)
+            values[f"{side}_{chain[0]}_rotation"] = -sign * twist
     guesses = np.stack([values.get(name, 0 * heading) for name in HUMAN.dofs], -1)
-    return np.clip(np.nan_to_num(guesses), *HUMAN.limits).astype(np.float32)
+    guesses = np.nan_to_num(guesses).astype(np.float32)
+    return guesses - Body.human().beyond_limits(guesses)
 
 
 @tuned_jit
@@ -106,7 +114,7 @@ def _fit(body: Body, joints: Float[Array, "frames joints 3"], guesses: Float[Arr
     def fit(target: Array, guess: Array) -> Array:
         def residuals(pose: Array) -> Array:
             error = jnp.where(jnp.isfinite(target), body.joints(pose) - jnp.nan_to_num(target), 0)
-            beyond = pose - jnp.clip(pose, *HUMAN.limits)
+            beyond = body.beyond_limits(pose)
             return jnp.concatenate([error.ravel() / _JOINT_SD, pose / spread, beyond / 0.02])
 
         return least_squares(residuals, guess, 16)[0]
@@ -130,7 +138,7 @@ def retarget(joints: Float[ArrayLike, "frames joints 3"]) -> tuple[Body, Float[n
     for name in _TRUNK:
         if not np.isfinite(joints[:, JOINTS.index(name)]).all():
             raise InputError(f"{name} is missing; a pose needs both hips and both shoulders")
-    body, guesses = _measure(joints), _first_guesses(joints)
+    body, guesses = _measure(joints), rough_poses(joints)
     joints = _with_own_feet(body, joints)
     size = 1 if len(joints) == 1 else _BATCH
     batches = np.minimum(np.arange(-(-len(joints) // size) * size), len(joints) - 1).reshape(-1, size)

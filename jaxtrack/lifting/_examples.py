@@ -96,7 +96,7 @@ def _varied(draws: Draws, motions: Motions) -> tuple[Array, Array, Array]:
     alike &= ~(_ARMS & (graft > 0.8))
     poses = jnp.where((alike & _named("right"))[None], poses @ _MIRROR, poses)
     poses *= jnp.where(_named("roll", "bend", "twist") & (even < 0.12), 0.3, 1)[None]
-    poses += (1.6 * size * _ANGLE_SD * draws.normal(len(_DOFS)))[None]
+    poses += (1.4 * size * _ANGLE_SD * draws.normal(len(_DOFS)))[None]
     average = Body.human()
     body = Body(average.dimensions * jnp.exp(_SIZE_SD * draws.normal(len(average.dimensions))))
     ahead, poses = _turn(2, -poses[NOW, 3]), poses.at[:, :4].add(-poses[NOW, :4][None])
