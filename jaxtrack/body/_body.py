@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxtrack._errors import InputError
 from jaxtrack.body._human import HUMAN, PROPORTIONS
 from jaxtrack.body._joints import JOINTS
-from jaxtrack.body._kinematics import at_rest, forward
+from jaxtrack.body._kinematics import at_rest, forward, levers
 from jaxtrack.body._outline import Outline, Solids, project
 from jaxtrack.body._shoulders import limits_hold
 from jaxtrack.body._skeleton import Skeleton
@@ -145,6 +145,12 @@ class Body(eqx.Module):
         """The skeleton's named points in the world, in metres; for a human, `JOINTS`."""
         first = len(self.skeleton.segments)
         return self._forward(pose)[1][:, first : first + len(self.skeleton.points)].T
+
+    def levers(self, pose: ArrayLike) -> Float[Array, "joints 3 dofs"]:
+        """The Jacobian of `joints`, several times as fast as by automatic differentiation."""
+        rotations, positions, _ = self._forward(pose)
+        first, last = len(self.skeleton.segments), len(self.skeleton.segments) + len(self.skeleton.points)
+        return levers(self.skeleton, jnp.asarray(pose), rotations, positions)[0][..., first:last].transpose(2, 0, 1)
 
     def outlines(self, pose: ArrayLike, camera: Camera) -> Outline:
         """The parts in a camera's image; `Outline.boundary` gives them as polygons."""

@@ -8,6 +8,7 @@ the ancestor twice as far up as in the round before.
 from functools import cache
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -112,6 +113,40 @@ def forward(
     vectors = offsets.shape[1]
     positions, axes = world[:, :vectors] + pose[:3, None], world[:, vectors:].reshape(3, 3, -1)
     return rotations.reshape(3, 3, count), positions, axes
+
+
+@cache
+def _movers(skeleton: Skeleton) -> tuple[np.ndarray, np.ndarray]:
+    """Each angle's segment as (segments, angles), and which of `skeleton.vectors` it moves."""
+    tables, count = _tables(skeleton), len(skeleton.segments)
+    owners = np.abs(tables.angles[3:]).reshape(-1, 3, count).sum(1)
+    lineage = np.eye(count, dtype=np.float32)
+    for ancestor in tables.ancestors:
+        lineage = lineage + lineage @ ancestor
+    moved = owners @ lineage @ tables.owners
+    moved[:, 0] = 0
+    return owners.T, moved
+
+
+def levers(
+    skeleton: Skeleton, pose: Float[Array, "dofs"], rotations: Array, positions: Float[Array, "3 vectors"]
+) -> tuple[Float[Array, "3 dofs vectors"], Float[Array, "3 dofs-3"]]:
+    """The Jacobian of the positions that `forward` gave, and the axis in the world that each angle turns about.
+
+    It is written out, which costs a small share of differentiating `forward`.
+    """
+    tables, (owners, moved) = _tables(skeleton), _movers(skeleton)
+    count = len(skeleton.segments)
+    turns, change = jax.linearize(_swing_twist, _dot(pose, tables.angles).reshape(3, count))
+    rates = jax.vmap(change)(np.repeat(np.eye(3, dtype=np.float32)[..., None], count, 2))
+    back = turns * np.array([1, -1, -1, -1], np.float32)[:, None]
+    local = 2 * jax.vmap(lambda rate: _bilinear(_PRODUCT, back, rate)[1:])(rates)  # (angle, axis, segment)
+    world = jnp.sum(rotations[:, None] * local[None], axis=2)
+    axes = _dot(world.reshape(3, -1), tables.angles[3:].T)
+    arms = positions[:, None] - _dot(positions[:, :count], owners)[..., None]
+    turning = jnp.cross(axes[..., None], arms, axis=0) * moved[None]
+    shifting = np.broadcast_to(np.eye(3, dtype=np.float32)[..., None], (3, 3, positions.shape[1]))
+    return jnp.concatenate([shifting, turning], axis=1), axes
 
 
 def at_rest(skeleton: Skeleton, dimensions: np.ndarray) -> Float[np.ndarray, "3 vectors"]:

@@ -1,10 +1,11 @@
 """Likelihoods of a pose. Each is differentiable, and they add."""
 
 from jaxtrack.cues._appearance import BrightnessConstancy, Template
-from jaxtrack.cues._base import Coverage, Cue, Scene
+from jaxtrack.cues._base import Coverage, Cue, Hint, Scene
 from jaxtrack.cues._edges import Edges
 from jaxtrack.cues._floor import Floor
 from jaxtrack.cues._foreground import Foreground
+from jaxtrack.cues._guide import Guide
 from jaxtrack.cues._keypoints import Keypoints
 from jaxtrack.cues._patches import Patches
 from jaxtrack.cues._posture import Collisions, JointLimits, Posture
@@ -17,6 +18,8 @@ __all__ = [
     "Edges",
     "Floor",
     "Foreground",
+    "Guide",
+    "Hint",
     "JointLimits",
     "Keypoints",
     "Patches",

@@ -11,6 +11,20 @@ from jaxtrack.body import View
 from jaxtrack.vision import Camera
 
 
+class Hint(NamedTuple):
+    """Another estimate of a frame's pose, for the `Guide` cue.
+
+    Attributes:
+        sight: the unit vector from the camera to the person.
+        weight: 1, or 0 in a frame that has no such estimate.
+    """
+
+    pose: Float[Array, "dofs"]
+    joints: Float[Array, "joints 3"]
+    sight: Float[Array, "3"]
+    weight: Float[Array, ""]
+
+
 class Scene(eqx.Module):
     """What a camera saw in one frame.
 
@@ -24,6 +38,7 @@ class Scene(eqx.Module):
         keypoints: (u, v, confidence) for each of the skeleton's points; a human's are `body.JOINTS`.
         seconds: the time since the frame before.
         camera: this frame's camera, if it moves or zooms. It replaces the filter's own.
+        hint: another estimate of the pose, in the world. It has no axis over the cameras.
     """
 
     image: Float[Array, "channels h w"] | None = None
@@ -32,6 +47,7 @@ class Scene(eqx.Module):
     keypoints: Float[Array, "joints 3"] | None = None
     seconds: Float[Array, ""] | float = 1 / 30
     camera: Camera | None = None
+    hint: Hint | None = None
 
     @property
     def planes(self) -> Float[Array, "channels h w"]:

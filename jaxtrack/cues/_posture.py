@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxtrack.body import Skeleton, View
 from jaxtrack.cues._base import Cue, Scene
-from jaxtrack.motion import PosePrior
+from jaxtrack.motion import CentredPosePrior, PosePrior
 
 
 @cache
@@ -66,7 +66,7 @@ class JointLimits(Cue):
     sd: Float[Array, ""] | float = 0.04
 
     def log_likelihood(self, view: View, prepared: None) -> Float[Array, ""]:
-        return -0.5 * jnp.sum(((view.pose - jnp.clip(view.pose, *view.body.skeleton.limits)) / self.sd) ** 2)
+        return -0.5 * jnp.sum((view.body.beyond_limits(view.pose) / self.sd) ** 2)
 
 
 class Posture(Cue):
@@ -77,7 +77,7 @@ class Posture(Cue):
         seconds: the time in which it counts once.
     """
 
-    prior: PosePrior = eqx.field(default_factory=PosePrior.load)
+    prior: PosePrior = eqx.field(default_factory=CentredPosePrior.load)
     seconds: Float[Array, ""] | float = 0.07
 
     def prepare(self, memory: None, scene: Scene, view: View) -> Float[Array, ""]:

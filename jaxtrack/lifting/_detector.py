@@ -3,12 +3,16 @@
 Its levels span what BlazePose's points show against motion capture, from a lab walk to a vault behind bars.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtrack._errors import InputError
 from jaxtrack.body import JOINTS
 from jaxtrack.lifting._draws import Draws
 
@@ -85,3 +89,23 @@ def detected(draws: Draws, joints: Float[Array, "times joints 3"], times: np.nda
     found = jnp.concatenate([rays, confidence[..., None], depths[..., None]], -1)
     found = jnp.where(swapped[..., None], found[:, _TWINS], found)
     return Detected(found[..., :2], found[..., 2], found[..., 3])
+
+
+@functools.cache
+def _detecting(times: tuple[float, ...]) -> Callable:
+    return jax.jit(lambda normals, uniforms, joints: detected(Draws(normals, uniforms), joints, np.array(times)))
+
+
+def simulate_detector(
+    joints: Float[np.ndarray, "frames joints 3"], times: Float[np.ndarray, "frames"], seed: int = 0
+) -> Detected:
+    """The keypoints that the network is trained on, for a few seconds of joints in a camera's frame.
+
+    Returns their rays as x / z and y / z, their confidences, and their depths behind the hips in metres.
+    """
+    if np.shape(joints) != (len(times), len(JOINTS), 3) or not (np.diff(times) > 0).all():
+        raise InputError(f"joints must have shape (frames, {len(JOINTS)}, 3), with an increasing time for each")
+    generator, count = np.random.default_rng(seed), len(times) + 1
+    normals = generator.standard_normal(8 * len(JOINTS) * count, np.float32)
+    found = _detecting(tuple(times))(normals, generator.random(16 * count, np.float32), joints)
+    return Detected(*map(np.asarray, found))

@@ -1,11 +1,11 @@
 """Priors over poses and over how they change."""
 
-from jaxtrack.motion._autoregressive import Autoregressive
+from jaxtrack.motion._autoregressive import Autoregressive, CentredAutoregressive
 from jaxtrack.motion._base import Motion, Moving
 from jaxtrack.motion._gait import Gait
 from jaxtrack.motion._latent import Latent
-from jaxtrack.motion._pose_prior import PosePrior
+from jaxtrack.motion._pose_prior import CentredPosePrior, PosePrior
 from jaxtrack.motion._second_order import SecondOrder
 from jaxtrack.motion._walker import Walker
 
-__all__ = ["Autoregressive", "Gait", "Latent", "Motion", "Moving", "PosePrior", "SecondOrder", "Walker"]
+__all__ = ["Autoregressive", "CentredAutoregressive", "CentredPosePrior", "Gait", "Latent", "Motion", "Moving", "PosePrior", "SecondOrder", "Walker"]

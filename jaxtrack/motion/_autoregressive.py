@@ -1,6 +1,7 @@
 """Dynamics learned from motion capture: a gated mixture of second-order autoregressive models."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,10 @@ from scipy.interpolate import CubicSpline
 
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.linalg import cholesky, solve_triangular
-from jaxtrack.body import Body, mirror
+from jaxtrack.body import Body, centred, mirror, uncentred
 from jaxtrack.inference import MultivariateNormal
 from jaxtrack.motion._base import Motion, Moving
-from jaxtrack.motion._mixture import DOFS, POSTURE, Mixture, checked_sequences, fit_mixture
+from jaxtrack.motion._mixture import DOFS, POSTURE, Mixture, checked_sequences, drawn, fit_mixture
 from jaxtrack.motion._pose_prior import POSTURE_FLOOR
 
 _STEP = 1 / 30  # seconds between the frames that the model is fitted to
@@ -67,19 +68,23 @@ class Autoregressive(Mixture, Motion):
         frame_rates: Sequence[float],
         components: int = 16,
         seed: int = 0,
-    ) -> "Autoregressive":
-        """Fit to sequences of poses, as `body.retarget` gives them, and to their mirror images."""
+        weights: Sequence[float] | None = None,
+    ) -> Self:
+        """Fit to sequences of poses, as `body.retarget` gives them, and to their mirror images.
+
+        `weights` says how much the frames of each sequence count.
+        """
         arrays = checked_sequences(sequences, components)
         if len(frame_rates) != len(arrays) or any(
             len(p) < 0.25 * r for p, r in zip(arrays, frame_rates, strict=True)
         ):
             raise InputError("each sequence needs a frame rate, and must last at least a quarter of a second")
         pairs = [
-            _examples(p, r)
-            for poses, r in zip(arrays, frame_rates, strict=True)
-            for p in (poses, mirror(poses))
+            np.hstack([part for p in (poses, mirror(poses)) for part in _examples(cls._coordinates(p), rate)])
+            for poses, rate in zip(arrays, frame_rates, strict=True)
         ]
-        points, accelerations = (np.concatenate(column) for column in zip(*pairs, strict=True))
+        rows = np.vstack(np.hsplit(drawn(pairs, weights, seed), 2))
+        points, accelerations = np.hsplit(rows, [-len(DOFS)])
         floor = np.concatenate([POSTURE_FLOOR[POSTURE], _SPEED_FLOOR]) ** 2
         mixture, shares = fit_mixture(points, components, floor, seed)
         damping = np.hstack([np.zeros((len(DOFS), _POSTURES)), -np.diag(_DAMPING)])
@@ -144,8 +149,27 @@ class Autoregressive(Mixture, Motion):
             return MultivariateNormal(mean, cholesky=jnp.kron(integrated, root))
 
     def pose(self, body: Body, state: Moving) -> Float[Array, "dofs"]:
-        return state.pose
+        return self._poses(state.pose)
 
     @property
     def observed(self) -> Moving:
         return Moving(True, False)
+
+
+class CentredAutoregressive(Autoregressive):
+    """The same with a state in `body.centred` coordinates, so that an arm can pass straight overhead.
+
+    The shipped one also knows sport, dance, jumps and climbing.
+    """
+
+    kind = "centred_autoregressive"
+    _coordinates, _poses = staticmethod(centred), staticmethod(uncentred)  # type: ignore[assignment]
+
+    def initial(
+        self, body: Body, pose: Float[Array, "dofs"], spread: Float[Array, "dofs dofs"]
+    ) -> MultivariateNormal:
+        body.require_human("the autoregressive motion model")
+        slope, moved = jax.jacfwd(lambda pose: (centred(pose),) * 2, has_aux=True)(jnp.asarray(pose))
+        spread = jnp.einsum("ij,jk,lk->il", slope, spread, slope, precision="highest")
+        # Overhead, the reported angles cannot express a spread in every direction.
+        return super().initial(body, moved, spread + 1e-4 * jnp.diag(jnp.diag(spread)))

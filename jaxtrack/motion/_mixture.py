@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxtrack.body import DOF_SUBSETS
 
 DOFS = DOF_SUBSETS["all"]
 POSTURE = slice(4, len(DOFS))  # the entries of a pose that do not depend on where a person is or faces
+_MOST_ROWS = 40_000  # that a fit uses, before their mirror images; neighbouring frames say much the same
 
 
 class Mixture(eqx.Module):
@@ -33,6 +34,15 @@ class Mixture(eqx.Module):
     log_weights: Float[Array, "k"]
     means: Float[Array, "k d"]
     whiteners: Float[Array, "k d d"]
+
+    @staticmethod
+    def _coordinates(poses: Any) -> Any:
+        """Poses in the coordinates that the model is fitted in."""
+        return poses
+
+    @staticmethod
+    def _poses(coordinates: Any) -> Any:
+        return coordinates
 
     @classmethod
     def load(cls, path: str | Path | None = None) -> Self:
@@ -76,6 +86,19 @@ def checked_sequences(sequences: Sequence[np.ndarray], components: int) -> list[
     return arrays
 
 
+def drawn(rows: Sequence[np.ndarray], weights: Sequence[float] | None, seed: int) -> np.ndarray:
+    """The rows of all the sequences; with a weight for each sequence, or if they are many, a sample of them."""
+    joined = np.concatenate(rows)
+    if weights is None and len(joined) <= _MOST_ROWS:
+        return joined
+    shares = np.ones(len(rows)) if weights is None else np.asarray(weights, float)
+    if shares.shape != (len(rows),) or not (np.isfinite(shares) & (shares > 0)).all():
+        raise InputError(f"weights must be {len(rows)} positive numbers, one for each sequence")
+    total, count = np.cumsum(np.repeat(shares, list(map(len, rows)))), min(len(joined), _MOST_ROWS)
+    marks = (np.arange(count) + np.random.default_rng(seed).random(count)) * total[-1] / count
+    return joined[np.searchsorted(total, marks)]
+
+
 def fit_mixture(points: np.ndarray, components: int, floor: np.ndarray, seed: int) -> tuple[list, np.ndarray]:
     """EM, adding `floor` to every variance. The last component is a broad one for what is unlike the data.
 
@@ -92,7 +115,7 @@ def fit_mixture(points: np.ndarray, components: int, floor: np.ndarray, seed: in
         covariances = [np.cov(points.T, aweights=share, bias=True) + np.diag(floor) for share in shares.T]
         whiteners = np.linalg.inv(np.linalg.cholesky([*covariances, broad]))
         log_weights = np.log([*(0.95 * counts / counts.sum()), 0.05])
-        white = (points[None] - means[:, None]) @ whiteners.mT
+        distances = [np.sum(((points - m) @ w.T) ** 2, axis=1) for m, w in zip(means, whiteners, strict=True)]
         volumes = np.log(np.diagonal(whiteners, axis1=1, axis2=2)).sum(1)
-        shares = softmax(log_weights + volumes - 0.5 * np.sum(white**2, axis=2).T, axis=1)
+        shares = softmax(log_weights + volumes - 0.5 * np.transpose(distances), axis=1)
     return [log_weights, means, whiteners], shares

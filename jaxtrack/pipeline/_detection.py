@@ -24,6 +24,7 @@ DETECTIONS = "detections"  # the subfolder, and the kind of its archives
 INSTALL = 'pip install ".[detect]"'
 _NEAR, _SOON = 0.35, 0.5  # a person is the start's if within this share of its size, within these seconds
 _CONFIDENT = 0.3
+_COLUMNS = ("people", "frames", "points", "depths")
 
 
 def _middle(points: np.ndarray) -> np.ndarray:
@@ -100,20 +101,18 @@ class Detection:
         ):
             people = detect.find_people(counted(ahead, bar), times, self._detector, everyone=self._everyone)
         rows = [
-            (i, frames.start + f, p)
+            (i, frames.start + f, p, 0 * p[:, 0] if who.depths is None else who.depths[row])
             for i, who in enumerate(people)
-            for f, p in zip(who.frames, who.points, strict=True)
+            for row, (f, p) in enumerate(zip(who.frames, who.points, strict=True))
         ]
-        return {
-            name: np.array([row[i] for row in rows]) for i, name in enumerate(("people", "frames", "points"))
-        }
+        return {name: np.array([row[i] for row in rows]) for i, name in enumerate(_COLUMNS)}
 
     def people(self, video: Video, frames: range) -> list[Keypoints]:
         """Everyone in these frames, the main subject first."""
         path, kept = self._path(video, frames), None
         if path.exists() and (self._trust_kept or video.name in self.found):
             with suppress(InputError):  # a damaged one is made again
-                kept = read_arrays(path, DETECTIONS, ("people", "frames", "points"))
+                kept = read_arrays(path, DETECTIONS, _COLUMNS)
         if kept is None:
             kept = self._detected(video, frames)
             if len(kept["people"]):
@@ -121,7 +120,7 @@ class Detection:
                 with replacing(path) as partial, partial.open("wb") as file:
                     write_arrays(file, DETECTIONS, kept)
         rows = (kept["people"] == person for person in np.unique(kept["people"]))
-        self.found[video.name] = [Keypoints(kept["frames"][own], kept["points"][own]) for own in rows]
+        self.found[video.name] = [Keypoints(*(kept[name][own] for name in _COLUMNS[1:])) for own in rows]
         return self.found[video.name]
 
     def _follow(

@@ -298,4 +298,5 @@ def gather(
         damage,
         notes,
         rig.placed,
+        calibrated=rig.calibrated,
     )

@@ -28,6 +28,7 @@ class Inputs:
         placed: whether the cameras' positions were given, and not assumed.
         motions: each camera's, with a row for each frame of `span`; None for one that is still.
         absent: for every frame from 0, whether a detector has shown that the person is not there.
+        calibrated: whether the lenses were given.
     """
 
     videos: list[Video]
@@ -44,6 +45,7 @@ class Inputs:
     placed: bool
     motions: list[CameraMotion | None] | None = None
     absent: np.ndarray | None = None
+    calibrated: bool = False
 
     @property
     def span(self) -> range:

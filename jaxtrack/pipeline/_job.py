@@ -12,6 +12,8 @@ from jaxtrack import tracker as tracking
 from jaxtrack._errors import InputError
 from jaxtrack.io.runs import CHECKPOINT, Run, describe_body, describe_camera, load, read_description
 from jaxtrack.io.video import BrokenVideoError
+from jaxtrack.lifting import Lifter
+from jaxtrack.pipeline import _whole_clip as whole_clip
 from jaxtrack.pipeline._arguments import CannotStartError, is_path, listed
 from jaxtrack.pipeline._detection import Detection
 from jaxtrack.pipeline._footage import with_absences, with_camera_motion
@@ -36,6 +38,7 @@ class Job:
         reading: the options that `gather` takes.
         objects: the user's own motion model, cues or method.
         motions: the cameras' motions, once measured, which every person shares.
+        shared: the "camera" that the first person placed, for the others.
     """
 
     sources: dict[str, Any]
@@ -50,7 +53,9 @@ class Job:
     resume: bool
     overwrite: bool
     quiet: bool
+    lifter: Lifter | None = None
     motions: dict = dataclasses.field(default_factory=dict)
+    shared: dict = dataclasses.field(default_factory=dict)
 
     @property
     def paths(self) -> dict[str, list[str]]:
@@ -58,12 +63,13 @@ class Job:
         return {k: [str(Path(s).resolve()) for s in listed(v) if is_path(s)] for k, v in self.sources.items()}
 
     def _request(self, inputs: Inputs, detected: bool) -> dict[str, Any]:
+        own_objects = self.objects | ({} if self.lifter is None else {"lifter": self.lifter})
         return {
             "frames": [inputs.frames.start, inputs.frames.stop],
             "height": None if self.height is None else float(self.height),
             "seed": int(self.seed),
             "settings": dataclasses.asdict(self.settings),
-            "checksums": inputs.checksums() | {name: checksum(own) for name, own in self.objects.items()},
+            "checksums": inputs.checksums() | {name: checksum(own) for name, own in own_objects.items()},
         } | ({"detector": True} if detected else {})
 
     def _starts(self, inputs: Inputs) -> list[Inputs]:
@@ -87,13 +93,17 @@ class Job:
         found = self.detection.found if self.detection else {}
         inputs = with_camera_motion(inputs, survey, found, self.motions, self.quiet)
         errors: list[InputError] = []
+        fit = None
+        if whole_clip.is_wanted(inputs, self.settings, listed(self.objects.get("cues", self.settings.cues))):
+            options = {"lengths": self.settings.refine, "lifter": self.lifter}
+            fit = whole_clip.fitted(inputs, self.height, self.shared.get("camera"), self.quiet, **options)
         for attempt in self._starts(inputs):
             attempt = with_absences(attempt) if detected else attempt
             if attempt.motions is not None or errors:
                 survey = attempt.survey(tracking.SURVEY_FRAMES)
             first = next(attempt.read(attempt.start_frame))
             options = {"settings": self.settings, "height": self.height, "seed": self.seed, **self.objects}
-            options |= {"placed": attempt.placed, "survey": survey, "frame_rate": attempt.frame_rate}
+            options |= {"placed": attempt.placed, "survey": survey, "frame_rate": attempt.frame_rate, "fit": fit}
             try:
                 return tracking.Tracker(first, attempt.start, attempt.cameras, **options), attempt
             except InputError as error:

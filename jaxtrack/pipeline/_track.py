@@ -10,6 +10,7 @@ from typing import Any
 from jaxtrack import tracker as tracking
 from jaxtrack._errors import InputError
 from jaxtrack.io.runs import Run
+from jaxtrack.lifting import Lifter
 from jaxtrack.pipeline._arguments import listed
 from jaxtrack.pipeline._detection import INSTALL, Detection, chosen_detector
 from jaxtrack.pipeline._everyone import track_everyone
@@ -41,6 +42,7 @@ def track(
     scale: float | str | None = None,
     up: str | None = None,
     offsets: Sequence[float] | str | None = None,
+    lifter: Lifter | str | Path | None = None,
     report: bool = True,
     resume: bool = False,
     overwrite: bool = False,
@@ -79,6 +81,7 @@ def track(
             person. By default z, unless the person and the cameras show that to be wrong.
         offsets: for each view, the seconds by which it began recording after the first, or "auto" to
             estimate them from the person's motion. By default they are estimated, and used if clear.
+        lifter: your own `lifting.Lifter` or its file, for the fit of the whole clip.
         report: whether to write `report.html`.
         resume: finish the run in `out`, which must have had the same arguments.
         overwrite: replace the run in `out`.
@@ -100,6 +103,7 @@ def track(
     reading: dict[str, Any] = {"frames": frames, "frame_rate": frame_rate, "image_size": image_size}
     reading |= {"layout": layout, "names": names, "keypoint_size": keypoint_size}
     reading |= {"scale": scale, "up": up, "offsets": offsets}
+    network = lifter if lifter is None or isinstance(lifter, Lifter) else Lifter.load(lifter)
     everyone = [whom for whom in listed(person) if isinstance(whom, str)] == ["all"]
     if everyone and (start is not None or max(len(listed(videos)), len(listed(keypoints))) > 1):
         raise InputError("--person all takes one camera and no --start; otherwise track each person in turn")
@@ -117,7 +121,7 @@ def track(
     elif everyone and not listed(keypoints):
         raise InputError(f"--person all needs --keypoints or the detector ({INSTALL})")
     job = Job(
-        sources, reading, detection, chosen, objects, height, seed, overlay, report, resume, overwrite, quiet
+        sources, reading, detection, chosen, objects, height, seed, overlay, report, resume, overwrite, quiet, network
     )
     try:
         with locked(folder):

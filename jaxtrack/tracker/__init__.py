@@ -7,6 +7,8 @@ from jaxtrack.tracker._pose_model import pose_model
 from jaxtrack.tracker._settings import PRESETS, Settings, preset
 from jaxtrack.tracker._synthetic import SyntheticWalk, synthetic_walk
 from jaxtrack.tracker._tracker import SURVEY_FRAMES, Tracker
+from jaxtrack.tracker.clip._fit import fit_clip
+from jaxtrack.tracker.clip._result import ClipFit, Fitted
 
 __all__ = [
     "CUES",
@@ -14,7 +16,9 @@ __all__ = [
     "MOTIONS",
     "PRESETS",
     "SURVEY_FRAMES",
+    "ClipFit",
     "Estimate",
+    "Fitted",
     "Frame",
     "PoseFilter",
     "Settings",
@@ -22,6 +26,7 @@ __all__ = [
     "Start3D",
     "SyntheticWalk",
     "Tracker",
+    "fit_clip",
     "pose_filter",
     "pose_model",
     "preset",

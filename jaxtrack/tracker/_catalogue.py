@@ -17,6 +17,7 @@ CUES: dict[str, Callable[[], cues.Cue]] = {
     "template": cues.Template,
     "edges": cues.Edges,
     "keypoints": cues.Keypoints,
+    "guide": cues.Guide,
     "floor": cues.Floor,
     "collisions": cues.Collisions,
     "limits": cues.JointLimits,
@@ -32,6 +33,7 @@ CUES: dict[str, Callable[[], cues.Cue]] = {
 
 MOTIONS: dict[str, Callable[[], motion.Motion]] = {
     "autoregressive": motion.Autoregressive.load,
+    "centred-autoregressive": motion.CentredAutoregressive.load,
     "second-order": motion.SecondOrder,
     "gait": motion.Gait.load,
     "latent": motion.Latent.load,

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, UInt8
 from PIL import Image
 
-from jaxtrack.cues import Scene
+from jaxtrack.cues import Hint, Scene
 from jaxtrack.tracker._window import SIZE, Window
 from jaxtrack.vision import Camera
 
@@ -26,6 +26,7 @@ class Crops(NamedTuple):
     backgrounds: UInt8[Array, "cameras size size 4"] | None
     keypoints: Float[Array, "cameras joints 3"] | None
     seconds: Float[Array, ""]
+    hint: Hint | None = None
 
     @property
     def scene(self) -> Scene:
@@ -41,6 +42,7 @@ class Crops(NamedTuple):
             None if self.keypoints is None else jax.vmap(Window.keypoints)(self.windows, self.keypoints),
             self.seconds,
             jax.vmap(Window.camera)(self.windows, self.cameras),
+            self.hint,
         )
 
 

@@ -1,5 +1,7 @@
 """What is noted of each step while it waits for the smoother, and the estimates that come of it."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxtrack.body import JOINTS
@@ -8,6 +10,7 @@ from jaxtrack.tracker._data import Estimate, Frame
 from jaxtrack.tracker._smoother import Steps
 from jaxtrack.tracker._streaming import FIGURES, Report, Streamed
 from jaxtrack.tracker._summary import Summary, summaries
+from jaxtrack.tracker.clip._result import Fitted
 
 # The columns of `Steps.figures`: whether the body and each limb is lost, four flags, the seconds for which
 # each joint has gone unseen, and the filter's figures.
@@ -66,3 +69,18 @@ def estimates(streamed: Streamed, steps: Steps, count: int, distance_error: floa
             Estimate(index, time, *summary[:5], lost, figures, row[_UNSEEN] > 0, lost_limbs[step] | lost)
         )
     return found
+
+
+def with_lasting_error(estimate: Estimate, fitted: Fitted | None) -> Estimate:
+    """The estimate with the uncertainty of the fit that guided it, and the distance that it has strayed from that.
+
+    The filter takes its guide almost as given, so its own spread says little there.
+    """
+    if fitted is None or estimate.diagnostics["posture_sd"] == _HELD_SD:
+        return estimate
+    return dataclasses.replace(
+        estimate,
+        pose_sd=np.maximum(fitted.pose_sd, estimate.pose_sd),
+        joints_sd=np.hypot(fitted.joints_sd, estimate.joints - fitted.joints),
+        diagnostics=estimate.diagnostics | {"posture_sd": float(fitted.posture_sd), "distance_sd": float(fitted.distance_sd)},
+    )

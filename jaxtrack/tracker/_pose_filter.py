@@ -24,7 +24,7 @@ from jaxtrack.tracker._window import Window, landmarks
 from jaxtrack.vision import Camera
 
 _DRAWS = 256  # from which a method's covariance is estimated, if it keeps none
-_HUMAN_ONLY = ("floor", "collisions", "posture")
+_HUMAN_ONLY = ("floor", "collisions", "posture", "guide")
 _SIZE_TOLERANCE = 16  # pixels: a calibration may state a size that an encoder has padded
 
 
@@ -122,7 +122,7 @@ class PoseFilter(Filter):
                 )
             seconds = jnp.broadcast_to(whole.seconds, len(whole.image))
             crops = jax.vmap(_cropped, (None, 0))(view, dataclasses.replace(whole, seconds=seconds))
-        return self.subject.scenes(whole, crops)
+        return self.subject.scenes(whole, crops, scene.hint)
 
     def _remember(self, scene: Scene) -> tuple:
         """The cues' memories of the first frame."""

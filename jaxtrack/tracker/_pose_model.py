@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack.body import DOF_SUBSETS, Body, View
-from jaxtrack.cues import Cue, Scene
+from jaxtrack.cues import Cue, Hint, Scene
 from jaxtrack.inference import Model
-from jaxtrack.motion import Autoregressive, Motion, SecondOrder
+from jaxtrack.motion import CentredAutoregressive, Motion, SecondOrder
 from jaxtrack.tracker._catalogue import CUES
 from jaxtrack.tracker._whitened import whiten
 from jaxtrack.vision import Camera
@@ -132,7 +132,7 @@ class Subject(eqx.Module):
             raise InputError(f"spread must be one sd, {dofs} of them or a covariance, not {np.shape(spread)}")
         spread = spread if isinstance(spread, jax.Array) else np.asarray(spread, np.float32)
         if motion is None:
-            motion = Autoregressive.load() if body.is_human else SecondOrder()
+            motion = CentredAutoregressive.load() if body.is_human else SecondOrder()
         if not isinstance(motion, Motion):
             raise InputError(f"motion must be a jaxtrack.motion.Motion, not {type(motion).__name__}")
         covariance = spread if spread.ndim == 2 else np.eye(dofs, dtype=np.float32) * spread**2
@@ -179,7 +179,7 @@ class Subject(eqx.Module):
             results |= jax.vmap(through)(stacked, chosen)
         return tuple(map(results.get, range(len(rows))))
 
-    def scenes(self, whole: Scene, crops: Scene) -> tuple[dict[str, Camera], tuple]:
+    def scenes(self, whole: Scene, crops: Scene, hint: Hint | None) -> tuple[dict[str, Camera], tuple]:
         """The cameras for each kind of input that is there, and the scene that each cue is given."""
         usable_cues(self.cues, crops.image is not None, whole.keypoints is not None)
         seconds = jnp.broadcast_to(whole.seconds, len(self.cameras.focal))
@@ -189,7 +189,7 @@ class Subject(eqx.Module):
             for kind, scene in kinds.items()
             if getattr(scene, kind) is not None
         }
-        own = tuple(given.get(cue.needs) if cue.needs else Scene(seconds=whole.seconds) for cue in self.cues)
+        own = tuple(given.get(cue.needs) if cue.needs else Scene(seconds=whole.seconds, hint=hint) for cue in self.cues)
         return {kind: scene.camera for kind, scene in given.items()}, own
 
     def log_likelihood(self, state: PyTree, evidence: Evidence) -> Float[Array, ""]:
@@ -215,8 +215,8 @@ def _prepare_afresh(cue: Cue, view: View, scene: Scene) -> PyTree:
 
 def _log_likelihood_of_scene(subject: Subject, state: PyTree, scene: Scene) -> Float[Array, ""]:
     view = subject.view(state)
-    scene = with_camera_axis(scene, subject.cameras, len(view.joints))
-    cameras, scenes = subject.scenes(scene, scene)
+    whole = with_camera_axis(scene, subject.cameras, len(view.joints))
+    cameras, scenes = subject.scenes(whole, whole, scene.hint)
     evidence = Evidence(cameras, subject.each_cue(_prepare_afresh, view, cameras, scenes))
     return subject.log_likelihood(state, evidence) + subject.log_constant(view, evidence)
 

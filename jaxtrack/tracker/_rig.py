@@ -1,6 +1,7 @@
 """The cameras, their backgrounds, and how a frame becomes the crops that the compiled step takes."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,11 +10,13 @@ from jaxtyping import Array, Float
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.compile import unoptimised_jit
 from jaxtrack.body import JOINTS, Body
+from jaxtrack.cues import Hint
 from jaxtrack.tracker._background import learn_background, reduction, revealed
 from jaxtrack.tracker._crop import Crops, crop, warped_crop, warped_onto
 from jaxtrack.tracker._data import Frame
 from jaxtrack.tracker._pose_model import stack_cameras
 from jaxtrack.tracker._window import Window, landmarks
+from jaxtrack.tracker.clip._result import ClipFit
 from jaxtrack.vision import Camera, moved_camera
 
 _LEAST_IN_VIEW = 0.1  # share of the body's landmarks; a head and shoulders is twice that
@@ -29,7 +32,8 @@ def _look(body: Body, pose: Array, cameras: Camera) -> tuple[Array, Array]:
 class Rig:
     """The cameras that the first frame calls for: those given, or else a typical phone."""
 
-    def __init__(self, first: Frame, cameras: Sequence[Camera] | None, placed: bool) -> None:
+    def __init__(self, first: Frame, cameras: Sequence[Camera] | None, placed: bool, fit: ClipFit | None) -> None:
+        self._fit = fit
         self.calibrated, self.notes = placed and cameras is not None, []
         if cameras is None:
             if len(first.images) != 1:
@@ -140,4 +144,11 @@ class Rig:
             keypoints = np.zeros(self.keypoints_shape) if frame.keypoints is None else frame.keypoints
         corners, sides = zip(*windows, strict=True)
         floats = jax.tree.map(np.float32, (Window(np.array(corners), np.array(sides)), keypoints, seconds))
-        return Crops(self.at(frame), floats[0], images, backgrounds, *floats[1:])  # type: ignore[arg-type, call-arg]
+        return Crops(self.at(frame), floats[0], images, backgrounds, *floats[1:], self._hint(frame))  # type: ignore[arg-type, call-arg]
+
+    def _hint(self, frame: Frame) -> Hint | None:
+        if self._fit is None:
+            return None
+        found: Any = self._fit.at(frame.time)
+        shown = found or jax.tree.map(lambda rows: rows[0], self._fit.frames)
+        return Hint(*jax.tree.map(np.float32, (shown.pose, shown.joints, shown.sight, found is not None)))

@@ -42,12 +42,13 @@ class Settings:
         "template",
         "edges",
         "keypoints",
+        "guide",
         "floor",
         "collisions",
         "limits",
         "posture",
     )
-    motion: str = "autoregressive"
+    motion: str = "centred-autoregressive"
     filter: str = "gaussian-hmc"
     tracked: str = "all"
     effort: float = 1.0
@@ -82,7 +83,7 @@ class Settings:
 PRESETS = {
     "default": Settings(),
     "fast": Settings(
-        cues=("coarse-foreground", "brightness", "template", "keypoints", "floor", "limits", "posture"),
+        cues=("coarse-foreground", "brightness", "template", "keypoints", "guide", "floor", "limits", "posture"),
         effort=0.5,
         rate=20.0,
         hypotheses=2,

@@ -13,7 +13,7 @@ from jaxtrack._numerics.compile import tuned_jit, unoptimised_jit
 from jaxtrack.body import Body
 from jaxtrack.cues import Foreground, Scene
 from jaxtrack.tracker._crop import Crops
-from jaxtrack.tracker._start import Hypothesis
+from jaxtrack.tracker._start import Hypothesis, within_limits
 from jaxtrack.vision import Camera
 
 _WIDTH_SD = 0.1  # relative
@@ -36,7 +36,7 @@ def _unpack(body: Body, pose: Array, root: Array, unknowns: Array) -> tuple[Body
 
 def _evidence(body: Body, pose: Array, crops: Crops) -> tuple[Camera | None, PyTree]:
     cue = Foreground(pixels=1536)
-    scenes = dataclasses.replace(crops.scene, seconds=None)  # type: ignore[arg-type]
+    scenes = dataclasses.replace(crops.scene, seconds=None, hint=None)  # type: ignore[arg-type]
 
     def prepare(scene: Scene) -> PyTree:
         view = body.view(pose, scene.camera)
@@ -64,8 +64,8 @@ def _energy(unknowns: Array, root: Array, leaves: list[Array], *given: Any) -> t
     return jax.value_and_grad(energy, has_aux=True)(unknowns)
 
 
-def refine_shape(body: Body, start: Hypothesis, crops: Crops) -> tuple[Body, Hypothesis]:
-    """The most probable dimensions and pose, given the start as a prior and the foreground as evidence."""
+def refine_shape(body: Body, start: Hypothesis, crops: Crops, lengths: bool) -> tuple[Body, Hypothesis]:
+    """The most probable widths and pose, and perhaps `lengths`, given the start as a prior and the foreground."""
     root = np.linalg.cholesky(start.spread.astype(float)).astype(np.float32)
     given = (body, start.pose, crops)
     leaves = _evidence_leaves(*given)
@@ -75,8 +75,9 @@ def refine_shape(body: Body, start: Hypothesis, crops: Crops) -> tuple[Body, Hyp
         return float(value), np.asarray(gradient, float)
 
     first = np.zeros(len(start.pose) + len(body.dimensions) + 1)
-    bounds = [(-3, 3)] * len(first)
+    free = [lengths or "radius" in name or "depth" in name or name == "hand" for name in body.dimension_names]
+    bounds = [(-3 * each, 3 * each) for each in [*[True] * len(start.pose), *free, True]]
     best = scipy.optimize.minimize(energy, first, jac=True, bounds=bounds, options={"maxfun": 80})
     (_, (dimensions, pose)), _ = _energy(np.array(best.x, np.float32), root, leaves, *given)
     body = Body(dimensions, body.skeleton)
-    return body, start._replace(pose=np.clip(np.asarray(pose), *(0.999 * body.skeleton.limits)))
+    return body, start._replace(pose=within_limits(body, np.asarray(pose)))

@@ -69,6 +69,11 @@ class Knowledge(NamedTuple):
     place_sd: np.ndarray = np.full(4, 1e3, np.float32)
 
 
+def within_limits(body: Body, pose: np.ndarray) -> np.ndarray:
+    """The nearest pose that lies strictly inside the limits."""
+    return pose - 0.999 * body.beyond_limits(pose / 0.999)
+
+
 def _resized(body: Body, changes: Array) -> Body:
     """The body with its stature, then each of `_LENGTHS`, changed by these log factors."""
     which = np.array(
@@ -112,7 +117,7 @@ def _fit(
             [
                 image.ravel(),
                 _PRIOR_WEIGHT * prior.residuals(pose),
-                (pose - jnp.clip(pose, *body.skeleton.limits)) / _LIMIT_SD,
+                body.beyond_limits(pose) / _LIMIT_SD,
                 changes / jnp.append(known.stature_sd, known.proportions * _LENGTH_SD),
                 feet_seen * _softened(lowest[None] / known.floor_sd, 2.0),
                 (pose[:4] - guess[:4]) / known.place_sd,
@@ -143,9 +148,7 @@ def _usual_poses(
     best = int(np.argmax(keypoints[:, _LIMBS, 2].sum(1)))
     camera, found = jax.tree.map(lambda leaf: np.asarray(leaf)[best], cameras), keypoints[best]
     headings = np.linspace(-np.pi, np.pi, _HEADINGS, endpoint=False)
-    poses = np.array(
-        [[0, 0, 0, h, *mean] for mean in np.asarray(prior.means)[:-1] for h in headings], np.float32
-    )
+    poses = np.array([[0, 0, 0, h, *usual[4:]] for usual in prior.usual_poses for h in headings], np.float32)
     local = np.asarray(_joints_of(body, poses)) @ camera.rotation.T
     # A joint at `local + shift` lies on its keypoint's ray where `across @ (local + shift)` is zero.
     rays, weights = (found[:, :2] - camera.centre) / camera.focal, found[:, 2] * (found[:, 2] > CONFIDENT)
@@ -228,10 +231,9 @@ def fit_keypoints(
         if apart > _DISTINCT and costs[index] < costs[order[0]] + _PLAUSIBLE:
             kept.append(index)
     clearances = joints[:, _ANKLES, 2].min(1) - dimensions[:, body.dimension_names.index("ankle_height")]
-    inside = 0.999 * body.skeleton.limits
     hypotheses = [
         Hypothesis(
-            poses[i].clip(*inside),
+            within_limits(body, poses[i]),
             np.linalg.inv(curvatures[i].astype(float)).astype(np.float32),
             costs[kept[0]] - costs[i],
             clearances[i] * (keypoints[:, _ANKLES, 2].max() > CONFIDENT),

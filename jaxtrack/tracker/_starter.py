@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxtrack._errors import InputError
 from jaxtrack.body import JOINTS, Body, retarget
-from jaxtrack.motion import PosePrior
+from jaxtrack.motion import CentredPosePrior
 from jaxtrack.tracker._data import Frame, Start2D, Start3D
 from jaxtrack.tracker._rig import Rig
 from jaxtrack.tracker._search import Search
-from jaxtrack.tracker._start import Hypothesis, Knowledge, enough_keypoints, fit_keypoints
+from jaxtrack.tracker._start import Hypothesis, Knowledge, enough_keypoints, fit_keypoints, within_limits
+from jaxtrack.tracker.clip._result import ClipFit
 
 _USUAL_HEIGHT = 1.7
 _OFF_THE_FLOOR = 0.06  # metres
@@ -32,6 +33,11 @@ _ADVICE = (
 )
 
 
+def _close_spread(body: Body) -> np.ndarray:
+    sd = [next((sd for word, sd in _START_SD.items() if word in name), 0.02) for name in body.dofs]
+    return np.diag(np.array(sd, np.float32) ** 2)
+
+
 class Starter:
     """Turns whatever shows where the person is into a body and hypotheses of its pose."""
 
@@ -40,7 +46,7 @@ class Starter:
             raise InputError(f"the height must be positive, not {height}")
         self._rig, self._survey, self._height, self._refine = rig, survey, height, refine
         self._search = Search(rig.cameras[0], survey, height)
-        self._prior = PosePrior.load()
+        self._prior = CentredPosePrior.load()
         self.on_floor = rig.calibrated  # whether the person stands on z = 0
         self.notes: list[str] = []
 
@@ -54,10 +60,7 @@ class Starter:
         body, poses = retarget(np.asarray(joints)[None])
         if self._height is not None:
             self.notes.append("The 3D start gives the body's size, so the height is not used.")
-        sd = np.array(
-            [next((sd for word, sd in _START_SD.items() if word in n), 0.02) for n in body.dofs], np.float32
-        )
-        return body, [Hypothesis(poses[0], np.diag(sd**2))]
+        return body, [Hypothesis(poses[0], _close_spread(body))]
 
     def _from_keypoints(
         self, frame: Frame, readings: list[np.ndarray], body: Body, count: int, **options: Any
@@ -96,10 +99,20 @@ class Starter:
         blank = np.zeros((len(self._rig.cameras) - 1, len(JOINTS), 3))
         return [np.concatenate([found[None], blank]) for found in self._search(frame, near)]
 
+    def from_fit(self, fit: ClipFit, frame: Frame) -> list[Hypothesis]:
+        """The pose that a fit of the whole clip has in this frame, if it has one."""
+        if (fitted := fit.at(frame.time)) is None:
+            return []
+        return [Hypothesis(within_limits(fit.body, fitted.pose), _close_spread(fit.body))]
+
     def first(
-        self, frame: Frame, start: Start3D | Start2D | None, count: int
+        self, frame: Frame, start: Start3D | Start2D | None, count: int, fit: ClipFit | None
     ) -> tuple[Body, list[Hypothesis]]:
         """The body, and up to `count` poses for the first frame."""
+        if fit is not None:
+            self.on_floor = False
+            if found := self.from_fit(fit, frame):
+                return fit.body, found
         if isinstance(start, Start3D):
             return self._from_joints(start.joints)
         if start is None:
@@ -109,7 +122,7 @@ class Starter:
             readings = [start.keypoints]
         else:
             raise InputError("the start must be a Start3D, or a Start2D with keypoints for each camera")
-        body = self._measured(frame, readings[0])
+        body = self._measured(frame, readings[0]) if fit is None else fit.body
         return body, self._from_keypoints(frame, readings, body, count)
 
     def verify(self, frame: Frame, revealed: float) -> None:

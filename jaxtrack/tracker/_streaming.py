@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from jaxtrack._numerics.compile import tuned_jit, unoptimised_jit
 from jaxtrack.cues import Scene
 from jaxtrack.inference import predict_moments
-from jaxtrack.motion import Autoregressive, SecondOrder
+from jaxtrack.motion import Autoregressive, CentredAutoregressive, SecondOrder
 from jaxtrack.tracker._catalogue import CUES, NamedMethod
 from jaxtrack.tracker._crop import Crops
 from jaxtrack.tracker._pose_filter import PoseFilter, PoseInfo, PoseState
@@ -85,7 +85,7 @@ class Streamed(eqx.Module):
         subject, method = self.filter.subject, self.filter.method
         return (
             all(type(cue) in _USUAL_CUES for cue in subject.cues)
-            and type(subject.motion) in (Autoregressive, SecondOrder)
+            and type(subject.motion) in (Autoregressive, CentredAutoregressive, SecondOrder)
             and isinstance(method, NamedMethod)
             and method.name == Settings().filter
         )

@@ -58,10 +58,10 @@ def _summarise(
     streamed: Streamed, mean: Array, covariance: Array, unknown: Array, distance_error: Array | None
 ) -> tuple:
     subject = streamed.filter.subject
-    body, limits = subject.body, subject.body.skeleton.limits
+    body = subject.body
     pose, spread = streamed.filter._pose_moments(streamed.state_of(mean), covariance)
-    pose = jnp.clip(pose, *limits)
-    lever, joints = jax.jacfwd(lambda pose: (body.joints(pose),) * 2, has_aux=True)(pose)
+    pose -= body.beyond_limits(pose)
+    lever, joints = body.levers(pose), body.joints(pose)
     spread += jnp.diag(_unseen_variance(subject, lever, unknown))
     variance, relative = (
         jnp.maximum(jnp.sum(arm @ spread * arm, axis=-1), 0)
@@ -80,7 +80,8 @@ def _summarise(
     # The same noise in every frame, so that the drawn samples move smoothly.
     noise = np.random.default_rng(0).normal(size=(_SAMPLES // 2, len(pose))).astype(np.float32)
     root = jnp.nan_to_num(jnp.linalg.cholesky(spread + 1e-7 * jnp.eye(len(pose))))
-    samples = jnp.clip(pose[None] + np.vstack([noise, -noise]) @ root.T, *limits)
+    samples = pose[None] + np.vstack([noise, -noise]) @ root.T
+    samples -= body.beyond_limits(samples)
     known = 1.001 - unknown
     posture_sd = known @ jnp.sqrt(relative.sum(1)) / known.sum()
     pose_sd = jnp.sqrt(jnp.maximum(jnp.diag(spread), 0))

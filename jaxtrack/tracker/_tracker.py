@@ -28,6 +28,7 @@ from jaxtrack.tracker._start import Hypothesis
 from jaxtrack.tracker._starter import Starter
 from jaxtrack.tracker._state import OUT, State, Track
 from jaxtrack.tracker._streaming import Report, Streamed, any_step, first_step, later_step
+from jaxtrack.tracker.clip._result import ClipFit
 from jaxtrack.vision import Camera
 
 SURVEY_FRAMES = 16
@@ -63,6 +64,7 @@ class Tracker:
         motion: replaces the settings' motion model.
         cues: replace the settings' cues.
         filter: a function from a `Model` to a `Filter`, which replaces the settings' method.
+        fit: from `fit_clip`. It gives the body, the camera, the start and the uncertainty, and feeds the guide cue.
 
     Attributes:
         body: the person's fitted dimensions.
@@ -88,24 +90,28 @@ class Tracker:
         motion: Motion | None = None,
         cues: Sequence[Cue] | None = None,
         filter: Callable[[Model], Filter] | None = None,
+        fit: ClipFit | None = None,
     ) -> None:
         if not 0 < frame_rate < np.inf:
             raise InputError(f"the frame rate must be positive, not {frame_rate}")
         self.settings = settings = settings or Settings()
-        self._rig = rig = Rig(first, cameras, placed)
+        if fit is not None and isinstance(start, Start3D):
+            raise InputError("give either a 3D start or a fit of the clip, since each sets the body's size")
+        self._fit = fit
+        self._rig = rig = Rig(first, cameras if fit is None else [fit.camera], placed, fit)
         self._starter = Starter(rig, survey, height, settings.refine)
         self._seed, self._first = seed, first
         self._stride = max(1, int(np.ceil(frame_rate / settings.rate - 0.2)))
         self._period = self._stride / frame_rate
         self._lag = max(2, round(settings.lag / self._period)) if settings.smooth else 2 * (self._stride > 1)
-        self.body, self._starts = self._starter.first(first, start, settings.hypotheses)
+        self.body, self._starts = self._starter.first(first, start, settings.hypotheses, fit)
         scale = "joints" if isinstance(start, Start3D) else "floor" if self._starter.on_floor else "height"
         self._distance_error = (
             _DISTANCE_ERROR[scale if rig.calibrated else "guess"] if settings.model_error else None
         )
         wanted = [self._cue(name, scale) for name in settings.cues] if cues is None else checked_cues(cues)
         chosen = usable_cues(wanted, bool(first.images), first.keypoints is not None)
-        self.cameras, self.notes = rig.cameras, rig.notes + self._starter.notes
+        self.cameras, self.notes = rig.cameras, [*rig.notes, *(fit.notes if fit else ()), *self._starter.notes]
         apart = rig.survey(self.body, self._starts[0].pose, [first, *survey])
         self._searched = start is None and first.keypoints is None
         if self._searched:
@@ -113,7 +119,8 @@ class Tracker:
         self._waiting = max(2 * self._lag, round(PROBATION / self._period) * self._searched, 1)
         if settings.refine and first.images:
             crops = rig.crops(first, rig.sight(self.body, self._starts[0].pose, first), self._period)
-            self.body, self._starts[0] = refine_shape(self.body, self._starts[0], crops)
+            self.body, refined = refine_shape(self.body, self._starts[0], crops, lengths=fit is None)
+            self._starts[0] = refined if fit is None else self._starts[0]
         motion = MOTIONS[settings.motion]() if motion is None else motion
         self.filter: PoseFilter = pose_filter(
             self.body,
@@ -135,6 +142,8 @@ class Tracker:
 
     def _cue(self, name: str, scale: str) -> Cue:
         cue = CUES[name]()
+        if isinstance(cue, Floor) and self._fit is not None and self._fit.floor is not None:
+            return dataclasses.replace(cue, level=self._fit.floor)
         if isinstance(cue, Floor) and not self._rig.calibrated:
             return dataclasses.replace(cue, drift=_FLOOR_DRIFT)
         if isinstance(cue, Floor) and scale == "floor" and len(self._rig.cameras) == 1:
@@ -177,6 +186,8 @@ class Tracker:
     def _new_starts(self, state: State, frame: Frame) -> list[Hypothesis]:
         """Poses that suit this frame better than the track does; perhaps none."""
         best = state.best
+        if self._fit and (state.broken or best.record.lost.any() or best.record.blind) and (fitted := self._starter.from_fit(self._fit, frame)):
+            return fitted
         if (
             frame.keypoints is not None
             and not state.broken
@@ -283,8 +294,12 @@ class Tracker:
         if best.steps.used < len(best.steps.frames):
             return state, []
         ready = int(best.steps.used) - self._lag
-        found = ledger.estimates(self._streamed, best.steps, ready, self._distance_error)
-        return state.with_steps(lambda steps: steps.without_oldest(ready)), found
+        return state.with_steps(lambda steps: steps.without_oldest(ready)), self._estimates(best.steps, ready)
+
+    def _estimates(self, steps: Steps, count: int) -> list[Estimate]:
+        found = ledger.estimates(self._streamed, steps, count, self._distance_error)
+        fit = self._fit if self.settings.model_error else None
+        return found if fit is None else [ledger.with_lasting_error(e, fit.at(e.time)) for e in found]
 
     def _due(self, state: State, frame: Frame) -> bool:
         """Whether to filter this frame, and not interpolate it."""
@@ -296,4 +311,4 @@ class Tracker:
     def finish(self, state: Any) -> list[Estimate]:
         """The estimates that `step` has not yet returned. The state can still go on."""
         steps = state.best.steps
-        return ledger.estimates(self._streamed, steps, int(steps.used), self._distance_error)
+        return self._estimates(steps, int(steps.used))

@@ -19,10 +19,12 @@ class Keypoints:
         frames: increasing frame numbers; those left out are gaps.
         points: (frames, joints, 3): pixels u and v and a confidence from 0 to 1, in the order of
             `body.JOINTS`. Confidence 0 marks a gap.
+        depths: (frames, joints): each joint's distance behind the hips in metres, if the detector gives it.
     """
 
     frames: np.ndarray
     points: np.ndarray
+    depths: np.ndarray | None = None
 
     def at(self, frame: int) -> np.ndarray:
         """The (joints, 3) keypoints of a frame; all zero in a gap."""

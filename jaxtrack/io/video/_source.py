@@ -29,6 +29,7 @@ class Video(abc.ABC):
         checksum: changes if the source does.
         damage: why the source ends early, if it is known to.
         pixel_aspect: a pixel's width over its height, as a player shows it.
+        field_of_view: degrees across the longer side, if the file states its focal length.
         files: for a folder of images, each frame's file.
         notes: what a user should know about how it is read.
     """
@@ -37,6 +38,7 @@ class Video(abc.ABC):
     checksum = 0
     damage: str | None = None
     pixel_aspect = 1.0
+    field_of_view: float | None = None
     files: Sequence[Path] = ()
     notes: Sequence[str] = ()
 

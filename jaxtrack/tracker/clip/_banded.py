@@ -58,7 +58,7 @@ class Normal:
         columns[..., : (1 + _REACH) * own] = np.concatenate(self.blocks[..., :own, :own], -1)
         rows = np.arange(own)[:, None]
         band = columns[:, rows, rows + np.arange((1 + _REACH) * own)].reshape(frames * own, -1).T
-        band[0] = band[0] * (1 + 1e-5) + np.tile(damping, frames)  # the factor covers float32's rounding
+        band[0] = band[0] * (1 + 2e-6) + np.tile(damping, frames)  # the factor covers float32's rounding
         cross = self.blocks[..., :own, own:].sum(0, dtype=float)
         shared = self.blocks[0, :, own:, own:].sum(0, dtype=float) + np.diag(precision)
         for k in range(1, min(1 + _REACH, frames)):

@@ -14,10 +14,10 @@ from jaxtrack.tracker.clip._terms import SOLES, Sighted
 
 _USUAL_STEP = 1 / 30  # seconds; a frame's evidence counts in proportion to the time that it stands for
 # Set on the benchmark of `experiments.benchmark_3d`.
-_KEYPOINT_SD = 0.022  # metres at the person's distance, for a sure elbow, wrist, knee or ankle
+_KEYPOINT_SD = 0.018  # metres at the person's distance, for a sure elbow, wrist, knee or ankle
 _LOOSER = {"hip": 1.4, "shoulder": 1.3, "heel": 1.3, "toe": 1.4, "eye": 2.0, "ear": 1.6, "nose": 1.3}
 _UNSURE = 3.0  # the extra noise of a point with no confidence, as a multiple of the usual
-_ACROSS, _ALONG = 0.7, 1.2  # the weights of the network's directions across the line of sight, and along it
+_ACROSS, _ALONG = 0.5, 0.5  # the weights of the network's directions across the line of sight, and along it
 _UP_WEIGHT = 0.1  # its idea of up errs in the same way for seconds on end
 _PRIOR_WEIGHT = 0.5
 _FLOOR_SD, _SUNK_SD = 0.02, 0.03  # metres
@@ -114,10 +114,15 @@ def first_states(body: Body, place: np.ndarray, seen: Sighted) -> Float[np.ndarr
     return centred(rough_poses(joints + root)).astype(float)
 
 
+def durations(times: np.ndarray) -> np.ndarray:
+    """The seconds that each frame stands for."""
+    gaps = np.diff(times, prepend=-np.inf, append=np.inf)
+    return np.minimum(np.minimum(gaps[1:], gaps[:-1]), 0.1)
+
+
 def sighted(footage: Footage, lifted: Lifted, rotation: np.ndarray) -> Sighted:
     """Each frame's evidence, as yet without the floor."""
-    gaps = np.diff(footage.times, prepend=-np.inf, append=np.inf)
-    share = np.sqrt(np.minimum(np.minimum(gaps[1:], gaps[:-1]), 0.1) / _USUAL_STEP)
+    share = np.sqrt(durations(footage.times) / _USUAL_STEP)
     looser = np.array([next((s for end, s in _LOOSER.items() if name.endswith(end)), 1) for name in JOINTS])
     sd = _KEYPOINT_SD * looser * (1 + _UNSURE * (1 - footage.confidence) ** 2)
     bones, spread = moments(lifted)
@@ -153,4 +158,16 @@ def with_floor(seen: Sighted, touching: np.ndarray) -> Sighted:
     share = seen.prior_weight / _PRIOR_WEIGHT
     return seen._replace(
         floor_weight=share[:, None] * np.sqrt(touching) / _FLOOR_SD, sunk_weight=share * touching.max(1) / _SUNK_SD
+    )
+
+
+def alone(seen: Sighted) -> Sighted:
+    """The evidence as it would count if each frame were the only one."""
+    share = (seen.prior_weight / _PRIOR_WEIGHT)[:, None]
+    return seen._replace(
+        ray_weight=seen.ray_weight / share,
+        bone_weight=seen.bone_weight / share[..., None] / np.array([_ACROSS, _ACROSS, _ALONG]) * np.array([_ACROSS, _ACROSS, 1]),
+        floor_weight=0 * seen.floor_weight,
+        sunk_weight=0 * seen.sunk_weight,
+        prior_weight=np.full(len(share), _PRIOR_WEIGHT),
     )

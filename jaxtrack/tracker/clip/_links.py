@@ -10,13 +10,13 @@ from jaxtrack.tracker.clip._terms import HIPS, SOLES
 LONGEST_LINK = 0.45  # seconds; frames further apart are not tied
 _USUAL_STEP = 1 / 30  # seconds
 # Typical sizes, each the scale of a heavy-tailed distribution. Set on the benchmark of `experiments.benchmark_3d`.
-_ACCELERATION = {"hip": 4.0, "shoulder": 5.0, "elbow": 9.0, "knee": 9.0, "wrist": 14.0, "ankle": 14.0, "heel": 16.0, "toe": 16.0}
-_HEAD_ACCELERATION = 6.0  # all in m/s², relative to the hips
+_ACCELERATION = {"hip": 5.0, "shoulder": 7.0, "elbow": 13.0, "knee": 13.0, "wrist": 20.0, "ankle": 20.0, "heel": 24.0, "toe": 24.0}
+_HEAD_ACCELERATION = 8.0  # all in m/s², relative to the hips
 _ROOT_ACCELERATION = np.array([2.5, 2.5, 5.0])  # m/s²
-_HIDDEN_SPEED, _SLIP = 1.5, 0.12  # radians per second; metres per second
+_HIDDEN_SPEED, _SLIP = 0.8, 0.12  # radians per second; metres per second
 _TAILS = 4.0
 _DOFS = DOF_SUBSETS["all"]
-_HIDDEN = np.array([any(word in name for word in ("spine", "neck", "shrug", "rotation", "ankle")) for name in _DOFS])
+_HIDDEN = np.array([any(word in name for word in ("spine", "neck", "shrug", "rotation")) for name in _DOFS])
 _MOVING = np.array([i for i, name in enumerate(JOINTS) if "eye" not in name and name != "right_hip"])
 
 

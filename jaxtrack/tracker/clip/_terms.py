@@ -1,6 +1,9 @@
-"""What each frame asks of its own pose, and of the unknowns that the whole clip shares."""
+"""What each frame asks of its own pose and of the shared unknowns, as residuals with their Jacobians.
 
-from typing import Any, NamedTuple
+Only the kinematics are compiled. The rest is written out in NumPy, which is faster here and compiles nothing.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrack._numerics.compile import tuned_jit
-from jaxtrack.body import JOINTS, Body, uncentred
+from jaxtrack.body import DOF_SUBSETS, JOINTS, Body, uncentred
 from jaxtrack.lifting import BONE_ENDS
-from jaxtrack.motion import PosePrior
+from jaxtrack.motion import CentredPosePrior
+from jaxtrack.tracker.clip._shared import OFFSET_MATRICES, SHARED, Shared, resizing
 
-LENGTHS = ("hip_width", "torso", "shoulder_width", "neck", "upper_arm", "forearm", "thigh", "shank", "foot")
+DOFS = len(DOF_SUBSETS["all"])
 SOLES = np.array([JOINTS.index(f"{side}_{end}") for end in ("heel", "big_toe") for side in ("left", "right")])
 HIPS = np.array([JOINTS.index("left_hip"), JOINTS.index("right_hip")])
 _TWINS = np.array([0, *(index + 1 if index % 2 else index - 1 for index in range(1, len(JOINTS)))])
@@ -22,83 +26,18 @@ _EXCHANGED = np.array(
 )
 _TAILS = 4.0  # degrees of freedom of each Student's t
 _SWAP_COST = 4.0  # log odds against a detector's exchange of the arms, or of the legs
+_PRIOR_TEMPERATURE = 2.0  # softens the choice among the components, which would otherwise flicker
 _LIMIT_SD = 0.04  # radians
 _SOLE_DEPTH = 0.3  # of the ankle's height, from the heel and toe points to the underside
+_BLOCK = 16  # frames in one compiled call
+_SPIN = np.cross(np.eye(3), np.eye(3)[:2, None]).astype(np.float32)  # how a vector moves as the camera tilts
 
-
-def _offset(moved: str, start: str, end: str) -> np.ndarray:
-    """The matrix that adds the line from `start` to `end` to a point on each side. "~" means the other side."""
-    matrix = np.zeros((len(JOINTS), len(JOINTS)), np.float32)
-    for side, other in (("left", "right"), ("right", "left")):
-        row, *ends = (
-            JOINTS.index(f"{other}_{name[1:]}" if "~" in name else f"{side}_{name}") for name in (moved, start, end)
-        )
-        matrix[row, ends] = -1, 1
-    return matrix
-
-
-OFFSETS = {
-    "hips up": _offset("hip", "hip", "shoulder"),
-    "hips apart": _offset("hip", "~hip", "hip") / 2,
-    "shoulders up": _offset("shoulder", "hip", "shoulder"),
-    "shoulders apart": _offset("shoulder", "~shoulder", "shoulder") / 2,
-    "ankles up": _offset("ankle", "ankle", "knee"),
-    "heels up": _offset("heel", "ankle", "knee"),
-    "toes up": _offset("big_toe", "ankle", "knee"),
-}
-"""How a detector's points may lie off our joints, as shares of the torso, the widths and the shank."""
-
-
-class Shared(NamedTuple):
-    """The unknowns of a whole clip, each as a change from what was assumed.
-
-    Attributes:
-        stature, lengths, focal: logs of factors; the lengths are `LENGTHS`.
-        offsets: of `OFFSETS`.
-        floor: its height, in metres.
-        tilt: the camera's turn about the world's x and y, in radians.
-    """
-
-    stature: Any
-    lengths: Any
-    offsets: Any
-    floor: Any
-    tilt: Any
-    focal: Any
-
-    @classmethod
-    def of(cls, vector: Any) -> "Shared":
-        ends = np.cumsum([0, *_SIZES])
-        return cls(*(vector[a] if b - a == 1 else vector[a:b] for a, b in zip(ends, ends[1:], strict=False)))
-
-    @property
-    def vector(self) -> np.ndarray:
-        return np.concatenate([np.broadcast_to(v, size) for v, size in zip(self, _SIZES, strict=True)], dtype=float)
-
-    def resized(self, body: Body) -> Body:
-        xp = self.lengths.__array_namespace__()
-        which = np.equal.outer(LENGTHS, body.dimension_names).astype(np.float32)
-        return Body(body.dimensions * xp.exp(self.stature + self.lengths @ which), body.skeleton)
-
-    def detected(self, joints: Any) -> Any:
-        """Where the detector would put these joints."""
-        return joints + (self.offsets[:, None, None] * np.array(list(OFFSETS.values()))).sum(0) @ joints
-
-    @property
-    def turn(self) -> Any:
-        """The matrix by which the camera's rotation is multiplied on the right."""
-        xp = self.tilt.__array_namespace__()
-        cross = (self.tilt[:, None, None] * np.cross(np.eye(3), np.eye(3)[:2, None]).astype(np.float32)).sum(0)
-        angle = xp.sqrt((self.tilt**2).sum() + 1e-8)
-        return np.eye(3, dtype=np.float32) + xp.sin(angle) / angle * cross + 2 * (xp.sin(angle / 2) / angle) ** 2 * cross @ cross
-
-
-_SIZES = (1, len(LENGTHS), len(OFFSETS), 1, 2, 1)
-SHARED = sum(_SIZES)
+Rows = tuple[np.ndarray, np.ndarray]
+"""Residuals as (frames, ...), and their Jacobian, with a last axis for the pose and then the shared unknowns."""
 
 
 class Sighted(NamedTuple):
-    """One frame's evidence. Each `_weight` is a reciprocal standard deviation, and 0 where there is none.
+    """Each frame's evidence. Each `_weight` is a reciprocal standard deviation, and 0 where there is none.
 
     Attributes:
         rotation: the camera's in this frame, as assumed.
@@ -108,72 +47,155 @@ class Sighted(NamedTuple):
         sunk_weight: for one that is below it.
     """
 
-    rotation: Float[Any, "*frames 3 3"]
-    rays: Float[Any, "*frames joints 2"]
-    ray_weight: Float[Any, "*frames joints"]
-    aim: Float[Any, "*frames 3 3"]
-    bones: Float[Any, "*frames bones 3"]
-    bone_weight: Float[Any, "*frames bones 3"]
-    up: Float[Any, "*frames 3"]
-    up_weight: Float[Any, "*frames"]
-    floor_weight: Float[Any, "*frames 4"]
-    sunk_weight: Float[Any, "*frames"]
-    prior_weight: Float[Any, "*frames"]
+    rotation: Float[np.ndarray, "frames 3 3"]
+    rays: Float[np.ndarray, "frames joints 2"]
+    ray_weight: Float[np.ndarray, "frames joints"]
+    aim: Float[np.ndarray, "frames 3 3"]
+    bones: Float[np.ndarray, "frames bones 3"]
+    bone_weight: Float[np.ndarray, "frames bones 3"]
+    up: Float[np.ndarray, "frames 3"]
+    up_weight: Float[np.ndarray, "frames"]
+    floor_weight: Float[np.ndarray, "frames 4"]
+    sunk_weight: Float[np.ndarray, "frames"]
+    prior_weight: Float[np.ndarray, "frames"]
 
 
-def _robust(errors: Array, power: float = 0.5) -> Array:
-    """Residuals reweighted as by Student's t, over the last axis. A greater power disowns outliers faster."""
-    return errors * jax.lax.stop_gradient((1 + jnp.sum(errors**2, -1, keepdims=True) / _TAILS) ** -power)
+class Posed(NamedTuple):
+    """The poses in the reported angles and the joints, each with its Jacobian."""
 
-
-def _towards(line: Array) -> Float[Array, "3 3"]:
-    """The least rotation that takes a direction to the z axis."""
-    x, y, z = line / jnp.linalg.norm(line)
-    k = 1 / (1 + z)
-    return jnp.array([[1 - k * x * x, -k * x * y, -x], [-k * x * y, 1 - k * y * y, -y], [x, y, z]])
-
-
-def _keypoint_errors(local: Array, seen: Sighted, zoom: Array) -> Array:
-    """In standard deviations, with the arms and the legs each exchanged if they then fit clearly better."""
-    both = np.array([np.arange(len(JOINTS)), _TWINS])
-    scale = jax.lax.stop_gradient(jnp.maximum(local[:, 2].mean(), 0.3) / zoom)
-    projected = zoom * local[:, :2] / jnp.maximum(local[:, 2:], 0.2)
-    errors = (projected[None] - seen.rays[both]) * (scale * seen.ray_weight[both])[..., None]
-    costs = jnp.log1p(jnp.sum(errors**2, -1) / _TAILS) * (_TAILS / 2 + 1) @ _EXCHANGED.T
-    swapped = (costs[1] + _SWAP_COST < costs[0]) @ _EXCHANGED
-    return jnp.where(swapped[:, None] > 0, errors[1], errors[0])
-
-
-def _frame(unknowns: Array, seen: Sighted, body: Body, prior: PosePrior, place: Array) -> tuple[Array, Array]:
-    """One frame's residuals, and its joints."""
-    shared, pose = Shared.of(unknowns[-SHARED:]), uncentred(unknowns[:-SHARED])
-    body, zoom, rotation = shared.resized(body), jnp.exp(shared.focal), seen.rotation @ shared.turn
-    joints = body.joints(pose)
-    errors = _keypoint_errors((shared.detected(joints) - place[None]) @ rotation.T, seen, zoom)
-    # Under another focal length, the person lies in another direction.
-    aim = seen.aim @ _towards(seen.aim[2]).T @ _towards(seen.aim[2].at[2].multiply(zoom)) @ rotation
-    bones = BONE_ENDS @ joints @ aim.T
-    heights = joints[SOLES, 2] - _SOLE_DEPTH * body.dimension("ankle_height") - shared.floor
-    residuals = (
-        _robust(errors),
-        _robust((bones / jnp.linalg.norm(bones, axis=1, keepdims=True) - seen.bones) * seen.bone_weight, 0.25),
-        (aim[:, 2] - seen.up) * seen.up_weight,
-        _robust((heights * seen.floor_weight)[:, None], 1.0),
-        _robust(jnp.minimum(heights, 0)[:, None] * seen.sunk_weight, 1.0),
-        seen.prior_weight * prior.residuals(pose),
-        body.beyond_limits(pose) / _LIMIT_SD,
-    )
-    return jnp.concatenate([part.ravel() for part in residuals]), joints
+    poses: Float[np.ndarray, "frames dofs"]
+    slopes: Float[np.ndarray, "frames dofs dofs"]
+    joints: Float[np.ndarray, "frames joints 3"]
+    levers: Float[np.ndarray, "frames joints 3 unknowns"]
 
 
 @tuned_jit
-def linearised(body: Body, prior: PosePrior, place: Array, unknowns: Array, seen: Sighted) -> tuple[Array, ...]:
-    """For each of a block of frames: JᵀJ and Jᵀr of its own terms, its joints, and their Jacobian."""
+def _pose_block(body: Body, states: Array) -> tuple[Array, ...]:
+    def one(state: Array) -> tuple[Array, ...]:
+        slope, pose = jax.jacfwd(lambda x: (uncentred(x),) * 2, has_aux=True)(state)
+        joints, resize = jax.linearize(lambda d: Body(d, body.skeleton).joints(pose), body.dimensions)
+        growing = jax.vmap(resize, out_axes=2)(resizing(body) * body.dimensions[None])
+        return pose, slope, joints, jnp.concatenate([body.levers(pose) @ slope, growing], -1)
 
-    def one(unknowns: Array, seen: Sighted) -> tuple[Array, ...]:
-        (slopes, levers), (residuals, joints) = jax.jacfwd(
-            lambda x: (_frame(x, seen, body, prior, place),) * 2, has_aux=True
-        )(unknowns)
-        return slopes.T @ slopes, residuals @ slopes, joints, levers
+    return jax.vmap(one)(states)
 
-    return jax.vmap(one)(unknowns, seen)
+
+def posed(body: Body, states: Float[np.ndarray, "frames dofs"]) -> Posed:
+    """The kinematics of centred poses."""
+    count, states = len(states), states.astype(np.float32)
+    blocks = np.minimum(np.arange(-(-count // _BLOCK) * _BLOCK), count - 1).reshape(-1, _BLOCK)
+    columns = zip(*[map(np.asarray, _pose_block(body, states[rows])) for rows in blocks], strict=True)
+    poses, slopes, joints, levers = (np.concatenate(column)[:count] for column in columns)
+    return Posed(poses, slopes, joints, np.pad(levers, [(0, 0)] * 3 + [(0, DOFS + SHARED - levers.shape[-1])]))
+
+
+def _weighted(rows: Rows, weights: np.ndarray, power: float = 0.0) -> Rows:
+    """Residuals in standard deviations, reweighted as by Student's t over their last axis if `power` is ½.
+
+    A greater power disowns outliers faster.
+    """
+    errors, slopes = rows
+    weights = weights * (1 + np.sum((errors * weights) ** 2, -1, keepdims=True) / _TAILS) ** -power
+    return errors * weights, slopes * weights[..., None].astype(np.float32)
+
+
+def _mixed(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Combinations of the joints, or of their levers."""
+    return (matrix @ rows.reshape(*rows.shape[:2], -1)).reshape(len(rows), len(matrix), *rows.shape[2:])
+
+
+def _turned(rotations: np.ndarray, vectors: np.ndarray, levers: np.ndarray) -> Rows:
+    """World vectors in a frame that tilts with the camera."""
+    Shared.of(levers[..., DOFS:]).tilt[:] = np.einsum("kab,tjb->tjak", _SPIN, vectors)
+    return vectors @ rotations.mT, rotations[:, None].astype(np.float32) @ levers
+
+
+def _keypoints(at: Posed, shared: Shared, seen: Sighted, place: np.ndarray) -> Rows:
+    """The misses in metres, with the arms and the legs each exchanged if they then fit clearly better."""
+    levers = _mixed(shared.detecting, at.levers)
+    Shared.of(levers[..., DOFS:]).offsets[:] = np.moveaxis(OFFSET_MATRICES[:, None] @ at.joints, 0, -1)
+    local, levers = _turned(seen.rotation @ shared.turn, shared.detecting @ at.joints - place, levers)
+    depths, distance = local[..., 2:].clip(0.2), local[..., 2:].mean(1, keepdims=True).clip(0.3)
+    plane = local[..., :2] / depths
+    slopes = (levers[:, :, :2] - plane[..., None].astype("f") * levers[:, :, 2:]) * (distance / depths)[..., None].astype("f")
+    Shared.of(slopes[..., DOFS:]).focal[:] = plane * distance
+    errors = (plane - np.stack([seen.rays, seen.rays[:, _TWINS]]) / np.exp(shared.focal)) * distance
+    weights = np.stack([seen.ray_weight, seen.ray_weight[:, _TWINS]])[..., None]
+    costs = np.log1p(np.sum((errors * weights) ** 2, -1) / _TAILS) * (_TAILS / 2 + 1) @ _EXCHANGED.T
+    swapped = ((costs[1] + _SWAP_COST < costs[0]) @ _EXCHANGED > 0)[..., None]
+    return _weighted((np.where(swapped, *errors[::-1]), slopes), np.where(swapped, *weights[::-1]), 0.5)
+
+
+def _towards(lines: np.ndarray) -> Float[np.ndarray, "frames 3 3"]:
+    """The least rotations that take directions to the z axis."""
+    x, y, z = (lines / np.linalg.norm(lines, axis=1, keepdims=True)).T
+    k = 1 / (1 + z)
+    return np.moveaxis([[1 - k * x * x, -k * x * y, -x], [-k * x * y, 1 - k * y * y, -y], [x, y, z]], 2, 0)
+
+
+def _directions(at: Posed, shared: Shared, seen: Sighted) -> tuple[Rows, Rows]:
+    """The bones, and the upward direction, against the network's."""
+    # Under another focal length, the person lies in another direction.
+    aim, further = (
+        seen.aim @ _towards(seen.aim[:, 2]).mT @ _towards(seen.aim[:, 2] * [1, 1, np.exp(shared.focal + step)])
+        for step in (0, 1e-3)
+    )
+    bones, levers = BONE_ENDS @ at.joints, _mixed(BONE_ENDS, at.levers)
+    lengths = np.linalg.norm(bones, axis=-1, keepdims=True)
+    units = bones / lengths
+    levers = (levers - units[..., None] * (units[:, :, None] @ levers)) / lengths[..., None]
+    units = np.concatenate([units, np.broadcast_to([0, 0, 1], (len(units), 1, 3))], 1)
+    levers = np.concatenate([levers, 0 * levers[:, :1]], 1)
+    local, slopes = _turned(aim @ seen.rotation @ shared.turn, units, levers)
+    Shared.of(slopes[..., DOFS:]).focal[:] = local @ aim @ (further - aim).mT / 1e-3
+    return (
+        _weighted((local[:, :-1] - seen.bones, slopes[:, :-1]), seen.bone_weight, 0.25),
+        _weighted((local[:, -1] - seen.up, slopes[:, -1]), seen.up_weight[:, None]),
+    )
+
+
+def sole_heights(body: Body, joints: np.ndarray) -> Float[np.ndarray, "frames 4"]:
+    """Of the underside of each heel and toe."""
+    return joints[:, SOLES, 2] - _SOLE_DEPTH * float(body.dimension("ankle_height"))
+
+
+def _floor(at: Posed, body: Body, shared: Shared, seen: Sighted) -> tuple[Rows, Rows]:
+    slopes = at.levers[:, SOLES, 2:]
+    Shared.of(slopes[..., DOFS:]).floor[:] = -1
+    rows = (sole_heights(body, at.joints) - shared.floor)[..., None], slopes
+    sunk = (rows[0] < 0) * seen.sunk_weight[:, None, None]
+    return _weighted(rows, seen.floor_weight[..., None], 1.0), _weighted(rows, sunk, 1.0)
+
+
+def _posture(prior: CentredPosePrior, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The prior's curvature and gradient, with its components weighted as at these poses."""
+    whiteners, means = np.asarray(prior.whiteners), np.asarray(prior.means)
+    white = (states[None, :, -means.shape[1] :] - means[:, None]).astype(np.float32) @ whiteners.mT
+    peaks = np.asarray(prior.log_weights) + np.log(np.diagonal(whiteners, axis1=1, axis2=2)).sum(1)
+    odds = (peaks[:, None] - 0.5 * np.sum(white**2, -1)) / _PRIOR_TEMPERATURE
+    shares = np.exp(odds - odds.max(0))
+    shares /= shares.sum(0)
+    return np.tensordot(shares.T, whiteners.mT @ whiteners, 1), np.sum(shares[..., None] * (white @ whiteners), 0)
+
+
+def frame_terms(
+    body: Body, prior: CentredPosePrior, place: np.ndarray, seen: Sighted, states: np.ndarray, shared: Shared
+) -> tuple[Posed, Float[np.ndarray, "frames unknowns unknowns"], Float[np.ndarray, "frames unknowns"]]:
+    """Each frame's kinematics, and the JᵀJ and Jᵀr of its own terms. `body` is as `shared` has resized it."""
+    at, count = posed(body, states), len(states)
+    beyond = body.beyond_limits(at.poses)
+    limits = beyond, np.pad(at.slopes, ((0, 0), (0, 0), (0, SHARED)))
+    terms = [
+        _keypoints(at, shared, seen, place),
+        *_directions(at, shared, seen),
+        *_floor(at, body, shared, seen),
+        _weighted(limits, (beyond != 0) / _LIMIT_SD),
+    ]
+    errors = np.concatenate([errors.reshape(count, 1, -1) for errors, _ in terms], 2, dtype=np.float32)
+    slopes = np.concatenate([slopes.reshape(count, -1, DOFS + SHARED) for _, slopes in terms], 1)
+    curvature, gradient = slopes.mT @ slopes, (errors @ slopes)[:, 0]
+    stiffness, pull = _posture(prior, states)
+    posture, weight = slice(DOFS - pull.shape[1], DOFS), seen.prior_weight[:, None] ** 2
+    curvature[:, posture, posture] += weight[..., None] * stiffness
+    gradient[:, posture] += weight * pull
+    return at, curvature, gradient

@@ -1,0 +1,96 @@
+"""What is believed of the shared unknowns beforehand, and what the fit then says of the camera and the floor."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtrack.tracker.clip._shared import Shared
+from jaxtrack.vision import Camera
+
+# Relative, given the stature: of `LENGTHS` between people, and of `OFFSETS` between detectors and clothing.
+_LENGTH_SD = np.array([0.07, 0.04, 0.06, 0.1, 0.05, 0.04, 0.025, 0.025, 0.08])
+_OFFSET_SD = np.array([0.04, 0.15, 0.025, 0.08, 0.05, 0.03, 0.04, 0.04])
+_STATED_SD, _ADULT_SD = 0.02, 0.07  # of the stature: what a stated height leaves open, and among adults
+_FLOOR_SD = 0.012  # metres, of a calibrated floor
+_TILT_SD = 0.2  # radians
+_FIXED, _FREE = 1e-4, 10.0
+# The share of the camera's height by which the feet may miss z = 0, and yet be taken to stand on it.
+_NEAR_THE_FLOOR = (0.25, 0.12)  # with no stated height, and with one
+_LEAST_TILT_SD = 2.0  # degrees: the network's idea of upright errs by this much, however long the clip
+_TOLD_FOCAL = 0.75  # the share of its prior spread below which a focal length counts as measured
+# The lasting error in the distance, as a share of it, by what gave the scale.
+_DISTANCE_ERROR = {"floor": 0.012, "height": 0.045, "guess": 0.08}
+_DISAGREEMENT = 0.45  # the share of a disagreement between the floor and the height that is left as error
+
+
+class Setting(NamedTuple):
+    """What is known.
+
+    Attributes:
+        placed: the camera's pose was measured.
+        stated: the height was given.
+        focal_sd: relative; 0 if the focal length is known.
+        lengths: whether to fit the limbs' lengths.
+    """
+
+    placed: bool
+    stated: bool
+    focal_sd: float
+    lengths: bool
+
+    def priors(self, level: float | None = None, on_floor: bool = False) -> Shared:
+        """The standard deviations, before the floor's `level` is known and after."""
+        found = level is not None
+        return Shared(
+            (_STATED_SD if self.stated else _ADULT_SD) if on_floor else _FIXED,
+            _LENGTH_SD if self.lengths else _FIXED,
+            _OFFSET_SD,
+            _FLOOR_SD if on_floor else _FREE,
+            _TILT_SD if found and not self.placed else _FIXED,
+            max(self.focal_sd * found, _FIXED),
+        )
+
+    def miss(self, level: float, camera_height: float) -> float | None:
+        """The share by which the height and the floor at z = 0 disagree on the scale; None if they cannot both hold."""
+        miss = abs(level) / max(camera_height, 1e-3)
+        return miss if self.placed and miss < _NEAR_THE_FLOOR[self.stated] else None
+
+    def distance_error(self, miss: float | None, sd: Shared) -> float:
+        """As a share of the distance, given the shared unknowns' posterior standard deviations."""
+        if miss is not None:
+            return float(np.hypot(_DISTANCE_ERROR["floor"], _DISAGREEMENT * miss if self.stated else 0.02))
+        return float(np.hypot(_DISTANCE_ERROR["height" if self.stated else "guess"], sd.focal))
+
+
+def _field_of_view(camera: Camera, factor: float = 1.0) -> float:
+    return float(np.degrees(2 * np.arctan(np.max(np.asarray(camera.size) / np.asarray(camera.focal)) / 2 / factor)))
+
+
+def estimated_camera(
+    camera: Camera, rotation: np.ndarray, place: np.ndarray, found: Shared, sd: Shared, setting: Setting, reach: float | None
+) -> tuple[Camera, dict[str, tuple[float, float]], list[str]]:
+    """The camera under the fitted unknowns, its figures with their standard deviations, and a note of them.
+
+    `reach` is the distance to the feet that showed the floor, if any did.
+    """
+    rotation = rotation @ found.turn
+    focal = np.asarray(camera.focal) * np.exp(found.focal)
+    camera = dataclasses.replace(camera, focal=focal, rotation=rotation, translation=-rotation @ place)
+    (x, y, z), tilt_sd = rotation[:, 2], float(np.hypot(np.degrees(sd.tilt).max(), _LEAST_TILT_SD))
+    figures = {"pitch": (float(np.degrees(np.arcsin(-z))), tilt_sd), "roll": (float(np.degrees(np.arctan2(x, -y))), tilt_sd)}
+    said = "From the person, the camera looks {:.0f}° down and is rolled by {:.0f}° (each ± {:.0f}°)"
+    note = said.format(figures["pitch"][0] + 0.0, figures["roll"][0], tilt_sd)
+    if reach is None:
+        note += f"; no foot is seen on the floor, so it is taken to be {place[2]:.1f} m high."
+    else:
+        scale_sd = _DISTANCE_ERROR["height" if setting.stated else "guess"]
+        figures["height"] = float(place[2]), float(np.hypot(reach * np.radians(tilt_sd), scale_sd * place[2]))
+        note += ", from {:.2f} ± {:.2f} m above the floor.".format(*figures["height"])
+    width, wider = _field_of_view(camera), _field_of_view(camera, np.exp(-sd.focal))
+    if setting.focal_sd:
+        figures["field_of_view"] = width, wider - width
+        told = sd.focal < _TOLD_FOCAL * setting.focal_sd
+        source = "by the person's movement" if told else "which this clip does little to check"
+        note += f" Its longer side spans {width:.0f} ± {wider - width:.0f}°, {source}."
+    return camera, figures, [note]
