@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 import jaxtrack
 from jaxtrack import InputError
-from jaxtrack.body import JOINTS
+from jaxtrack.body import DOF_SUBSETS, JOINTS
 from jaxtrack.io import open_video, read_keypoints
 from jaxtrack.vision import Camera
 
@@ -29,6 +29,11 @@ LIMBS = {
     for side in ("left", "right")
 }
 LIMB_JOINTS = [joint for limb in LIMBS.values() for joint in limb]
+LEG_ANGLES = [
+    i
+    for i, name in enumerate(DOF_SUBSETS["all"])
+    if name.endswith(("hip_flexion", "knee_flexion", "ankle_flexion"))
+]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +58,7 @@ class Clip:
 
     @property
     def frames(self) -> range:
-        return range(*map(int, tomllib.loads((self.folder / "clip.toml").read_text())["frames"].split(":")))
+        return range(*map(int, self.facts["frames"].split(":")))
 
     @property
     def reference(self) -> np.ndarray:
@@ -63,6 +68,22 @@ class Clip:
             if int(row["frame"]) < len(world):
                 world[int(row["frame"]), JOINTS.index(row["joint"])] = [float(row[axis]) for axis in "xyz"]
         return world
+
+    @property
+    def reference_angles(self) -> np.ndarray | None:
+        """`LEG_ANGLES` in radians for each frame, if the clip has them."""
+        if not (path := self.folder / "reference_angles.csv").is_file():
+            return None
+        angles = np.full((self.frames.stop, len(LEG_ANGLES)), np.nan)
+        for row in csv.DictReader(path.read_text().splitlines()):
+            if int(row["frame"]) < len(angles):
+                angles[int(row["frame"])] = [float(row[DOF_SUBSETS["all"][dof]]) for dof in LEG_ANGLES]
+        return np.radians(angles)
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """Its scored frames and, where known, the person's height and MediaPipe's root_mm."""
+        return tomllib.loads((self.folder / "clip.toml").read_text())
 
     def track(self, frames: slice = slice(None), **options: Any) -> jaxtrack.Run:
         """Track some of the clip's frames. A later start takes the detector's keypoints in that one frame."""

@@ -3,15 +3,41 @@
 import numpy as np
 
 import jaxtrack
-from experiments._clips import LIMB_JOINTS, Clip
+from experiments._clips import LEG_ANGLES, LIMB_JOINTS, Clip
 from jaxtrack.body import JOINTS
 
 _WORST = 15  # frames
 _HIPS = [JOINTS.index("left_hip"), JOINTS.index("right_hip")]
 
 
+def _aligned(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Each frame's joints moved onto the target's by the best rotation, scale and shift."""
+    a, b = source - source.mean(1, keepdims=True), target - target.mean(1, keepdims=True)
+    u, singular, vt = np.linalg.svd(a.mT @ b)
+    signs = np.ones_like(singular)
+    signs[:, 2] = np.sign(np.linalg.det(u @ vt))
+    scales = (singular * signs).sum(1) / (a * a).sum((1, 2))
+    return scales[:, None, None] * a @ (u * signs[:, None]) @ vt + target.mean(1, keepdims=True)
+
+
+def errors_3d(joints: np.ndarray, sd: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+    """world_mm, root_mm, pa_mm, limb_deg, cover90 and sd_mm."""
+    shift = (truth - joints)[:, _HIPS].mean(1, keepdims=True)
+    found, sd, true = (rows[:, LIMB_JOINTS].astype(float) for rows in (joints, sd, truth))
+    bones = [np.diff(rows.reshape(len(rows), -1, 3, 3), axis=2) for rows in (found, true)]
+    apart = {"world_mm": found, "root_mm": found + shift, "pa_mm": _aligned(found, true)}
+    turns = np.arctan2(np.linalg.norm(np.cross(*bones), axis=-1), np.sum(bones[0] * bones[1], -1))
+    return {
+        name: float(1000 * np.linalg.norm(rows - true, axis=-1).mean()) for name, rows in apart.items()
+    } | {
+        "limb_deg": float(np.degrees(turns).mean()),
+        "cover90": float(np.mean(np.abs(found - true) <= 1.645 * sd)),
+        "sd_mm": float(1000 * sd.mean()),
+    }
+
+
 def score(clip: Clip, run: jaxtrack.Run) -> dict[str, float]:
-    """px, worst_px and, where the clip has a 3D reference, world_mm, root_mm and cover90."""
+    """px and worst_px; and `errors_3d`, angle_deg and angle_cover90 where the clip has their reference."""
     views = [
         clip.pixel_errors(run.joints_2d[:, i], run.frames, camera) for i, camera in enumerate(run.cameras)
     ]
@@ -19,9 +45,9 @@ def score(clip: Clip, run: jaxtrack.Run) -> dict[str, float]:
     window = min(_WORST, len(pixels))
     scores = {"px": pixels.mean(), "worst_px": np.convolve(pixels, np.ones(window) / window, "valid").max()}
     if clip.calibrated:
-        error = run.joints - clip.reference[run.frames]
-        centred = error - error[:, _HIPS].mean(1, keepdims=True)
-        scores["world_mm"] = 1000 * np.linalg.norm(error[:, LIMB_JOINTS], axis=-1).mean()
-        scores["root_mm"] = 1000 * np.linalg.norm(centred[:, LIMB_JOINTS], axis=-1).mean()
-        scores["cover90"] = np.mean((np.abs(error) <= 1.645 * run.joints_sd)[:, LIMB_JOINTS])
+        scores |= errors_3d(run.joints, run.joints_sd, clip.reference[run.frames])
+    if (angles := clip.reference_angles) is not None:
+        errors = np.abs(run.poses[:, LEG_ANGLES] - angles[run.frames])
+        scores["angle_deg"] = np.degrees(errors.mean())
+        scores["angle_cover90"] = np.mean(errors <= 1.645 * run.poses_sd[:, LEG_ANGLES])
     return {name: float(value) for name, value in scores.items()}

@@ -1,4 +1,4 @@
-"""Short sequences of the corpus's held-out subjects, as a simulated detector sees them through a random phone."""
+"""Short sequences of motion capture, as a simulated detector sees them through a random phone."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -40,7 +40,9 @@ def _camera(generator: np.random.Generator, joints: np.ndarray) -> Camera:
     middle, focal = joints.mean((0, 1)), _SIZE[0] * 0.785 * np.exp(0.15 * generator.normal())
     distance = np.linalg.norm((joints - middle)[..., :2], axis=-1).max() + generator.uniform(2.8, 5)
     bearing = generator.uniform(0, 2 * np.pi)
-    place = np.append(middle[:2] - distance * np.array([np.sin(bearing), np.cos(bearing)]), generator.uniform(0.8, 1.7))
+    place = np.append(
+        middle[:2] - distance * np.array([np.sin(bearing), np.cos(bearing)]), generator.uniform(0.8, 1.7)
+    )
     pitch = np.pi / 2 + np.arctan2(place[2] - middle[2], distance)
     angles = np.array([bearing, pitch, 0]) + generator.normal(size=3) * [0.1, 0.04, 0.02]
     rotation = Rotation.from_euler("zxz", angles).as_matrix()
@@ -48,7 +50,7 @@ def _camera(generator: np.random.Generator, joints: np.ndarray) -> Camera:
 
 
 def sequences(trials: list[Trial], count: int, seed: int = 0) -> Iterator[Sequence]:
-    """Each kind of motion in turn, so that walking does not outweigh the rest. Half have a detector's depths."""
+    """Each kind of motion in turn, so that walking does not outweigh the rest. Half come with depths."""
     generator, usable = np.random.default_rng(seed), [t for t in trials if len(t.poses) >= FRAMES]
     kinds = sorted({trial.category for trial in usable})
     for index in range(count):

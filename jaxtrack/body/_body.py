@@ -150,7 +150,9 @@ class Body(eqx.Module):
         """The Jacobian of `joints`, several times as fast as by automatic differentiation."""
         rotations, positions, _ = self._forward(pose)
         first, last = len(self.skeleton.segments), len(self.skeleton.segments) + len(self.skeleton.points)
-        return levers(self.skeleton, jnp.asarray(pose), rotations, positions)[0][..., first:last].transpose(2, 0, 1)
+        return levers(self.skeleton, jnp.asarray(pose), rotations, positions)[0][..., first:last].transpose(
+            2, 0, 1
+        )
 
     def outlines(self, pose: ArrayLike, camera: Camera) -> Outline:
         """The parts in a camera's image; `Outline.boundary` gives them as polygons."""

@@ -131,7 +131,7 @@ def _movers(skeleton: Skeleton) -> tuple[np.ndarray, np.ndarray]:
 def levers(
     skeleton: Skeleton, pose: Float[Array, "dofs"], rotations: Array, positions: Float[Array, "3 vectors"]
 ) -> tuple[Float[Array, "3 dofs vectors"], Float[Array, "3 dofs-3"]]:
-    """The Jacobian of the positions that `forward` gave, and the axis in the world that each angle turns about.
+    """The Jacobian of the positions that `forward` gave, and the world axis of each angle.
 
     It is written out, which costs a small share of differentiating `forward`.
     """

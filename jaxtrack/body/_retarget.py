@@ -69,7 +69,7 @@ def _with_own_feet(body: Body, joints: np.ndarray) -> np.ndarray:
 
 
 def rough_poses(joints: Float[np.ndarray, "frames joints 3"]) -> Float[np.ndarray, "frames dofs"]:
-    """Human poses that point the trunk and each limb as these joints do, in closed form: a start for a fit."""
+    """Human poses that point the trunk and each limb as these joints do, as a start for a fit."""
     hips, shoulders = _pair(joints, "hip"), _pair(joints, "shoulder")
 
     def unit(vectors: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Coordinates for the shoulders in which an arm straight overhead is an ordinary point.
 
-A swing is singular opposite its zero. The reported angles have their zero at the side, as clinicians expect, and
-so are singular overhead. The centred ones have it forward and outward, and are singular behind the back, where
-no arm can point. Every function here takes NumPy or JAX arrays, and returns the same kind.
+A swing is singular opposite its zero. The reported angles have their zero at the side, as clinicians expect,
+and so are singular overhead. The centred ones have it forward and outward, and are singular behind the back,
+where no arm can point. Every function here takes NumPy or JAX arrays, and returns the same kind.
 """
 
 from typing import Any
@@ -15,7 +15,9 @@ _CENTRE = np.radians([60, 60])  # flexion and abduction: about the middle of whe
 _FREE_FROM, _FREE = np.radians([125, 150]).tolist()  # elevations between which the limits fade
 _ANGLES = np.array(
     [
-        np.eye(len(HUMAN.dofs), dtype=np.float32)[[HUMAN.dofs.index(f"{s}_shoulder_{a}") for s in ("left", "right")]]
+        np.eye(len(HUMAN.dofs), dtype=np.float32)[
+            [HUMAN.dofs.index(f"{s}_shoulder_{a}") for s in ("left", "right")]
+        ]
         for a in ("flexion", "abduction", "rotation")
     ]
 )

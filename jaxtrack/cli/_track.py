@@ -104,6 +104,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add("--filter", metavar="NAME", help="the inference method")
     add("--motion", metavar="NAME", help="the prior over motion")
+    add("--lifter", metavar="FILE", help="your own network from keypoints to 3D")
     add("--dofs", dest="tracked", metavar="SUBSET", help="track only these, such as lower-body or left-arm")
     add(
         "--no-smooth",

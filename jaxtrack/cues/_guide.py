@@ -36,4 +36,8 @@ class Guide(Cue):
         depths = jnp.matmul(apart, prepared.sight, precision="highest")
         hidden = np.array([any(word in name for word in _HIDDEN) for name in view.body.dofs])
         squares = jnp.sum(apart**2) / self.across**2 + jnp.sum(depths**2) * (self.along**-2 - self.across**-2)
-        return -0.5 * prepared.weight * (squares + jnp.sum(hidden * (view.pose - prepared.pose) ** 2) / self.angle**2)
+        return (
+            -0.5
+            * prepared.weight
+            * (squares + jnp.sum(hidden * (view.pose - prepared.pose) ** 2) / self.angle**2)
+        )

@@ -21,13 +21,18 @@ def _among(*words: str) -> np.ndarray:
     return np.array([any(word in name for word in words) for name in JOINTS], np.float32)
 
 
-_FACE, _FEET, _HIPS, _SHOULDERS = _among("nose", "eye", "ear"), _among("heel", "toe"), _among("hip"), _among("shoulder")
+_FACE, _FEET, _HIPS, _SHOULDERS = (
+    _among("nose", "eye", "ear"),
+    _among("heel", "toe"),
+    _among("hip"),
+    _among("shoulder"),
+)
 _ARMS, _LEGS = _among("elbow", "wrist"), _among("knee", "ankle", "heel", "toe")
 _LIMBS = np.array([limbs * _among(side) for limbs in (_ARMS, _LEGS) for side in ("left", "right")])
 _TWINS = np.array([0, *(index + 1 if index % 2 else index - 1 for index in range(1, len(JOINTS)))])
-_LOOSER = 1 + 0.3 * (_HIPS + _SHOULDERS + _FEET)
+_LOOSER = 1 + 0.5 * (_HIPS + _SHOULDERS + _FEET) + 0.3 * _FACE
 # Metres, for a detector of level 1: an error that stays, one that wanders, and one that is new in each frame.
-_OFFSET, _WANDER, _JITTER = 0.013, 0.013, 0.006
+_OFFSET, _WANDER, _JITTER = 0.015, 0.014, 0.006
 _WANDERING = 0.15  # seconds
 _LEVELS = 0.45  # the standard deviation of a detector's log level
 _HIP_SHIFT = 0.06  # of the torso: conventions differ on how high the hips are
@@ -69,17 +74,25 @@ def detected(draws: Draws, joints: Float[Array, "times joints 3"], times: np.nda
     rolls = draws.uniform(count, 7)
     strays = limbs[..., 1:] * _STRAY * (rolls[:, :4, None] < _STRAYING * level)
     noise += jnp.einsum("tlx,lj->tjx", strays, _LIMBS * (1 - 0.5 * _among("elbow", "knee"))[None])
+    # Detectors also err alike on both sides, and put a hidden point nearer to its twin than it is.
+    paired = _OFFSET * draws.normal(len(JOINTS), 3) * (_LOOSER - 0.4)[:, None]
+    noise += (paired + paired[_TWINS])[None]
+    noise += (joints[:, _TWINS] - joints) * (hidden * draws.uniform() * 0.3)[..., None]
     rays = (joints + noise)[..., :2] / jnp.maximum(joints[..., 2:], 0.3)
 
     relative = joints - hips
     chained = noise[..., 2] * _DEPTH_NOISE / np.hypot(_OFFSET, _WANDER) / jnp.sqrt(spread[..., 0])
-    depths = relative[..., 2] * (1 + 0.2 * draws.normal()) + chained * (1 - 0.7 * _HIPS)[None]
+    depths = relative[..., 2] * (0.9 + 0.25 * draws.normal()) + chained * (1 - 0.7 * _HIPS)[None]
     depths += _DEPTH_TILT * (draws.normal() * relative[..., 1] + draws.normal() * relative[..., 0])
     depths += 0.7 * _DEPTH_NOISE * limbs[..., 3] @ _LIMBS
 
     confidence = (1 - hidden * (draws.uniform() > 0.15)) * jnp.minimum(0.6 + 1.4 * draws.uniform(), 1)
     confidence *= (hidden < 0.6) | (draws.uniform() > 0.2)  # some detectors leave out what they cannot see
-    absent = _FEET * (draws.uniform() < 0.2) + _FACE * (draws.uniform() < 0.1) + _LEGS * ((low := draws.uniform()) < 0.07)
+    absent = (
+        _FEET * (draws.uniform() < 0.2)
+        + _FACE * (draws.uniform() < 0.1)
+        + _LEGS * ((low := draws.uniform()) < 0.07)
+    )
     absent += _HIPS * (low < 0.03) + _among("ankle", "heel", "toe") * (low > 0.96)
     absent += _LIMBS.T @ (jnp.floor(draws.uniform() * 50) == np.arange(len(_LIMBS)))
     confidence *= (absent[None] == 0) * (rolls[:, 6:] > 0.02)
@@ -93,7 +106,9 @@ def detected(draws: Draws, joints: Float[Array, "times joints 3"], times: np.nda
 
 @functools.cache
 def _detecting(times: tuple[float, ...]) -> Callable:
-    return jax.jit(lambda normals, uniforms, joints: detected(Draws(normals, uniforms), joints, np.array(times)))
+    return jax.jit(
+        lambda normals, uniforms, joints: detected(Draws(normals, uniforms), joints, np.array(times))
+    )
 
 
 def simulate_detector(
@@ -104,7 +119,9 @@ def simulate_detector(
     Returns their rays as x / z and y / z, their confidences, and their depths behind the hips in metres.
     """
     if np.shape(joints) != (len(times), len(JOINTS), 3) or not (np.diff(times) > 0).all():
-        raise InputError(f"joints must have shape (frames, {len(JOINTS)}, 3), with an increasing time for each")
+        raise InputError(
+            f"joints must have shape (frames, {len(JOINTS)}, 3), with an increasing time for each"
+        )
     generator, count = np.random.default_rng(seed), len(times) + 1
     normals = generator.standard_normal(8 * len(JOINTS) * count, np.float32)
     found = _detecting(tuple(times))(normals, generator.random(16 * count, np.float32), joints)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Array, Float
 
-_NORMALS, _UNIFORMS = 1500, 96  # enough for one example
+_NORMALS, _UNIFORMS = 1560, 96  # enough for one example
 
 
 def fresh_draws(generator: np.random.Generator, *shape: int) -> tuple[np.ndarray, np.ndarray]:

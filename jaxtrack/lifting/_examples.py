@@ -17,7 +17,8 @@ from jaxtrack.lifting._window import BONE_ENDS, NOW, POINTS, TAPS, Window
 _DOFS = DOF_SUBSETS["all"]
 _SOLES = np.array([JOINTS.index(name) for name in SOLES])
 _RESTING = 0.3  # metres per second, below which a heel or toe rests
-_SIZE_SD = 0.045  # relative, of each dimension
+_SIZE_SD = 0.065  # relative, of each dimension
+_VIGOUR_SD = 0.1  # of the log of a factor on each angle of the limbs
 _PACE_SD = 0.25  # of the log of a motion's speed
 
 
@@ -52,7 +53,10 @@ class Targets(NamedTuple):
 
 
 def gathered(
-    sequences: Sequence[np.ndarray], frame_rates: Sequence[float], weights: Sequence[float], bodies: Sequence[Body]
+    sequences: Sequence[np.ndarray],
+    frame_rates: Sequence[float],
+    weights: Sequence[float],
+    bodies: Sequence[Body],
 ) -> Motions:
     """The sequences and their mirror images."""
     rows, first = [], 0
@@ -96,7 +100,9 @@ def _varied(draws: Draws, motions: Motions) -> tuple[Array, Array, Array]:
     alike &= ~(_ARMS & (graft > 0.8))
     poses = jnp.where((alike & _named("right"))[None], poses @ _MIRROR, poses)
     poses *= jnp.where(_named("roll", "bend", "twist") & (even < 0.12), 0.3, 1)[None]
-    poses += (1.4 * size * _ANGLE_SD * draws.normal(len(_DOFS)))[None]
+    steady, growing = (0.5 + 1.3 * size) * _ANGLE_SD[None] * draws.normal(2, len(_DOFS))
+    poses *= jnp.exp(_VIGOUR_SD * draws.normal(len(_DOFS)) * (_ARMS | _LEGS))[None]
+    poses += steady[None] + np.sin(2 * TAPS)[:, None] * growing[None]
     average = Body.human()
     body = Body(average.dimensions * jnp.exp(_SIZE_SD * draws.normal(len(average.dimensions))))
     ahead, poses = _turn(2, -poses[NOW, 3]), poses.at[:, :4].add(-poses[NOW, :4][None])
@@ -121,7 +127,9 @@ def _viewed(draws: Draws, joints: Array, exists: Array, contact: Array) -> tuple
     local = (joints - joints[NOW, POINTS].mean(0)) @ rotation.T + jnp.append(0.08 * normal[3:5], distance)
     found = detected(draws, local, TAPS)
     # A clip's ends, and live video, leave one side of the window empty.
-    there = exists & ~((edge < 0.08) & (TAPS > 0)) & ~((edge > 0.95) & (TAPS < 0)) & (local[..., 2].min(1) > 0.5)
+    there = (
+        exists & ~((edge < 0.08) & (TAPS > 0)) & ~((edge > 0.95) & (TAPS < 0)) & (local[..., 2].min(1) > 0.5)
+    )
     up = rotation[:, 2]
     window = Window(
         found.rays[:, POINTS] * jnp.exp(jnp.where(known, 0.05, 0.3) * normal[5]),  # the focal length's error

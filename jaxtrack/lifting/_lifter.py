@@ -19,7 +19,9 @@ from jaxtrack.lifting._window import LEAST_CONFIDENCE, NOW, POINTS, TAPS, Window
 
 _KIND = "lifter"
 _BLOCK = 64  # frames in one compiled call
-_NEAR_TAP = 0.06  # seconds from a tap within which a frame stands for it, or a quarter of the tap's own offset
+_NEAR_TAP = (
+    0.06  # seconds from a tap within which a frame stands for it, or a quarter of the tap's own offset
+)
 
 
 @tuned_jit
@@ -63,7 +65,9 @@ class Lifter(eqx.Module):
             shapes = (feature_count() + 1, *width), (*blocks, 2, *rows, *width), (*rows, OUTPUTS)
             for name, shape in zip(Weights._fields, shapes, strict=True):
                 if arrays[name].shape != shape or arrays[name].dtype.kind != "f":
-                    raise InputError(f"{path}: {name} has shape {arrays[name].shape} and type {arrays[name].dtype}")
+                    raise InputError(
+                        f"{path}: {name} has shape {arrays[name].shape} and type {arrays[name].dtype}"
+                    )
                 if not np.isfinite(arrays[name]).all():
                     raise InputError(f"{path}: {name} holds a value that is not finite")
         return cls(Weights(*(jax.device_put(arrays[name].astype(np.float32)) for name in Weights._fields)))
@@ -71,7 +75,9 @@ class Lifter(eqx.Module):
     def save(self, path: str | Path) -> None:
         """Write the network as a versioned NumPy archive, in half precision."""
         with open(path, "wb") as file:
-            write_arrays(file, _KIND, {k: np.asarray(v, np.float16) for k, v in self.weights._asdict().items()})
+            write_arrays(
+                file, _KIND, {k: np.asarray(v, np.float16) for k, v in self.weights._asdict().items()}
+            )
 
     @classmethod
     def fit(
@@ -82,7 +88,7 @@ class Lifter(eqx.Module):
         bodies: Sequence[Body] | None = None,
         weights: Sequence[float] | None = None,
         start: "Lifter | None" = None,
-        steps: int = 30_000,
+        steps: int = 20_000,
         width: int = 320,
         blocks: int = 3,
         seed: int = 0,
@@ -106,7 +112,9 @@ class Lifter(eqx.Module):
         from jaxtrack.lifting._training import train
 
         arrays, dofs = [np.asarray(poses, np.float32) for poses in sequences], len(DOF_SUBSETS["all"])
-        if not arrays or any(p.shape[1:] != (dofs,) or len(p) < 2 or not np.isfinite(p).all() for p in arrays):
+        if not arrays or any(
+            p.shape[1:] != (dofs,) or len(p) < 2 or not np.isfinite(p).all() for p in arrays
+        ):
             raise InputError(f"each sequence must hold two or more finite poses, with shape (frames, {dofs})")
         rates = _checked("frame_rates", frame_rates, (len(arrays),))
         shares = np.ones(len(arrays)) if weights is None else _checked("weights", weights, (len(arrays),))
@@ -145,7 +153,11 @@ class Lifter(eqx.Module):
         plane = _checked("rays", rays, (*shape, 2))[:, POINTS]
         sure = np.nan_to_num(_checked("confidence", confidence, shape)[:, POINTS]).clip(0, 1)
         sure *= np.isfinite(plane).all(-1) & (sure > LEAST_CONFIDENCE)
-        deep = np.zeros(sure.shape) if depths is None else np.nan_to_num(_checked("depths", depths, shape))[:, POINTS]
+        deep = (
+            np.zeros(sure.shape)
+            if depths is None
+            else np.nan_to_num(_checked("depths", depths, shape))[:, POINTS]
+        )
         upward = None if up is None else _unit(_checked("up", up, (3,)))
         lines = _unit(np.concatenate([np.nan_to_num(plane), np.ones((*sure.shape, 1))], -1))
         aims = _aims(lines, sure > 0, upward)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtrack.lifting._window import BONES, BONE_GROUPS, POINTS, TAPS, Window, features
+from jaxtrack.lifting._window import BONE_GROUPS, BONES, POINTS, TAPS, Window, features
 
 MODES = 3
 SOLES = ("left_heel", "right_heel", "left_big_toe", "right_big_toe")
@@ -79,7 +79,10 @@ def lift(weights: Weights, window: Window) -> Lifted:
     for inner, outer in weights.blocks:
         x += _dense(outer, jax.nn.silu(_dense(inner, _normalised(x))))
     heads = jnp.split(_dense(weights.last, _normalised(x)), np.cumsum(_HEADS)[:-1])
-    odds, directions, sd = heads[0].reshape(MODES, -1), *(h.reshape(MODES, len(BONES), -1) for h in heads[1:3])
+    odds, directions, sd = (
+        heads[0].reshape(MODES, -1),
+        *(h.reshape(MODES, len(BONES), -1) for h in heads[1:3]),
+    )
     return Lifted(
         jax.nn.log_softmax(odds, axis=0),
         directions,

@@ -18,7 +18,7 @@ from jaxtrack.lifting._window import Window
 _MOTIONS, _CAMERAS = 128, 4  # in a batch, and for each of them
 _REPORTED = 50  # steps between reports
 _REUSED = 10  # steps that share their normal draws, shuffled, since drawing is slow
-_LEARNING_RATE, _DECAY = 2.5e-3, 0.03
+_LEARNING_RATE, _DECAY = 2.5e-3, 0.1
 # The density alone neglects the hard examples, so the mean's error counts too.
 _MEAN_WEIGHT, _UP_WEIGHT, _CONTACT_WEIGHT = 8.0, 0.7, 1.0
 
@@ -28,7 +28,9 @@ def _loss(lifted: Lifted, wanted: Targets) -> tuple[Float[Array, ""], Float[Arra
     said = jnp.where(wanted.contact > 0.5, lifted.contact, 1 - lifted.contact)
     loss = _MEAN_WEIGHT * misses.sum() - log_density(lifted, wanted.directions)
     loss -= _UP_WEIGHT * log_density_of_up(lifted, wanted.up)
-    return loss - _CONTACT_WEIGHT * jnp.sum(jnp.log(said + 1e-6) * jnp.isfinite(wanted.contact)), misses.mean()
+    return loss - _CONTACT_WEIGHT * jnp.sum(
+        jnp.log(said + 1e-6) * jnp.isfinite(wanted.contact)
+    ), misses.mean()
 
 
 def _batch_loss(weights: Weights, windows: Window, targets: Targets) -> tuple[Array, Array]:
@@ -41,7 +43,10 @@ def train(
 ) -> Weights:
     """Run AdamW. Now and then, `progress` gets the steps done and a bone's mean error in degrees."""
     warm = steps // 30
-    ramps = optax.linear_schedule(0, _LEARNING_RATE, warm), optax.linear_schedule(_LEARNING_RATE, 0, steps - warm)
+    ramps = (
+        optax.linear_schedule(0, _LEARNING_RATE, warm),
+        optax.linear_schedule(_LEARNING_RATE, 0, steps - warm),
+    )
     adam = optax.adamw(optax.join_schedules(ramps, [warm]), b2=0.98, weight_decay=_DECAY)
     optimiser = optax.chain(optax.clip_by_global_norm(100.0), adam)
 

@@ -8,4 +8,15 @@ from jaxtrack.motion._pose_prior import CentredPosePrior, PosePrior
 from jaxtrack.motion._second_order import SecondOrder
 from jaxtrack.motion._walker import Walker
 
-__all__ = ["Autoregressive", "CentredAutoregressive", "CentredPosePrior", "Gait", "Latent", "Motion", "Moving", "PosePrior", "SecondOrder", "Walker"]
+__all__ = [
+    "Autoregressive",
+    "CentredAutoregressive",
+    "CentredPosePrior",
+    "Gait",
+    "Latent",
+    "Motion",
+    "Moving",
+    "PosePrior",
+    "SecondOrder",
+    "Walker",
+]

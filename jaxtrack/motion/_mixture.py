@@ -87,7 +87,7 @@ def checked_sequences(sequences: Sequence[np.ndarray], components: int) -> list[
 
 
 def drawn(rows: Sequence[np.ndarray], weights: Sequence[float] | None, seed: int) -> np.ndarray:
-    """The rows of all the sequences; with a weight for each sequence, or if they are many, a sample of them."""
+    """The rows of all the sequences; or a sample of them, if they are many or have weights."""
     joined = np.concatenate(rows)
     if weights is None and len(joined) <= _MOST_ROWS:
         return joined

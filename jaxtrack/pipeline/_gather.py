@@ -68,6 +68,10 @@ def _rig(
             notes.append("No cameras were given, so a typical phone is assumed: 65° wide, level, 1.3 m high.")
         return rigs.phone_rig(sizes, [1] * len(seen), files)
     for video in videos:
+        if video.field_of_view:
+            notes.append(
+                f"{video.name} states its focal length: {video.field_of_view:.0f}° across the longer side."
+            )
         if video.pixel_aspect != 1:
             notes.append(
                 f"{video.name} has pixels {video.pixel_aspect:.3g} times as wide as high. A typical phone "
@@ -75,7 +79,10 @@ def _rig(
                 f"looks squeezed."
             )
     return rigs.phone_rig(
-        [v.size for v in videos], [v.pixel_aspect for v in videos], [v.name for v in videos]
+        [v.size for v in videos],
+        [v.pixel_aspect for v in videos],
+        [v.name for v in videos],
+        [v.field_of_view for v in videos],
     )
 
 
@@ -284,7 +291,12 @@ def gather(
 
     clock = timeline.clock[:count]
     # For one ordinary video, the tracker assumes its phone itself.
-    assumed = len(opened) == 1 and not rig.calibrated and opened[0].pixel_aspect == 1
+    assumed = (
+        len(opened) == 1
+        and not rig.calibrated
+        and opened[0].pixel_aspect == 1
+        and not opened[0].field_of_view
+    )
     return Inputs(
         in_step,
         followed,

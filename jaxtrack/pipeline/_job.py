@@ -103,7 +103,12 @@ class Job:
                 survey = attempt.survey(tracking.SURVEY_FRAMES)
             first = next(attempt.read(attempt.start_frame))
             options = {"settings": self.settings, "height": self.height, "seed": self.seed, **self.objects}
-            options |= {"placed": attempt.placed, "survey": survey, "frame_rate": attempt.frame_rate, "fit": fit}
+            options |= {
+                "placed": attempt.placed,
+                "survey": survey,
+                "frame_rate": attempt.frame_rate,
+                "fit": fit,
+            }
             try:
                 return tracking.Tracker(first, attempt.start, attempt.cameras, **options), attempt
             except InputError as error:
@@ -170,7 +175,10 @@ def _require_same(folder: Path, earlier: dict[str, Any], request: dict[str, Any]
         return entries | entries["settings"] | entries["checksums"] | {"settings": None, "checksums": None}
 
     before, now = flat(earlier["request"]), flat(json.loads(json.dumps(request)))
-    changed = sorted(name for name in before.keys() | now.keys() if before.get(name) != now.get(name))
+    names = before.keys() | now.keys()
+    if earlier["jaxtrack_version"] != jaxtrack.__version__:
+        names -= {"cues", "motion"}  # the presets' own change between versions
+    changed = sorted(name for name in names if before.get(name) != now.get(name))
     if changed:
         raise InputError(
             f"{folder}: the run there differs in its {', '.join(changed)}; --resume needs the same "

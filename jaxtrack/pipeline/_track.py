@@ -121,7 +121,19 @@ def track(
     elif everyone and not listed(keypoints):
         raise InputError(f"--person all needs --keypoints or the detector ({INSTALL})")
     job = Job(
-        sources, reading, detection, chosen, objects, height, seed, overlay, report, resume, overwrite, quiet, network
+        sources,
+        reading,
+        detection,
+        chosen,
+        objects,
+        height,
+        seed,
+        overlay,
+        report,
+        resume,
+        overwrite,
+        quiet,
+        network,
     )
     try:
         with locked(folder):

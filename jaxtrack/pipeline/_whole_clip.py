@@ -13,7 +13,7 @@ from jaxtrack.tracker import ClipFit, Settings, Start3D, fit_clip
 from jaxtrack.vision import Camera
 
 # Relative. Lenses run from wide to long; and a stated one is cropped by stabilisation and by the video mode.
-_UNKNOWN_FOCAL_SD, _STATED_FOCAL_SD = 0.2, 0.06
+_UNKNOWN_FOCAL_SD, _STATED_FOCAL_SD = 0.3, 0.08
 
 
 def is_wanted(inputs: Inputs, settings: Settings, cues: Sequence[Any]) -> bool:
@@ -23,8 +23,10 @@ def is_wanted(inputs: Inputs, settings: Settings, cues: Sequence[Any]) -> bool:
     return guided and alone and settings.smooth and settings.tracked == "all"
 
 
-def fitted(inputs: Inputs, height: float | None, known: Camera | None, quiet: bool, **options: Any) -> ClipFit | None:
-    """The fit, or None if the keypoints make no person. `known` is a camera that another person's fit has placed."""
+def fitted(
+    inputs: Inputs, height: float | None, known: Camera | None, quiet: bool, **options: Any
+) -> ClipFit | None:
+    """The fit, or None if the keypoints make no person. `known` is a camera placed by another's fit."""
     view = inputs.keypoints[0]
     rows = np.flatnonzero((view.frames >= inputs.start_frame) & (view.frames < inputs.frames.stop))
     frames, motion = view.frames[rows], inputs.motions[0] if inputs.motions else None

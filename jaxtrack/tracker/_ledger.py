@@ -72,7 +72,7 @@ def estimates(streamed: Streamed, steps: Steps, count: int, distance_error: floa
 
 
 def with_lasting_error(estimate: Estimate, fitted: Fitted | None) -> Estimate:
-    """The estimate with the uncertainty of the fit that guided it, and the distance that it has strayed from that.
+    """The estimate with the uncertainty of the fit that guided it, widened by how far it has strayed.
 
     The filter takes its guide almost as given, so its own spread says little there.
     """
@@ -82,5 +82,16 @@ def with_lasting_error(estimate: Estimate, fitted: Fitted | None) -> Estimate:
         estimate,
         pose_sd=np.maximum(fitted.pose_sd, estimate.pose_sd),
         joints_sd=np.hypot(fitted.joints_sd, estimate.joints - fitted.joints),
-        diagnostics=estimate.diagnostics | {"posture_sd": float(fitted.posture_sd), "distance_sd": float(fitted.distance_sd)},
+        diagnostics=estimate.diagnostics
+        | {"posture_sd": float(fitted.posture_sd), "distance_sd": float(fitted.distance_sd)},
+    )
+
+
+def with_rival(estimate: Estimate, rival: Estimate, chance: float) -> Estimate:
+    """The estimate, widened for the chance that another hypothesis is the right one."""
+    turns = (rival.pose - estimate.pose + np.pi) % (2 * np.pi) - np.pi
+    return dataclasses.replace(
+        estimate,
+        pose_sd=np.hypot(estimate.pose_sd, chance**0.5 * turns),
+        joints_sd=np.hypot(estimate.joints_sd, chance**0.5 * (rival.joints - estimate.joints)),
     )

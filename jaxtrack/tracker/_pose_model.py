@@ -189,7 +189,10 @@ class Subject(eqx.Module):
             for kind, scene in kinds.items()
             if getattr(scene, kind) is not None
         }
-        own = tuple(given.get(cue.needs) if cue.needs else Scene(seconds=whole.seconds, hint=hint) for cue in self.cues)
+        own = tuple(
+            given.get(cue.needs) if cue.needs else Scene(seconds=whole.seconds, hint=hint)
+            for cue in self.cues
+        )
         return {kind: scene.camera for kind, scene in given.items()}, own
 
     def log_likelihood(self, state: PyTree, evidence: Evidence) -> Float[Array, ""]:

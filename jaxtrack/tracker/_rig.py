@@ -32,7 +32,9 @@ def _look(body: Body, pose: Array, cameras: Camera) -> tuple[Array, Array]:
 class Rig:
     """The cameras that the first frame calls for: those given, or else a typical phone."""
 
-    def __init__(self, first: Frame, cameras: Sequence[Camera] | None, placed: bool, fit: ClipFit | None) -> None:
+    def __init__(
+        self, first: Frame, cameras: Sequence[Camera] | None, placed: bool, fit: ClipFit | None
+    ) -> None:
         self._fit = fit
         self.calibrated, self.notes = placed and cameras is not None, []
         if cameras is None:

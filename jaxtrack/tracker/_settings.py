@@ -83,7 +83,16 @@ class Settings:
 PRESETS = {
     "default": Settings(),
     "fast": Settings(
-        cues=("coarse-foreground", "brightness", "template", "keypoints", "guide", "floor", "limits", "posture"),
+        cues=(
+            "coarse-foreground",
+            "brightness",
+            "template",
+            "keypoints",
+            "guide",
+            "floor",
+            "limits",
+            "posture",
+        ),
         effort=0.5,
         rate=20.0,
         hypotheses=2,

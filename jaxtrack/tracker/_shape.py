@@ -65,7 +65,7 @@ def _energy(unknowns: Array, root: Array, leaves: list[Array], *given: Any) -> t
 
 
 def refine_shape(body: Body, start: Hypothesis, crops: Crops, lengths: bool) -> tuple[Body, Hypothesis]:
-    """The most probable widths and pose, and perhaps `lengths`, given the start as a prior and the foreground."""
+    """The most probable widths and pose, and perhaps `lengths`, given the start and the foreground."""
     root = np.linalg.cholesky(start.spread.astype(float)).astype(np.float32)
     given = (body, start.pose, crops)
     leaves = _evidence_leaves(*given)

@@ -11,6 +11,7 @@ from jaxtrack.tracker._probation import Probation
 from jaxtrack.tracker._smoother import Steps
 
 OUT = np.array(-np.inf)  # the score of a hypothesis that has dropped out
+_DISTINCT = 0.8  # radians in some angle, from which two hypotheses are different readings
 
 
 class Track(NamedTuple):
@@ -41,7 +42,8 @@ class State(NamedTuple):
     Attributes:
         frames: how many it has taken.
         seen, filtered, started: the times of the last frame, the last filtered one and the last start.
-        decision: the time after which only the best hypothesis goes on.
+        decision: the time after which a hypothesis goes on only while it differs from the best, and is close
+            to it in evidence.
         retry: the time before which it will not try to recover a lost track.
         broken: the track ended at a cut or when the person left, and waits for a new start.
         had_keypoints: the last filtered frame had some.
@@ -68,6 +70,22 @@ class State(NamedTuple):
     def with_steps(self, change: Callable[[Steps], Steps]) -> "State":
         """Change those tracks' steps."""
         return self.with_each(lambda track: track._replace(steps=change(track.steps)))
+
+    def without_those_behind(self, margin: float) -> "State":
+        """Drop the hypotheses whose log evidence is this far below the best."""
+        best = self.best
+        return self.with_each(
+            lambda t: t if t is best or t.score > best.score - margin else t._replace(score=OUT)
+        )
+
+    def without_repeats(self) -> "State":
+        """Drop the hypotheses that have come to agree with the best."""
+        best = self.best
+        return self.with_each(
+            lambda t: (
+                t if t is best or np.abs(t.pose - best.pose)[3:].max() > _DISTINCT else t._replace(score=OUT)
+            )
+        )
 
     def branched(self) -> "State":
         """Copies of the best track take the places of those that have dropped out."""

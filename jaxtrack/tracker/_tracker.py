@@ -34,9 +34,10 @@ from jaxtrack.vision import Camera
 SURVEY_FRAMES = 16
 """How many frames, spread over the clip, the tracker wants for its background."""
 
-_CONTEST = 1.0  # seconds for which the hypotheses of a start compete
+_CONTEST = 1.0  # seconds for which new hypotheses are kept, even if they agree
 _HOPELESS = 150.0  # log evidence behind the leader at which a hypothesis drops out early
-_BEHIND = 40.0  # likewise for a branch, whose place a new branch of the leader may then take
+_BEHIND = 40.0  # likewise later on; a new branch of the leader may then take its place
+_EVIDENCE_NOISE = 15.0  # by which the log evidences of two hypotheses differ by chance, over some seconds
 _RETRY = (0.25, 2.0)  # the first and the longest wait, in seconds, between attempts to recover a lost track
 _MENDABLE = 1.0  # torsos from the keypoints within which a track is mended in place, and not begun anew
 # The lasting error in a single camera's distance to the person, as a share of it, by what gave the scale.
@@ -64,7 +65,8 @@ class Tracker:
         motion: replaces the settings' motion model.
         cues: replace the settings' cues.
         filter: a function from a `Model` to a `Filter`, which replaces the settings' method.
-        fit: from `fit_clip`. It gives the body, the camera, the start and the uncertainty, and feeds the guide cue.
+        fit: from `fit_clip`. It gives the body, the camera, the start and the uncertainty, and feeds the
+            guide cue.
 
     Attributes:
         body: the person's fitted dimensions.
@@ -111,7 +113,10 @@ class Tracker:
         )
         wanted = [self._cue(name, scale) for name in settings.cues] if cues is None else checked_cues(cues)
         chosen = usable_cues(wanted, bool(first.images), first.keypoints is not None)
-        self.cameras, self.notes = rig.cameras, [*rig.notes, *(fit.notes if fit else ()), *self._starter.notes]
+        self.cameras, self.notes = (
+            rig.cameras,
+            [*rig.notes, *(fit.notes if fit else ()), *self._starter.notes],
+        )
         apart = rig.survey(self.body, self._starts[0].pose, [first, *survey])
         self._searched = start is None and first.keypoints is None
         if self._searched:
@@ -186,7 +191,11 @@ class Tracker:
     def _new_starts(self, state: State, frame: Frame) -> list[Hypothesis]:
         """Poses that suit this frame better than the track does; perhaps none."""
         best = state.best
-        if self._fit and (state.broken or best.record.lost.any() or best.record.blind) and (fitted := self._starter.from_fit(self._fit, frame)):
+        if (
+            self._fit
+            and (state.broken or best.record.lost.any() or best.record.blind)
+            and (fitted := self._starter.from_fit(self._fit, frame))
+        ):
             return fitted
         if (
             frame.keypoints is not None
@@ -265,11 +274,9 @@ class Tracker:
             for branch, track in enumerate(state.tracks)
         )
         state = state._replace(filtered=now, tracks=tuple(tracks))
-        best = state.best
-        least = best.score - (
-            0 if now > state.decision else _HOPELESS if now < state.started + _CONTEST else _BEHIND
-        )
-        return state.with_each(lambda t: t if t is best or t.score > least else t._replace(score=OUT))
+        if now <= state.decision:
+            return state.without_those_behind(_HOPELESS if now < state.started + _CONTEST else _BEHIND)
+        return state.without_those_behind(_BEHIND).without_repeats()
 
     def step(self, state: Any, frame: Frame) -> tuple[Any, list[Estimate]]:
         """Take the next frame, beginning with the first. Returns the estimates that are now final."""
@@ -294,10 +301,18 @@ class Tracker:
         if best.steps.used < len(best.steps.frames):
             return state, []
         ready = int(best.steps.used) - self._lag
-        return state.with_steps(lambda steps: steps.without_oldest(ready)), self._estimates(best.steps, ready)
+        return state.with_steps(lambda steps: steps.without_oldest(ready)), self._estimates(state, ready)
 
-    def _estimates(self, steps: Steps, count: int) -> list[Estimate]:
-        found = ledger.estimates(self._streamed, steps, count, self._distance_error)
+    def _estimates(self, state: State, count: int) -> list[Estimate]:
+        """The best hypothesis's oldest estimates, widened by the others that are still in the running."""
+        best = state.best
+        found = ledger.estimates(self._streamed, best.steps, count, self._distance_error)
+        for rival in (
+            track for track in state.tracks if track is not best and track.score > best.score - _BEHIND
+        ):
+            chance = float(1 / (1 + np.exp((best.score - rival.score) / _EVIDENCE_NOISE)))
+            others = ledger.estimates(self._streamed, rival.steps, count, None)
+            found = [ledger.with_rival(*pair, chance) for pair in zip(found, others, strict=True)]
         fit = self._fit if self.settings.model_error else None
         return found if fit is None else [ledger.with_lasting_error(e, fit.at(e.time)) for e in found]
 
@@ -310,5 +325,4 @@ class Tracker:
 
     def finish(self, state: Any) -> list[Estimate]:
         """The estimates that `step` has not yet returned. The state can still go on."""
-        steps = state.best.steps
-        return self._estimates(steps, int(steps.used))
+        return self._estimates(state, int(state.best.steps.used))

@@ -69,9 +69,9 @@ class Camera(eqx.Module):
         self.fisheye = None if fisheye is None or fisheye is False else _floats(fisheye, "fisheye", ())
 
     @classmethod
-    def phone(cls, width: int, height: int) -> "Camera":
-        """A typical phone: 65° across the longer side, level, 1.3 m above the origin, facing +y."""
-        focal = max(width, height) / 2 / np.tan(np.radians(_PHONE_FIELD_OF_VIEW) / 2)
+    def phone(cls, width: int, height: int, field_of_view: float | None = None) -> "Camera":
+        """A phone: level, 1.3 m above the origin, facing +y, and by default 65° across the longer side."""
+        focal = max(width, height) / 2 / np.tan(np.radians(field_of_view or _PHONE_FIELD_OF_VIEW) / 2)
         rotation = [[1, 0, 0], [0, 0, -1], [0, 1, 0]]
         centre = ((width - 1) / 2, (height - 1) / 2)
         return cls((width, height), (focal, focal), centre, rotation, (0, _PHONE_HEIGHT, 0))

@@ -68,7 +68,9 @@ def _trace_sources(program: Jaxpr, inputs: Sequence[_Source]) -> list[_Source]:
                 found |= _Source.CHOICE
             if not real or name in _STEPWISE:
                 found &= ~_Source.NOISE
-            elif _Source.KEY in found and (opaque or name == "random_gamma" or (from_bits and _Source.CHOICE not in found)):
+            elif _Source.KEY in found and (
+                opaque or name == "random_gamma" or (from_bits and _Source.CHOICE not in found)
+            ):
                 found |= _Source.NOISE
             known[variable] = found
     return [read(variable) for variable in program.outvars]

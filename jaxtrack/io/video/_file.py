@@ -15,6 +15,7 @@ import numpy as np
 from av.video.reformatter import Interpolation, VideoReformatter
 
 from jaxtrack._errors import InputError
+from jaxtrack.io.video._lens import from_tags
 from jaxtrack.io.video._source import BrokenVideoError, Video, check_image_size, even_times, spread
 
 _PROBED_FRAMES = 5
@@ -49,6 +50,7 @@ class VideoFile(Video):
                     str(path), (stream.codec_context.width or 16, stream.codec_context.height or 16)
                 )
                 stamps, keys, joined = self._scan(container, stream)
+                self.field_of_view = from_tags(container.metadata | stream.metadata)
                 aspect = float(stream.sample_aspect_ratio or 1)
                 tick, codec = float(stream.time_base), stream.codec_context.name
                 stated_rate = float(stream.guessed_rate or 0) or None

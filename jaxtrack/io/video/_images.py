@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxtrack._errors import InputError
+from jaxtrack.io.video._lens import from_exif
 from jaxtrack.io.video._source import BrokenVideoError, Video, check_image_size, even_times, spread
 
 _SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".pgm", ".ppm"}
@@ -130,6 +131,7 @@ class Images(Video):
             raise InputError(f"{name}: floats must be from 0 to 1; these reach {self._white:g}")
         if (self._black, self._white) not in ((0, 1), (0, 255), (0, 65_535)):
             self.notes = [f"The pixels of {name} are taken to run from {self._black:g} to {self._white:g}."]
+        self.field_of_view = from_exif(self.files[0]) if self.files else None
         height, width, _ = samples[0].shape
         super().__init__(name, (width, height), even_times(len(items), frame_rate), frame_rate is not None)
         for index in spread(np.arange(len(items)), 16):

@@ -19,6 +19,7 @@ class Retimed(Video):
             source.damage,
             source.pixel_aspect,
         )
+        self.field_of_view = source.field_of_view
         self.checksum = zlib.crc32(picks.astype("<i8").tobytes(), source.checksum)
 
     def read(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:

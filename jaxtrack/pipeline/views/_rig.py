@@ -107,12 +107,18 @@ def calibrated_rig(
     return Rig(cameras, name, placed, True, stated_sizes, unit is not None)
 
 
-def phone_rig(sizes: Sequence[tuple[int, int]], aspects: Sequence[float], sources: Sequence[str]) -> Rig:
-    """A typical phone for each view, whose pixels are `aspects` times as wide as they are high."""
+def phone_rig(
+    sizes: Sequence[tuple[int, int]],
+    aspects: Sequence[float],
+    sources: Sequence[str],
+    fields: Sequence[float | None] = (),
+) -> Rig:
+    """A typical phone for each view, with pixels `aspects` times as wide as high, and any stated lens."""
     names = [Path(source).stem for source in sources]
     cameras = []
     for index, ((width, height), aspect) in enumerate(zip(sizes, aspects, strict=True)):
-        camera, shown = Camera.phone(width, height), Camera.phone(round(width * aspect), height)
+        camera = Camera.phone(width, height)
+        shown = Camera.phone(round(width * aspect), height, fields[index] if fields else None)
         name = names[index] if len(set(names)) == len(names) > 1 else f"cam_{index + 1:02}"
         cameras.append(dataclasses.replace(camera, focal=np.asarray(shown.focal) / [aspect, 1], name=name))
     return Rig(cameras, "the cameras", stated_sizes=list(sizes))

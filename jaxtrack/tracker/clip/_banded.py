@@ -1,4 +1,4 @@
-"""Normal equations over a sequence of states, each tied to its next two, and a few unknowns that all share."""
+"""Normal equations over a sequence of states, each tied to its next two, and a few shared unknowns."""
 
 import dataclasses
 
@@ -34,7 +34,7 @@ class Normal:
         residuals: Float[np.ndarray, "links features"],
         weights: Float[np.ndarray, "links features"],
     ) -> None:
-        """Add weighted squares of differences: link t sums the features of frames t, t + 1, ... by its stencil."""
+        """Add weighted squares: link t sums the features of frames t, t + 1, ... by its stencil."""
         links, order = stencils.shape
         pull, bands = np.zeros(slopes.shape[:2], np.float32), np.zeros((order, *slopes.shape[:2]), np.float32)
         for a in range(order):
@@ -48,7 +48,9 @@ class Normal:
 
     def solve(
         self, damping: Float[np.ndarray, "own"], precision: np.ndarray, pull: np.ndarray
-    ) -> tuple[Float[np.ndarray, "frames own"], Float[np.ndarray, "shared"], Float[np.ndarray, "shared shared"]]:
+    ) -> tuple[
+        Float[np.ndarray, "frames own"], Float[np.ndarray, "shared"], Float[np.ndarray, "shared shared"]
+    ]:
         """The Gauss-Newton step, and the precision of the shared unknowns with the frames' eliminated.
 
         `precision` and `pull` are the diagonal curvature and the gradient of a prior on the shared unknowns.

@@ -91,7 +91,9 @@ def first_states(body: Body, place: np.ndarray, seen: Sighted) -> Float[np.ndarr
     found = {}
     for side, half in (("left", 0.5), ("right", -0.5)):
         found[f"{side}_hip"] = half * size["hip_width"] * bones["hips"]
-        found[f"{side}_shoulder"] = size["torso"] * bones["torso"] + half * size["shoulder_width"] * bones["shoulders"]
+        found[f"{side}_shoulder"] = (
+            size["torso"] * bones["torso"] + half * size["shoulder_width"] * bones["shoulders"]
+        )
         found[f"{side}_ear"] = (size["torso"] + size["neck"]) * bones["torso"]
         for bone, near, far in (
             ("upper_arm", "shoulder", "elbow"),
@@ -107,8 +109,12 @@ def first_states(body: Body, place: np.ndarray, seen: Sighted) -> Float[np.ndarr
     lines = np.concatenate([seen.rays, np.ones((*weights.shape[:2], 1))], -1) @ seen.aim.mT
     aim = seen.aim @ seen.rotation
     plane, local = lines[..., :2] / lines[..., 2:].clip(0.1), joints @ aim.mT
-    middle, centre = ((weights * rows).sum(1, keepdims=True) / weights.sum(1, keepdims=True) for rows in (plane, local))
-    spreads = [(weights * rows**2).sum((1, 2), keepdims=True) for rows in (plane - middle, (local - centre)[..., :2])]
+    middle, centre = (
+        (weights * rows).sum(1, keepdims=True) / weights.sum(1, keepdims=True) for rows in (plane, local)
+    )
+    spreads = [
+        (weights * rows**2).sum((1, 2), keepdims=True) for rows in (plane - middle, (local - centre)[..., :2])
+    ]
     distance = np.sqrt(spreads[1] / (spreads[0] + 1e-12)).clip(0.4, 200)
     root = (distance * np.concatenate([middle, np.ones_like(distance)], -1) - centre) @ aim + place
     return centred(rough_poses(joints + root)).astype(float)
@@ -143,7 +149,7 @@ def sighted(footage: Footage, lifted: Lifted, rotation: np.ndarray) -> Sighted:
 
 
 def contacts(footage: Footage, lifted: Lifted, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The belief that each heel and toe touches something, and that it also stays put, unlike on a treadmill."""
+    """The belief that each heel and toe touches something, and that it stays put, unlike on a belt."""
     times, lines, sure = footage.times, footage.steady_rays[:, _ANKLES], footage.confidence[:, _ANKLES]
     before = np.searchsorted(times, times - _STILL_OVER * 1.01)
     after = np.searchsorted(times, times + _STILL_OVER * 1.01) - 1
@@ -157,7 +163,8 @@ def with_floor(seen: Sighted, touching: np.ndarray) -> Sighted:
     """The evidence with that of the floor."""
     share = seen.prior_weight / _PRIOR_WEIGHT
     return seen._replace(
-        floor_weight=share[:, None] * np.sqrt(touching) / _FLOOR_SD, sunk_weight=share * touching.max(1) / _SUNK_SD
+        floor_weight=share[:, None] * np.sqrt(touching) / _FLOOR_SD,
+        sunk_weight=share * touching.max(1) / _SUNK_SD,
     )
 
 
@@ -166,7 +173,10 @@ def alone(seen: Sighted) -> Sighted:
     share = (seen.prior_weight / _PRIOR_WEIGHT)[:, None]
     return seen._replace(
         ray_weight=seen.ray_weight / share,
-        bone_weight=seen.bone_weight / share[..., None] / np.array([_ACROSS, _ACROSS, _ALONG]) * np.array([_ACROSS, _ACROSS, 1]),
+        bone_weight=seen.bone_weight
+        / share[..., None]
+        / np.array([_ACROSS, _ACROSS, _ALONG])
+        * np.array([_ACROSS, _ACROSS, 1]),
         floor_weight=0 * seen.floor_weight,
         sunk_weight=0 * seen.sunk_weight,
         prior_weight=np.full(len(share), _PRIOR_WEIGHT),

@@ -27,7 +27,10 @@ from jaxtrack.vision import Camera, undistort
 
 _USUAL_HEIGHT = 1.7  # metres
 _CLOSEST_FRAMES = 1 / 37  # seconds; faster keypoints are thinned
-_STRETCH, _OVERLAP = 360, 24  # frames that are solved together, which bounds the memory, and those added each side
+_STRETCH, _OVERLAP = (
+    360,
+    24,
+)  # frames that are solved together, which bounds the memory, and those added each side
 _EXCERPTS = 4  # of a long clip, that between them fill one stretch and settle what all its frames share
 _STEPS = (3, 4)  # of Gauss-Newton: before the floor is found, and after
 _REPEATS = 3.0  # for each second of a clip, how many times over its frames count what the detector gets wrong
@@ -81,8 +84,12 @@ class _Fitter:
         seen, known = evidence.sighted(footage, lifted, self.rotation), Shared.of(shared)
         guessed = seen._replace(rotation=seen.rotation @ known.turn, rays=seen.rays / np.exp(known.focal))
         states = evidence.first_states(known.resized(self.body), self.place, guessed)
-        touching, planted = evidence.contacts(footage, lifted, np.linalg.norm(states[:, :3] - self.place, axis=1))
-        return Problem(self.body, self.prior, self.place, footage.times, seen, planted, states, shared), touching
+        touching, planted = evidence.contacts(
+            footage, lifted, np.linalg.norm(states[:, :3] - self.place, axis=1)
+        )
+        return Problem(
+            self.body, self.prior, self.place, footage.times, seen, planted, states, shared
+        ), touching
 
     def settle(self, footage: Footage, setting: Setting) -> _Found:
         """Fit the shared unknowns with the poses of this footage."""
@@ -95,12 +102,20 @@ class _Fitter:
         if seconds @ touching.max(1) > _LEAST_CONTACT:
             heights = sole_heights(self.body, at.joints)
             level = float(np.quantile(heights, 0.3, weights=touching + 1e-9, method="inverted_cdf"))
-            miss, problem.seen = setting.miss(level, self.place[2]), evidence.with_floor(problem.seen, touching)
+            miss, problem.seen = (
+                setting.miss(level, self.place[2]),
+                evidence.with_floor(problem.seen, touching),
+            )
             problem.shared = Shared.of(problem.shared)._replace(floor=level).vector
         priors = setting.priors(level, miss is not None).vector
         _, precision = problem.improve(_STEPS[1], np.zeros(SHARED), priors / repeats)
         sd = Shared.of(repeats * np.sqrt(np.diag(np.linalg.inv(precision))))
-        return _Found(problem, sd if level is not None else sd._replace(focal=setting.focal_sd), level, miss)
+        return _Found(
+            problem,
+            sd._replace(focal=setting.focal_left(sd.focal if level is not None else np.inf)),
+            level,
+            miss,
+        )
 
     def stretch(self, footage: Footage, found: _Found) -> Problem:
         """Fit the poses of more footage, with the shared unknowns held."""
@@ -108,7 +123,9 @@ class _Fitter:
         problem, touching = self.problem(footage, shared)
         for steps in _STEPS:
             problem.improve(steps, shared, np.full(SHARED, 1e-6))
-            problem.seen = problem.seen if found.level is None else evidence.with_floor(problem.seen, touching)
+            problem.seen = (
+                problem.seen if found.level is None else evidence.with_floor(problem.seen, touching)
+            )
         return problem
 
 
@@ -175,12 +192,20 @@ def fit_clip(
         np.nan_to_num(_checked("depths", depths, shape, 0)),
     ).take(rows)
     lifter, excerpts = lifter or Lifter.load(), footage.take(_excerpts(len(rows)))
-    turn, place = np.asarray(camera.rotation, float), -np.asarray(camera.translation, float) @ np.asarray(camera.rotation)
+    turn, place = (
+        np.asarray(camera.rotation, float),
+        -np.asarray(camera.translation, float) @ np.asarray(camera.rotation),
+    )
     if not placed:
         turn = evidence.levelled(turn, evidence.upward(evidence.lift(lifter, excerpts, None), excerpts))
     # After a cut, the camera may be anywhere.
     fitter = _Fitter(
-        Body.human(height or _USUAL_HEIGHT), lifter, CentredPosePrior.load(), turn, place, placed or not np.ptp(shots[rows])
+        Body.human(height or _USUAL_HEIGHT),
+        lifter,
+        CentredPosePrior.load(),
+        turn,
+        place,
+        placed or not np.ptp(shots[rows]),
     )
     setting = Setting(placed, height is not None, focal_sd, lengths)
     found, parts = fitter.settle(excerpts, setting), []
@@ -204,7 +229,11 @@ def _assembled(
     times: np.ndarray,
     paused: np.ndarray,
 ) -> ClipFit:
-    (poses, joints, misses), doubt, shared = columns[:3], Spread(*columns[3:]), Shared.of(found.problem.shared)
+    (poses, joints, misses), doubt, shared = (
+        columns[:3],
+        Spread(*columns[3:]),
+        Shared.of(found.problem.shared),
+    )
     kept = median_filter(np.nan_to_num(misses, nan=np.inf), 15, mode="nearest") < _UNEXPLAINED
     if not (kept := kept & np.isfinite(joints).all((1, 2))).any():
         raise InputError(f"no human pose fits the keypoints: the best misses by {np.median(misses):.2f} m")
@@ -218,7 +247,9 @@ def _assembled(
         given = fitter.rotation, fitter.place - lowered, shared, found.sd, setting, reach
         camera, figures, notes = estimated_camera(camera, *given)
     elif floor is not None and found.miss is None:
-        notes.append(f"The feet rest at z = {floor:.2f} m, and not near 0, so the floor does not give the scale.")
+        notes.append(
+            f"The feet rest at z = {floor:.2f} m, and not near 0, so the floor does not give the scale."
+        )
     if not setting.stated:
         source = f"taken to be {_USUAL_HEIGHT} m" if found.miss is None else "judged from the cameras"
         notes.append(f"No height was given, so it is {source}.")
@@ -227,7 +258,15 @@ def _assembled(
     along = (distance_sd[:, None] * doubt.sight) ** 2
     pose_variance[:, :3] += along
     posture_sd = np.median(np.sqrt(joints_variance.sum(-1)), axis=1)
-    each = poses, pose_variance**0.5, joints, (joints_variance + along[:, None]) ** 0.5, doubt.sight, posture_sd, distance_sd
+    each = (
+        poses,
+        pose_variance**0.5,
+        joints,
+        (joints_variance + along[:, None]) ** 0.5,
+        doubt.sight,
+        posture_sd,
+        distance_sd,
+    )
     joined = (np.diff(paused, prepend=-np.inf) <= LONGEST_LINK) & np.append(False, kept[:-1])
     return ClipFit(
         body,

@@ -1,4 +1,4 @@
-"""What ties frames together: joints accelerate little, hidden angles drift slowly, and resting feet stay put."""
+"""What ties frames together: joints accelerate little, hidden angles drift, and resting feet stay put."""
 
 import numpy as np
 from jaxtyping import Float
@@ -9,8 +9,18 @@ from jaxtrack.tracker.clip._terms import HIPS, SOLES
 
 LONGEST_LINK = 0.45  # seconds; frames further apart are not tied
 _USUAL_STEP = 1 / 30  # seconds
-# Typical sizes, each the scale of a heavy-tailed distribution. Set on the benchmark of `experiments.benchmark_3d`.
-_ACCELERATION = {"hip": 5.0, "shoulder": 7.0, "elbow": 13.0, "knee": 13.0, "wrist": 20.0, "ankle": 20.0, "heel": 24.0, "toe": 24.0}
+# Typical sizes, each the scale of a heavy-tailed distribution. Set on the benchmark of
+# `experiments.benchmark_3d`.
+_ACCELERATION = {
+    "hip": 5.0,
+    "shoulder": 7.0,
+    "elbow": 13.0,
+    "knee": 13.0,
+    "wrist": 20.0,
+    "ankle": 20.0,
+    "heel": 24.0,
+    "toe": 24.0,
+}
 _HEAD_ACCELERATION = 8.0  # all in m/s², relative to the hips
 _ROOT_ACCELERATION = np.array([2.5, 2.5, 5.0])  # m/s²
 _HIDDEN_SPEED, _SLIP = 0.8, 0.12  # radians per second; metres per second
@@ -38,7 +48,7 @@ def add_links(
     levers: Float[np.ndarray, "frames joints 3 unknowns"],
     planted: Float[np.ndarray, "frames 4"],
 ) -> None:
-    """Add the ties between frames that are `gaps` seconds apart. `planted` is the belief that each sole rests."""
+    """Tie frames that are `gaps` seconds apart. `planted` is the belief that each sole rests."""
     frames, size = len(joints), levers.shape[-1]
     if frames < 2:
         return
@@ -46,10 +56,16 @@ def add_links(
     stencils = np.stack([-rates, rates], 1)
     slips, drifts = _differences(joints[:, SOLES], stencils), _differences(states[:, _HIDDEN, None], stencils)
     resting = np.repeat(planted[1:] * planted[:-1], 3, axis=1)
-    weights = np.hstack([resting * _weights(slips, _SLIP, 1.5), _weights(drifts, _HIDDEN_SPEED)]) * share[:, None]
-    picked = np.broadcast_to(np.eye(size, dtype=np.float32)[np.flatnonzero(_HIDDEN)], (frames, _HIDDEN.sum(), size))
+    weights = (
+        np.hstack([resting * _weights(slips, _SLIP, 1.5), _weights(drifts, _HIDDEN_SPEED)]) * share[:, None]
+    )
+    picked = np.broadcast_to(
+        np.eye(size, dtype=np.float32)[np.flatnonzero(_HIDDEN)], (frames, _HIDDEN.sum(), size)
+    )
     slopes = np.concatenate([levers[:, SOLES].reshape(frames, -1, size), picked], 1)
-    normal.add_differences(slopes, stencils, np.hstack([slips.reshape(frames - 1, -1), drifts[..., 0]]), weights)
+    normal.add_differences(
+        slopes, stencils, np.hstack([slips.reshape(frames - 1, -1), drifts[..., 0]]), weights
+    )
     if frames < 3:
         return
 
@@ -59,7 +75,9 @@ def add_links(
 
     own = [next((a for w, a in _ACCELERATION.items() if w in JOINTS[i]), _HEAD_ACCELERATION) for i in _MOVING]
     sd = np.vstack([_ROOT_ACCELERATION, np.outer(own, np.ones(3))])
-    stencils = np.stack([rates[:-1], -rates[:-1] - rates[1:], rates[1:]], 1) * 2 / (gaps[:-1] + gaps[1:])[:, None]
+    stencils = (
+        np.stack([rates[:-1], -rates[:-1] - rates[1:], rates[1:]], 1) * 2 / (gaps[:-1] + gaps[1:])[:, None]
+    )
     accelerations = _differences(tracked(joints), stencils)
     weights = _weights(accelerations, sd) * np.sqrt(share[:-1] * share[1:])[:, None]
     slopes = tracked(levers).reshape(frames, -1, size)

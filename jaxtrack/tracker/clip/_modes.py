@@ -30,7 +30,9 @@ def decided(lifted: Lifted, times: np.ndarray) -> Lifted:
     return lifted._replace(log_weights=np.log(weights / weights.sum(1, keepdims=True)))
 
 
-def moments(lifted: Lifted) -> tuple[Float[np.ndarray, "frames bones 3"], Float[np.ndarray, "frames bones 3"]]:
+def moments(
+    lifted: Lifted,
+) -> tuple[Float[np.ndarray, "frames bones 3"], Float[np.ndarray, "frames bones 3"]]:
     """Each bone's mean direction and its standard deviations, with the doubt between the alternatives."""
     weights, mean = (np.exp(lifted.log_weights) @ BONE_GROUPS)[..., None], lifted.mean
     variance = lifted.sd[..., [0, 0, 1]] ** 2 + (lifted.directions - mean[:, None]) ** 2

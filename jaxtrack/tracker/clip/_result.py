@@ -36,13 +36,15 @@ class ClipFit:
 
     Attributes:
         body: with the limb lengths that were fitted.
-        camera: the one given; if it was not placed, with the tilt, height and focal length that were estimated.
+        camera: the one given; if it was not placed, with the tilt, height and focal length that were
+            estimated.
         times: of the frames that were fitted.
         frames: their estimates.
         joined: whether each follows closely from the one before.
-        offsets: how the detector's points lie off our joints, as shares of the torso, the widths and the shank.
-        estimated: what was found of the camera, each with its standard deviation: "pitch" (downwards) and "roll"
-            in degrees, "height" in metres, and "field_of_view" in degrees across the longer side.
+        offsets: how the detector's points lie off our joints, as shares of the torso, the widths and the
+            shank.
+        estimated: what was found of the camera, each with its standard deviation: "pitch" (downwards) and
+            "roll" in degrees, "height" in metres, and "field_of_view" in degrees across the longer side.
         floor: the floor's height in metres, or None if no foot was seen to rest on it.
         notes: what was estimated or assumed, as sentences for the user.
     """
@@ -58,7 +60,7 @@ class ClipFit:
     notes: tuple[str, ...]
 
     def __repr__(self) -> str:
-        return f"ClipFit({len(self.times)} frames; joints uncertain by {1000 * self.frames.posture_sd.mean():.0f} mm)"
+        return f"ClipFit({len(self.times)} frames; joints ± {1000 * self.frames.posture_sd.mean():.0f} mm)"
 
     def at(self, time: float) -> Fitted | None:
         """The estimate at any time, interpolated; None where the keypoints showed no person."""
@@ -67,9 +69,15 @@ class ClipFit:
             before, gap = after - 1, self.times[after] - self.times[after - 1]
             share = np.float32((time - self.times[before]) / gap)
             ends = self.frames._replace(pose=None)  # type: ignore[arg-type]
-            found = [rows if rows is None else rows[before] + share * (rows[after] - rows[before]) for rows in ends]
+            found = [
+                rows if rows is None else rows[before] + share * (rows[after] - rows[before]) for rows in ends
+            ]
             first, last = centred(self.frames.pose[before : after + 1])
             return Fitted(uncentred(first + share * (last - first)), *found[1:])
-        near = [row for row in (after - 1, after) if 0 <= row < len(self.times) and abs(self.times[row] - time) <= _REACH]
+        near = [
+            row
+            for row in (after - 1, after)
+            if 0 <= row < len(self.times) and abs(self.times[row] - time) <= _REACH
+        ]
         row = min(near, key=lambda row: abs(self.times[row] - time), default=None)
         return None if row is None else Fitted(*(rows[row] for rows in self.frames))

@@ -1,4 +1,4 @@
-"""What is believed of the shared unknowns beforehand, and what the fit then says of the camera and the floor."""
+"""What is believed of the shared unknowns beforehand, and what the fit then says of the camera."""
 
 import dataclasses
 from typing import NamedTuple
@@ -18,6 +18,7 @@ _FIXED, _FREE = 1e-4, 10.0
 # The share of the camera's height by which the feet may miss z = 0, and yet be taken to stand on it.
 _NEAR_THE_FLOOR = (0.25, 0.12)  # with no stated height, and with one
 _LEAST_TILT_SD = 2.0  # degrees: the network's idea of upright errs by this much, however long the clip
+_FOCAL_CREDIT = 0.05  # of what the fit claims to know of the focal length; set on the calibrated clips
 _TOLD_FOCAL = 0.75  # the share of its prior spread below which a focal length counts as measured
 # The lasting error in the distance, as a share of it, by what gave the scale.
 _DISTANCE_ERROR = {"floor": 0.012, "height": 0.045, "guess": 0.08}
@@ -51,8 +52,15 @@ class Setting(NamedTuple):
             max(self.focal_sd * found, _FIXED),
         )
 
+    def focal_left(self, fitted_sd: float) -> float:
+        """The focal length's relative uncertainty, given what the fit's curvature claims."""
+        if not self.focal_sd:
+            return 0.0
+        claimed = max(fitted_sd**-2 - self.focal_sd**-2, 0)
+        return float((self.focal_sd**-2 + _FOCAL_CREDIT * claimed) ** -0.5)
+
     def miss(self, level: float, camera_height: float) -> float | None:
-        """The share by which the height and the floor at z = 0 disagree on the scale; None if they cannot both hold."""
+        """The share by which the height and a floor at z = 0 disagree on the scale, if both may hold."""
         miss = abs(level) / max(camera_height, 1e-3)
         return miss if self.placed and miss < _NEAR_THE_FLOOR[self.stated] else None
 
@@ -64,11 +72,19 @@ class Setting(NamedTuple):
 
 
 def _field_of_view(camera: Camera, factor: float = 1.0) -> float:
-    return float(np.degrees(2 * np.arctan(np.max(np.asarray(camera.size) / np.asarray(camera.focal)) / 2 / factor)))
+    return float(
+        np.degrees(2 * np.arctan(np.max(np.asarray(camera.size) / np.asarray(camera.focal)) / 2 / factor))
+    )
 
 
 def estimated_camera(
-    camera: Camera, rotation: np.ndarray, place: np.ndarray, found: Shared, sd: Shared, setting: Setting, reach: float | None
+    camera: Camera,
+    rotation: np.ndarray,
+    place: np.ndarray,
+    found: Shared,
+    sd: Shared,
+    setting: Setting,
+    reach: float | None,
 ) -> tuple[Camera, dict[str, tuple[float, float]], list[str]]:
     """The camera under the fitted unknowns, its figures with their standard deviations, and a note of them.
 
@@ -78,7 +94,10 @@ def estimated_camera(
     focal = np.asarray(camera.focal) * np.exp(found.focal)
     camera = dataclasses.replace(camera, focal=focal, rotation=rotation, translation=-rotation @ place)
     (x, y, z), tilt_sd = rotation[:, 2], float(np.hypot(np.degrees(sd.tilt).max(), _LEAST_TILT_SD))
-    figures = {"pitch": (float(np.degrees(np.arcsin(-z))), tilt_sd), "roll": (float(np.degrees(np.arctan2(x, -y))), tilt_sd)}
+    figures = {
+        "pitch": (float(np.degrees(np.arcsin(-z))), tilt_sd),
+        "roll": (float(np.degrees(np.arctan2(x, -y))), tilt_sd),
+    }
     said = "From the person, the camera looks {:.0f}° down and is rolled by {:.0f}° (each ± {:.0f}°)"
     note = said.format(figures["pitch"][0] + 0.0, figures["roll"][0], tilt_sd)
     if reach is None:

@@ -1,4 +1,4 @@
-"""The unknowns that a whole clip shares: the body's size, the detector's offsets, the floor and the camera."""
+"""What a whole clip shares: the body's size, the detector's offsets, the floor and the camera."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -12,11 +12,12 @@ LENGTHS = ("hip_width", "torso", "shoulder_width", "neck", "upper_arm", "forearm
 
 
 def _offset(moved: str, start: str, end: str) -> np.ndarray:
-    """The matrix that adds the line from `start` to `end` to a point on each side. "~" means the other side."""
+    """The matrix that adds the line from `start` to `end` to a point on each side. "~" is its twin."""
     matrix = np.zeros((len(JOINTS), len(JOINTS)), np.float32)
     for side, other in (("left", "right"), ("right", "left")):
         row, *ends = (
-            JOINTS.index(f"{other}_{name[1:]}" if "~" in name else f"{side}_{name}") for name in (moved, start, end)
+            JOINTS.index(f"{other}_{name[1:]}" if "~" in name else f"{side}_{name}")
+            for name in (moved, start, end)
         )
         matrix[row, ends] = -1, 1
     return matrix
@@ -61,16 +62,22 @@ class Shared(NamedTuple):
 
     @property
     def vector(self) -> np.ndarray:
-        return np.concatenate([np.broadcast_to(v, size) for v, size in zip(self, _SIZES, strict=True)], dtype=float)
+        return np.concatenate(
+            [np.broadcast_to(v, size) for v, size in zip(self, _SIZES, strict=True)], dtype=float
+        )
 
     def resized(self, body: Body) -> Body:
-        dimensions = np.asarray(body.dimensions) * np.exp(np.append(self.stature, self.lengths) @ resizing(body))
+        dimensions = np.asarray(body.dimensions) * np.exp(
+            np.append(self.stature, self.lengths) @ resizing(body)
+        )
         return Body(dimensions.astype(np.float32), body.skeleton)
 
     @property
     def detecting(self) -> np.ndarray:
         """The matrix that takes our joints to where the detector would put them."""
-        return np.eye(len(JOINTS), dtype=np.float32) + np.tensordot(self.offsets, OFFSET_MATRICES, 1).astype("f")
+        return np.eye(len(JOINTS), dtype=np.float32) + np.tensordot(self.offsets, OFFSET_MATRICES, 1).astype(
+            "f"
+        )
 
     @property
     def turn(self) -> np.ndarray:
@@ -80,10 +87,10 @@ class Shared(NamedTuple):
 
 def resizing(body: Body) -> np.ndarray:
     """Which of the body's dimensions the stature, and then each of `LENGTHS`, scales."""
-    return np.vstack([np.ones(len(body.dimensions)), np.equal.outer(LENGTHS, body.dimension_names)]).astype("f")
+    return np.vstack([np.ones(len(body.dimensions)), np.equal.outer(LENGTHS, body.dimension_names)]).astype(
+        "f"
+    )
 
 
 _SIZES = (1, len(LENGTHS), len(OFFSETS), 1, 2, 1)
 SHARED = sum(_SIZES)
-
-

@@ -11,7 +11,8 @@ from jaxtrack.tracker.clip._links import add_links
 from jaxtrack.tracker.clip._shared import Shared
 from jaxtrack.tracker.clip._terms import DOFS, Posed, Sighted, frame_terms
 
-# Precisions of a step in the root's position, its turn, and a joint's angle. The root must follow the camera freely.
+# Precisions of a step in the root's position, its turn, and a joint's angle. The root must follow the camera
+# freely.
 _DAMPING = np.repeat([1e-3, 0.3, 8.0], [3, 3, DOFS - 6])
 _LONGEST_STEP = 0.5  # radians
 
@@ -43,11 +44,13 @@ class Problem:
         return frame_terms(body, self.prior, self.place, seen or self.seen, self.states, shared)
 
     def misses(self, at: Posed) -> np.ndarray:
-        """The median distance in each frame from a keypoint to its joint, in metres at the person's distance."""
+        """The median distance in each frame from a keypoint to its joint, in metres."""
         shared = Shared.of(self.shared)
         local = (shared.detecting @ at.joints - self.place) @ (self.seen.rotation @ shared.turn).mT
         apart = local[..., :2] - self.seen.rays / np.exp(shared.focal) * np.abs(local[..., 2:])
-        return np.nanmedian(np.where(self.seen.ray_weight > 0, np.linalg.norm(apart, axis=-1), np.nan), axis=1)
+        return np.nanmedian(
+            np.where(self.seen.ray_weight > 0, np.linalg.norm(apart, axis=-1), np.nan), axis=1
+        )
 
     def improve(self, steps: int, mean: np.ndarray, sd: np.ndarray) -> tuple[Posed, np.ndarray]:
         """Take some steps under a normal prior on the shared unknowns.

@@ -1,7 +1,7 @@
 """How unsure a fitted clip is.
 
-The fit's own curvature would count each frame as fresh evidence, though a detector and the network err in the same
-way for seconds on end. So each frame is judged alone, and errors that no frame reveals are added.
+The fit's own curvature would count each frame as fresh evidence, though a detector and the network err in the
+same way for seconds on end. So each frame is judged alone, and errors that no frame reveals are added.
 """
 
 from typing import NamedTuple

@@ -21,7 +21,10 @@ SOLES = np.array([JOINTS.index(f"{side}_{end}") for end in ("heel", "big_toe") f
 HIPS = np.array([JOINTS.index("left_hip"), JOINTS.index("right_hip")])
 _TWINS = np.array([0, *(index + 1 if index % 2 else index - 1 for index in range(1, len(JOINTS)))])
 _EXCHANGED = np.array(
-    [[name.endswith(ends) for name in JOINTS] for ends in (("elbow", "wrist"), ("knee", "ankle", "heel", "toe"))],
+    [
+        [name.endswith(ends) for name in JOINTS]
+        for ends in (("elbow", "wrist"), ("knee", "ankle", "heel", "toe"))
+    ],
     np.float32,
 )
 _TAILS = 4.0  # degrees of freedom of each Student's t
@@ -33,7 +36,7 @@ _BLOCK = 16  # frames in one compiled call
 _SPIN = np.cross(np.eye(3), np.eye(3)[:2, None]).astype(np.float32)  # how a vector moves as the camera tilts
 
 Rows = tuple[np.ndarray, np.ndarray]
-"""Residuals as (frames, ...), and their Jacobian, with a last axis for the pose and then the shared unknowns."""
+"""Residuals as (frames, ...), and their Jacobian, whose last axis is the pose and then what is shared."""
 
 
 class Sighted(NamedTuple):
@@ -86,7 +89,9 @@ def posed(body: Body, states: Float[np.ndarray, "frames dofs"]) -> Posed:
     blocks = np.minimum(np.arange(-(-count // _BLOCK) * _BLOCK), count - 1).reshape(-1, _BLOCK)
     columns = zip(*[map(np.asarray, _pose_block(body, states[rows])) for rows in blocks], strict=True)
     poses, slopes, joints, levers = (np.concatenate(column)[:count] for column in columns)
-    return Posed(poses, slopes, joints, np.pad(levers, [(0, 0)] * 3 + [(0, DOFS + SHARED - levers.shape[-1])]))
+    return Posed(
+        poses, slopes, joints, np.pad(levers, [(0, 0)] * 3 + [(0, DOFS + SHARED - levers.shape[-1])])
+    )
 
 
 def _weighted(rows: Rows, weights: np.ndarray, power: float = 0.0) -> Rows:
@@ -117,7 +122,9 @@ def _keypoints(at: Posed, shared: Shared, seen: Sighted, place: np.ndarray) -> R
     local, levers = _turned(seen.rotation @ shared.turn, shared.detecting @ at.joints - place, levers)
     depths, distance = local[..., 2:].clip(0.2), local[..., 2:].mean(1, keepdims=True).clip(0.3)
     plane = local[..., :2] / depths
-    slopes = (levers[:, :, :2] - plane[..., None].astype("f") * levers[:, :, 2:]) * (distance / depths)[..., None].astype("f")
+    slopes = (levers[:, :, :2] - plane[..., None].astype("f") * levers[:, :, 2:]) * (distance / depths)[
+        ..., None
+    ].astype("f")
     Shared.of(slopes[..., DOFS:]).focal[:] = plane * distance
     errors = (plane - np.stack([seen.rays, seen.rays[:, _TWINS]]) / np.exp(shared.focal)) * distance
     weights = np.stack([seen.ray_weight, seen.ray_weight[:, _TWINS]])[..., None]
@@ -137,7 +144,9 @@ def _directions(at: Posed, shared: Shared, seen: Sighted) -> tuple[Rows, Rows]:
     """The bones, and the upward direction, against the network's."""
     # Under another focal length, the person lies in another direction.
     aim, further = (
-        seen.aim @ _towards(seen.aim[:, 2]).mT @ _towards(seen.aim[:, 2] * [1, 1, np.exp(shared.focal + step)])
+        seen.aim
+        @ _towards(seen.aim[:, 2]).mT
+        @ _towards(seen.aim[:, 2] * [1, 1, np.exp(shared.focal + step)])
         for step in (0, 1e-3)
     )
     bones, levers = BONE_ENDS @ at.joints, _mixed(BONE_ENDS, at.levers)
@@ -175,7 +184,9 @@ def _posture(prior: CentredPosePrior, states: np.ndarray) -> tuple[np.ndarray, n
     odds = (peaks[:, None] - 0.5 * np.sum(white**2, -1)) / _PRIOR_TEMPERATURE
     shares = np.exp(odds - odds.max(0))
     shares /= shares.sum(0)
-    return np.tensordot(shares.T, whiteners.mT @ whiteners, 1), np.sum(shares[..., None] * (white @ whiteners), 0)
+    return np.tensordot(shares.T, whiteners.mT @ whiteners, 1), np.sum(
+        shares[..., None] * (white @ whiteners), 0
+    )
 
 
 def frame_terms(
