@@ -57,7 +57,7 @@ def track(
 
 
 class Errors(NamedTuple):
-    """A run's errors with the variances that it states, for the pose and the distance apart, and the angles'."""
+    """A run's errors with its stated variances of the pose and the distance, and its angles' z-scores."""
 
     joints: np.ndarray
     posture: np.ndarray

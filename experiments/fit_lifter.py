@@ -3,7 +3,7 @@
     python -m experiments.fit_lifter --out lifter.npz --files *.bvh --scale 0.01 --start-from-shipped
     python -m experiments.fit_lifter --out jaxtrack/fitted/lifter.npz --data DATA
 
-The shipped network comes from the second command, in about a quarter of an hour on one core: DATA/corpus,
+The shipped network comes from the second command, in about five minutes on one core: DATA/corpus,
 from the CMU Graphics Lab's database (mocap.cs.cmu.edu, funded by NSF EIA-0196217), less the subjects that are
 held out.
 """
@@ -25,7 +25,7 @@ def main(
     scale: float | None = None,
     data: Path | None = None,
     start_from_shipped: bool = False,
-    steps: int = 20_000,
+    steps: int = 4500,
     cache: Path = CACHE,
 ) -> None:
     """Train on motion capture, seen through random cameras by a simulated detector.
@@ -36,7 +36,7 @@ def main(
         scale: metres in one unit of those files.
         data: a data folder whose corpus is used as well. The files then make up half of the examples.
         start_from_shipped: go on from the shipped network, which suits a few minutes of capture.
-        steps: batches of 512 examples.
+        steps: batches of 512 examples. Many more fit the simulation better, and real video worse.
         cache: where the retargeted corpus is kept.
     """
     own, corpus = load_files(files, scale), split(load_corpus(data, cache))[0] if data else []

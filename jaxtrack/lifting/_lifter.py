@@ -88,7 +88,7 @@ class Lifter(eqx.Module):
         bodies: Sequence[Body] | None = None,
         weights: Sequence[float] | None = None,
         start: "Lifter | None" = None,
-        steps: int = 20_000,
+        steps: int = 4500,
         width: int = 320,
         blocks: int = 3,
         seed: int = 0,

@@ -6,15 +6,18 @@ import jax
 import numpy as np
 import pytest
 
-from jaxtrack import exemplars, motion, vision
+from jaxtrack import exemplars, lifting, motion, vision
 
 KINDS = {
     "autoregressive": motion.Autoregressive,
+    "centred_autoregressive": motion.CentredAutoregressive,
+    "centred_pose_prior": motion.CentredPosePrior,
     "database": exemplars.Database,
     "edges": vision.EdgeModel,
     "embedding": exemplars.Embedding,
     "gait": motion.Gait,
     "latent": motion.Latent,
+    "lifter": lifting.Lifter,
     "pose_prior": motion.PosePrior,
 }
 

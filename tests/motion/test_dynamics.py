@@ -4,8 +4,15 @@ import numpy as np
 import pytest
 
 import jaxtrack as jt
-from jaxtrack.body import Body, mirror
-from jaxtrack.motion import Autoregressive, Moving, PosePrior, SecondOrder
+from jaxtrack.body import Body, centred, mirror
+from jaxtrack.motion import (
+    Autoregressive,
+    CentredAutoregressive,
+    CentredPosePrior,
+    Moving,
+    PosePrior,
+    SecondOrder,
+)
 
 BODY = Body.human()
 KNEE, HEADING = BODY.dofs.index("left_knee_flexion"), BODY.dofs.index("heading")
@@ -90,3 +97,49 @@ def test_the_pose_prior_is_a_normalised_density_of_what_it_was_fitted_to():
         shipped(BODY.pose())
         > shipped(BODY.pose(left_hip_abduction=1.3, spine_twist=0.9, right_knee_flexion=2.5)) + 10
     )
+
+
+def test_an_arm_swings_sideways_through_straight_overhead():
+    motion, wrist = CentredAutoregressive.load(), jt.body.JOINTS.index("left_wrist")
+    overhead = np.asarray(BODY.pose(left_shoulder_flexion=np.pi))
+    step = jax.jit(lambda state: motion.transition(BODY, state, 1 / 30))(
+        Moving(centred(overhead), BODY.pose())
+    )
+    poses = jax.vmap(lambda key: motion.pose(BODY, step.sample(key)))(
+        jax.random.split(jax.random.key(0), 200)
+    )
+    forward, sideways, _ = jax.jit(jax.vmap(lambda pose: BODY.joints(pose)[wrist]))(
+        poses - BODY.beyond_limits(poses)
+    ).std(0)
+    assert 0.5 < sideways / forward < 2 and forward < 0.06
+
+
+@pytest.mark.parametrize(
+    "angles",
+    [
+        {"shoulder_flexion": 1.9, "shoulder_abduction": 1.9, "elbow_flexion": 0.3},  # arms overhead
+        {"hip_flexion": 1.5, "knee_flexion": 1.5, "elbow_flexion": 1.2},  # sitting
+        {
+            "hip_flexion": 2.1,
+            "knee_flexion": 2.3,
+            "ankle_flexion": 0.5,
+            "elbow_flexion": 1.0,
+        },  # a deep crouch
+    ],
+)
+def test_the_corpus_prior_finds_more_than_walking_probable(angles):
+    pose = BODY.pose(
+        **{f"{side}_{name}": value for name, value in angles.items() for side in ("left", "right")}
+    )
+    contorted = BODY.pose(left_hip_abduction=1.3, spine_twist=0.9, right_knee_flexion=2.5, pelvis_roll=-0.8)
+    wide, narrow = CentredPosePrior.load(), PosePrior.load()
+    assert wide.log_prob(pose) > max(narrow.log_prob(pose), wide.log_prob(contorted) + 10)
+
+
+def test_weights_decide_how_much_a_sequence_counts():
+    rng = np.random.default_rng(0)
+    sequences = [rng.normal(0, 0.05, (300, 32)) + np.asarray(BODY.pose(spine_flexion=x)) for x in (0, 1)]
+    usual = CentredPosePrior.fit(sequences, components=1, weights=[1, 3]).usual_poses
+    assert usual[0, BODY.dofs.index("spine_flexion")] == pytest.approx(0.75, abs=0.01)
+    with pytest.raises(jt.InputError, match="2 positive numbers"):
+        PosePrior.fit(sequences, components=1, weights=[1])

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from experiments import everyday, tracker_filters
+from experiments import accuracy_3d, benchmark_3d, everyday, tracker_filters
 from experiments._clips import Clip
 from experiments._report import Options
 from experiments.accuracy import CASES, main, measure
@@ -51,3 +51,20 @@ def test_a_start_from_the_search_proves_itself_or_is_refused(data):
     assert not run.lost.any() and everyday.holding(walk, run)["pct"] < 12
     with pytest.raises(InputError, match=r"cannot be told from the scene.*--start"):
         everyday.track(Clip(data / "clips" / "gym_deadlift"), "nothing")
+
+
+def test_the_detector_gives_3d_within_the_targets_and_intervals_that_cover(data, tmp_path):
+    if not detect.available():
+        pytest.skip("the detect extra is not installed")
+    accuracy_3d.main(Options(data, quick=True, json=tmp_path / "figures.json", out=tmp_path))
+    found = json.loads((tmp_path / "figures.json").read_text())["accuracy"]
+    assert found["parkour_kong"]["of MediaPipe"] <= 0.9 and found["walk"]["pa_mm"] < 36
+    assert found["walk, uncalibrated"]["angle_deg"] <= 5.5 and found["walk, uncalibrated"]["pa_mm"] <= 42
+    for clip in ("walk", "parkour_kong"):
+        assert 0.8 <= found[clip]["cover90"] <= 0.98 and found[clip]["sd_mm"] <= found[clip]["world_mm"]
+
+
+def test_the_benchmark_scores_a_subject_that_was_left_out(data, tmp_path):
+    benchmark_3d.main(Options(data, quick=True, json=tmp_path / "figures.json", out=tmp_path), cache=tmp_path)
+    figures = json.loads((tmp_path / "figures.json").read_text())
+    assert figures["calibrated"]["all"]["limb_deg"] < 12 and figures["uncalibrated"]["pitch_deg"] < 6

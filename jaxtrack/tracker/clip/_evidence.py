@@ -13,14 +13,16 @@ from jaxtrack.tracker.clip._modes import decided, moments
 from jaxtrack.tracker.clip._terms import SOLES, Sighted
 
 _USUAL_STEP = 1 / 30  # seconds; a frame's evidence counts in proportion to the time that it stands for
-# Set on the benchmark of `experiments.benchmark_3d`.
+# Set by the errors of `experiments.benchmark_3d` and `experiments.accuracy_3d`. The real clips ask for less
+# trust in the network than the simulated ones do.
 _KEYPOINT_SD = 0.018  # metres at the person's distance, for a sure elbow, wrist, knee or ankle
 _LOOSER = {"hip": 1.4, "shoulder": 1.3, "heel": 1.3, "toe": 1.4, "eye": 2.0, "ear": 1.6, "nose": 1.3}
 _UNSURE = 3.0  # the extra noise of a point with no confidence, as a multiple of the usual
-_ACROSS, _ALONG = 0.5, 0.5  # the weights of the network's directions across the line of sight, and along it
+_ACROSS, _ALONG = 0.45, 0.35  # the weights of the network's directions across the line of sight, and along it
 _UP_WEIGHT = 0.1  # its idea of up errs in the same way for seconds on end
-_PRIOR_WEIGHT = 0.5
-_FLOOR_SD, _SUNK_SD = 0.02, 0.03  # metres
+_PRIOR_WEIGHT = 0.8
+_PRIOR_ALONE = 0.5  # its weight beside the network, which has learned the same, when a frame is judged alone
+_FLOOR_SD, _SUNK_SD = 0.014, 0.03  # metres
 _STILL, _STILL_OVER = 0.35, 0.1  # m/s in the image, over these seconds either side, at which a foot may rest
 _LEAST_CONFIDENCE = 0.1
 _ANKLES = np.array([JOINTS.index(f"{side}_ankle") for side in ("left", "right")] * 2)
@@ -179,5 +181,5 @@ def alone(seen: Sighted) -> Sighted:
         * np.array([_ACROSS, _ACROSS, 1]),
         floor_weight=0 * seen.floor_weight,
         sunk_weight=0 * seen.sunk_weight,
-        prior_weight=np.full(len(share), _PRIOR_WEIGHT),
+        prior_weight=np.full(len(share), _PRIOR_ALONE),
     )

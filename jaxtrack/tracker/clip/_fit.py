@@ -21,7 +21,7 @@ from jaxtrack.tracker.clip._result import ClipFit, Fitted
 from jaxtrack.tracker.clip._setting import Setting, estimated_camera
 from jaxtrack.tracker.clip._shared import OFFSETS, SHARED, Shared
 from jaxtrack.tracker.clip._solve import Problem
-from jaxtrack.tracker.clip._spread import Calibration, Spread, spread
+from jaxtrack.tracker.clip._spread import Spread, spread
 from jaxtrack.tracker.clip._terms import sole_heights
 from jaxtrack.vision import Camera, undistort
 
@@ -36,6 +36,7 @@ _STEPS = (3, 4)  # of Gauss-Newton: before the floor is found, and after
 _REPEATS = 3.0  # for each second of a clip, how many times over its frames count what the detector gets wrong
 _LEAST_CONTACT = 0.3  # seconds for which a heel or toe must rest, to show the floor
 _UNEXPLAINED = 0.1  # metres between a typical keypoint and the fit, beyond which they show no person
+_NEIGHBOURS = 21  # frames over which that distance is judged
 _PAUSE = 10.0  # seconds put in at a cut
 
 
@@ -234,8 +235,8 @@ def _assembled(
         Spread(*columns[3:]),
         Shared.of(found.problem.shared),
     )
-    kept = median_filter(np.nan_to_num(misses, nan=np.inf), 15, mode="nearest") < _UNEXPLAINED
-    if not (kept := kept & np.isfinite(joints).all((1, 2))).any():
+    typical = median_filter(np.nan_to_num(misses, nan=np.inf), _NEIGHBOURS, mode="reflect")
+    if not (kept := (typical < _UNEXPLAINED) & np.isfinite(joints).all((1, 2))).any():
         raise InputError(f"no human pose fits the keypoints: the best misses by {np.median(misses):.2f} m")
     body, floor = shared.resized(fitter.body), None if found.level is None else float(shared.floor)
     figures: dict[str, tuple[float, float]] = {}
@@ -253,8 +254,9 @@ def _assembled(
     if not setting.stated:
         source = f"taken to be {_USUAL_HEIGHT} m" if found.miss is None else "judged from the cameras"
         notes.append(f"No height was given, so it is {source}.")
-    pose_variance, joints_variance = doubt.variances(float(body.stature), CALIBRATION)
-    distance_sd = setting.distance_error(found.miss, found.sd) * doubt.distance
+    pose_variance, joints_variance = doubt.variances(float(body.stature), typical)
+    clearance = sole_heights(body, joints).min(1) - (floor or 0)
+    distance_sd = setting.distance_error(found.miss, found.sd, clearance) * doubt.distance
     along = (distance_sd[:, None] * doubt.sight) ** 2
     pose_variance[:, :3] += along
     posture_sd = np.median(np.sqrt(joints_variance.sum(-1)), axis=1)
@@ -279,6 +281,3 @@ def _assembled(
         floor,
         tuple(notes),
     )
-
-
-CALIBRATION = Calibration()

@@ -16,13 +16,15 @@ _FLOOR_SD = 0.012  # metres, of a calibrated floor
 _TILT_SD = 0.2  # radians
 _FIXED, _FREE = 1e-4, 10.0
 # The share of the camera's height by which the feet may miss z = 0, and yet be taken to stand on it.
-_NEAR_THE_FLOOR = (0.25, 0.12)  # with no stated height, and with one
+_NEAR_THE_FLOOR = (0.25, 0.15)  # with no stated height, and with one
 _LEAST_TILT_SD = 2.0  # degrees: the network's idea of upright errs by this much, however long the clip
 _FOCAL_CREDIT = 0.05  # of what the fit claims to know of the focal length; set on the calibrated clips
 _TOLD_FOCAL = 0.75  # the share of its prior spread below which a focal length counts as measured
 # The lasting error in the distance, as a share of it, by what gave the scale.
-_DISTANCE_ERROR = {"floor": 0.012, "height": 0.045, "guess": 0.08}
-_DISAGREEMENT = 0.45  # the share of a disagreement between the floor and the height that is left as error
+_DISTANCE_ERROR = {"floor": 0.009, "aloft": 0.035, "height": 0.045, "guess": 0.08}
+_NO_CHECK = 0.02  # the further error where no height checks the floor
+_ALOFT = 0.15  # metres above the floor from which only the body's size in the image holds the distance
+_DISAGREEMENT = 0.35  # the share of a disagreement between the floor and the height that is left as error
 
 
 class Setting(NamedTuple):
@@ -64,11 +66,13 @@ class Setting(NamedTuple):
         miss = abs(level) / max(camera_height, 1e-3)
         return miss if self.placed and miss < _NEAR_THE_FLOOR[self.stated] else None
 
-    def distance_error(self, miss: float | None, sd: Shared) -> float:
-        """As a share of the distance, given the shared unknowns' posterior standard deviations."""
-        if miss is not None:
-            return float(np.hypot(_DISTANCE_ERROR["floor"], _DISAGREEMENT * miss if self.stated else 0.02))
-        return float(np.hypot(_DISTANCE_ERROR["height" if self.stated else "guess"], sd.focal))
+    def distance_error(self, miss: float | None, sd: Shared, clearance: np.ndarray) -> np.ndarray:
+        """As a share of the distance, in frames whose lowest foot is `clearance` metres above the floor."""
+        by_size = np.hypot(_DISTANCE_ERROR["height" if self.stated else "guess"], sd.focal)
+        if miss is None:
+            return np.full(len(clearance), by_size)
+        by_floor = np.hypot(_DISTANCE_ERROR["floor"], _DISAGREEMENT * miss if self.stated else _NO_CHECK)
+        return np.hypot(by_floor, _DISTANCE_ERROR["aloft"] * np.clip(clearance / _ALOFT, 0, 1))
 
 
 def _field_of_view(camera: Camera, factor: float = 1.0) -> float:

@@ -17,24 +17,18 @@ from jaxtrack.tracker.clip._terms import DOFS, HIPS, Sighted
 _LIMITED = np.array(["root" not in name for name in DOF_SUBSETS["all"]])
 
 
-class Calibration(NamedTuple):
-    """Fitted by `experiments.intervals`.
-
-    Attributes:
-        scale: the factor on a frame's own standard deviations.
-        shape: every joint's error from the body's shape, as a share of the stature.
-        timing: seconds; a moving joint is this far from where it is thought to be.
-        angle: radians; every angle's error from where a joint's axis is taken to lie.
-    """
-
-    scale: float = 1.0
-    shape: float = 0.008
-    timing: float = 0.01
-    angle: float = 0.03
+# Set on the clips of `experiments.accuracy_3d`, which also refits the widths with each clip left out.
+_SHAPE = 0.007  # every joint's error from the body's shape, as a share of the stature
+_TIMING = 0.01  # seconds; a moving joint is this far from where it is thought to be
+_ANGLE = 0.02  # radians; every angle's error from where its joint's axis is taken to lie
+_ANGLE_SHARE = 0.7  # of a frame's own variance in an angle, which its neighbours leave
+# The keypoints' typical miss for which those hold, as a share of the stature, and the range of the factor by
+# which a better or worse detection scales them.
+_USUAL_MISS, _ROUGHNESS = 0.008, (0.8, 1.8)
 
 
 class Spread(NamedTuple):
-    """Each frame's uncertainty before `Calibration`, with the person's distance held.
+    """Each frame's own uncertainty, with the person's distance held.
 
     Attributes:
         sight: the unit vector from the camera to the person, who is `distance` metres away.
@@ -47,12 +41,13 @@ class Spread(NamedTuple):
     sight: Float[np.ndarray, "frames 3"]
     distance: Float[np.ndarray, "frames"]
 
-    def variances(self, stature: float, by: Calibration) -> tuple[np.ndarray, np.ndarray]:
-        """Of the poses and of the joints."""
-        pose = by.scale**2 * self.pose_variance + (by.timing * self.pose_speed) ** 2
-        joints = by.scale**2 * self.joints_variance + (by.timing * self.joints_speed) ** 2
-        shape = (by.shape * stature) ** 2
-        return pose + np.where(_LIMITED, by.angle**2, shape), joints + shape
+    def variances(self, stature: float, misses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the poses and of the joints, given the metres by which the fit misses a typical keypoint."""
+        rough = np.clip(misses / stature / _USUAL_MISS, *_ROUGHNESS)[:, None] ** 2
+        shape = (_SHAPE * stature * rough) ** 2
+        pose = _ANGLE_SHARE * rough * self.pose_variance + (_TIMING * self.pose_speed) ** 2
+        joints = rough[..., None] * self.joints_variance + (_TIMING * self.joints_speed) ** 2
+        return pose + np.where(_LIMITED, _ANGLE**2, shape), joints + shape[..., None]
 
 
 def _speeds(values: np.ndarray, times: np.ndarray) -> np.ndarray:
