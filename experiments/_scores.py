@@ -26,7 +26,7 @@ def errors_3d(joints: np.ndarray, sd: np.ndarray, truth: np.ndarray) -> dict[str
     found, sd, true = (rows[:, LIMB_JOINTS].astype(float) for rows in (joints, sd, truth))
     bones = [np.diff(rows.reshape(len(rows), -1, 3, 3), axis=2) for rows in (found, true)]
     apart = {"world_mm": found, "root_mm": found + shift, "pa_mm": _aligned(found, true)}
-    turns = np.arctan2(np.linalg.norm(np.cross(*bones), axis=-1), np.sum(bones[0] * bones[1], -1))
+    turns = np.arctan2(np.linalg.norm(np.cross(bones[0], bones[1]), axis=-1), np.sum(bones[0] * bones[1], -1))
     return {
         name: float(1000 * np.linalg.norm(rows - true, axis=-1).mean()) for name, rows in apart.items()
     } | {

@@ -157,7 +157,8 @@ def main(options: Options, seeds: int = 3, ablation: bool = True) -> None:
     """
     clips = {name: Clip(options.data / "clips" / name) for name in (CLIPS[::3] if options.quick else CLIPS)}
     cases = [(name, True) for name in clips] + [(name, False) for name in CLIPS[:2] if name in clips]
-    accuracy, errors = {}, {}
+    accuracy: dict[str, dict[str, float]] = {}
+    errors: dict[str, Errors] = {}
     with tempfile.TemporaryDirectory() as scratch:
         for name, calibrated in cases:
             clip, rows = clips[name], []

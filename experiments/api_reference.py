@@ -15,6 +15,7 @@ _PACKAGES = (
     "tracker",
     "cues",
     "motion",
+    "lifting",
     "body",
     "vision",
     "exemplars",

@@ -5,7 +5,7 @@ Its levels span what BlazePose's points show against motion capture, from a lab 
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,9 +45,9 @@ _DEPTH_NOISE, _DEPTH_TILT = 0.055, 0.2  # metres at a joint, and metres for each
 class Detected(NamedTuple):
     """Rays as x / z and y / z, their confidences, and depths behind the hips in metres."""
 
-    rays: Float[Array, "times joints 2"]
-    confidence: Float[Array, "times joints"]
-    depths: Float[Array, "times joints"]
+    rays: Float[Any, "times joints 2"]
+    confidence: Float[Any, "times joints"]
+    depths: Float[Any, "times joints"]
 
 
 def _lasting(draws: Draws, times: np.ndarray, shape: tuple[int, ...]) -> Array:

@@ -1,6 +1,6 @@
 """A residual perceptron from a window of keypoints to a distribution over the bones' directions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,16 +30,16 @@ class Lifted(NamedTuple):
         aim: the rotation from the camera's frame to that of the vectors here, whose z points at the person.
     """
 
-    log_weights: Float[Array, "*frames modes groups"]
-    directions: Float[Array, "*frames modes bones 3"]
-    sd: Float[Array, "*frames modes bones 2"]
-    up: Float[Array, "*frames 3"]
-    up_sd: Float[Array, "*frames"]
-    contact: Float[Array, "*frames 4"]
-    aim: Float[Array, "*frames 3 3"]
+    log_weights: Float[Any, "*frames modes groups"]
+    directions: Float[Any, "*frames modes bones 3"]
+    sd: Float[Any, "*frames modes bones 2"]
+    up: Float[Any, "*frames 3"]
+    up_sd: Float[Any, "*frames"]
+    contact: Float[Any, "*frames 4"]
+    aim: Float[Any, "*frames 3 3"]
 
     @property
-    def mean(self) -> Float[Array, "*frames bones 3"]:
+    def mean(self) -> Float[Any, "*frames bones 3"]:
         """The directions, averaged over the alternatives."""
         xp = self.log_weights.__array_namespace__()
         return ((xp.exp(self.log_weights) @ BONE_GROUPS)[..., None] * self.directions).sum(-3)
@@ -55,7 +55,7 @@ class Weights(NamedTuple):
 
 def feature_count() -> int:
     grid = np.zeros((len(TAPS), len(POINTS)), np.float32)
-    window = Window(np.stack([grid, grid], -1), grid, grid, grid[0, :3])  # type: ignore[arg-type]
+    window = Window(np.stack([grid, grid], -1), grid, grid, grid[0, :3])
     return jax.eval_shape(features, window).size
 
 

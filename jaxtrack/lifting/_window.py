@@ -1,6 +1,6 @@
 """What the network sees of one instant: keypoints around it, as a camera aimed at the person would."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,10 +56,10 @@ class Window(NamedTuple):
         up: the upward direction in the aimed camera; zeros if it is unknown.
     """
 
-    rays: Float[Array, "taps points 2"]
-    confidence: Float[Array, "taps points"]
-    depths: Float[Array, "taps points"]
-    up: Float[Array, "3"]
+    rays: Float[Any, "taps points 2"]
+    confidence: Float[Any, "taps points"]
+    depths: Float[Any, "taps points"]
+    up: Float[Any, "3"]
 
 
 def features(window: Window) -> Float[Array, "features"]:

@@ -95,7 +95,7 @@ class Job:
         errors: list[InputError] = []
         fit = None
         if whole_clip.is_wanted(inputs, self.settings, listed(self.objects.get("cues", self.settings.cues))):
-            options = {"lengths": self.settings.refine, "lifter": self.lifter}
+            options: dict[str, Any] = {"lengths": self.settings.refine, "lifter": self.lifter}
             fit = whole_clip.fitted(inputs, self.height, self.shared.get("camera"), self.quiet, **options)
         for attempt in self._starts(inputs):
             attempt = with_absences(attempt) if detected else attempt

@@ -62,7 +62,8 @@ def keypoints_on(keypoints: Keypoints, times: np.ndarray, instants: np.ndarray, 
     """A view's keypoints in `frames` of another clock, whose frames fall at `instants` of its own `times`."""
     if _keeps_time(times, instants):
         kept = (frames.start <= keypoints.frames) & (keypoints.frames < frames.stop)
-        return Keypoints(*(rows if rows is None else rows[kept] for rows in vars(keypoints).values()))
+        depths = None if keypoints.depths is None else keypoints.depths[kept]
+        return Keypoints(keypoints.frames[kept], keypoints.points[kept], depths)
     points = at_instants(keypoints, times, instants[frames.start : frames.stop])
     seen = points.any(axis=(1, 2))
     return Keypoints(frames.start + np.flatnonzero(seen), points[seen])

@@ -137,7 +137,8 @@ def _towards(lines: np.ndarray) -> Float[np.ndarray, "frames 3 3"]:
     """The least rotations that take directions to the z axis."""
     x, y, z = (lines / np.linalg.norm(lines, axis=1, keepdims=True)).T
     k = 1 / (1 + z)
-    return np.moveaxis([[1 - k * x * x, -k * x * y, -x], [-k * x * y, 1 - k * y * y, -y], [x, y, z]], 2, 0)
+    rows = [[1 - k * x * x, -k * x * y, -x], [-k * x * y, 1 - k * y * y, -y], [x, y, z]]
+    return np.array(rows).transpose(2, 0, 1)
 
 
 def _directions(at: Posed, shared: Shared, seen: Sighted) -> tuple[Rows, Rows]:
