@@ -115,22 +115,28 @@ def test_an_arm_swings_sideways_through_straight_overhead():
 
 
 @pytest.mark.parametrize(
-    "angles",
+    ("pitch", "angles"),
     [
-        {"shoulder_flexion": 1.9, "shoulder_abduction": 1.9, "elbow_flexion": 0.3},  # arms overhead
-        {"hip_flexion": 1.5, "knee_flexion": 1.5, "elbow_flexion": 1.2},  # sitting
-        {
-            "hip_flexion": 2.1,
-            "knee_flexion": 2.3,
-            "ankle_flexion": 0.5,
-            "elbow_flexion": 1.0,
-        },  # a deep crouch
+        (0.0, {"shoulder_flexion": 1.9, "shoulder_abduction": 1.9, "elbow_flexion": 0.3}),
+        (0.0, {"hip_flexion": 1.5, "knee_flexion": 1.5, "elbow_flexion": 1.2}),
+        (
+            0.4,
+            {
+                "hip_flexion": 2.1,
+                "hip_abduction": 0.3,
+                "knee_flexion": 2.3,
+                "ankle_flexion": 0.5,
+                "shoulder_flexion": 0.9,
+                "elbow_flexion": 1.0,
+            },
+        ),
+        (-1.5, {"shoulder_abduction": 0.3, "elbow_flexion": 0.3}),
     ],
+    ids=["arms overhead", "sitting", "deep crouch", "lying"],
 )
-def test_the_corpus_prior_finds_more_than_walking_probable(angles):
-    pose = BODY.pose(
-        **{f"{side}_{name}": value for name, value in angles.items() for side in ("left", "right")}
-    )
+def test_the_corpus_prior_finds_more_than_walking_probable(pitch, angles):
+    both = {f"{side}_{name}": value for name, value in angles.items() for side in ("left", "right")}
+    pose = BODY.pose(pelvis_pitch=pitch, **both)
     contorted = BODY.pose(left_hip_abduction=1.3, spine_twist=0.9, right_knee_flexion=2.5, pelvis_roll=-0.8)
     wide, narrow = CentredPosePrior.load(), PosePrior.load()
     assert wide.log_prob(pose) > max(narrow.log_prob(pose), wide.log_prob(contorted) + 10)
