@@ -133,7 +133,7 @@ def _variants(clip: Clip) -> dict[str, dict[str, Any]]:
         "no depths from the detector": {"keypoints": clip.folder / "keypoints.csv"},
         "average limb lengths and widths": {"refine": False},
         "no fit of the whole clip": {"cues": unguided},
-        "nor the corpus's priors": {"cues": narrow, "motion": "autoregressive"},
+        "nor the corpus's priors": {"cues": narrow, "motion": "plain-autoregressive"},
     }
 
 

@@ -177,7 +177,7 @@ def _require_same(folder: Path, earlier: dict[str, Any], request: dict[str, Any]
     before, now = flat(earlier["request"]), flat(json.loads(json.dumps(request)))
     names = before.keys() | now.keys()
     if earlier["jaxtrack_version"] != jaxtrack.__version__:
-        names -= {"cues", "motion"}  # the presets' own change between versions
+        names -= {"cues"}  # the presets' cues change between versions
     changed = sorted(name for name in names if before.get(name) != now.get(name))
     if changed:
         raise InputError(

@@ -32,8 +32,8 @@ CUES: dict[str, Callable[[], cues.Cue]] = {
 """How to make each cue."""
 
 MOTIONS: dict[str, Callable[[], motion.Motion]] = {
-    "autoregressive": motion.Autoregressive.load,
-    "centred-autoregressive": motion.CentredAutoregressive.load,
+    "autoregressive": motion.CentredAutoregressive.load,
+    "plain-autoregressive": motion.Autoregressive.load,
     "second-order": motion.SecondOrder,
     "gait": motion.Gait.load,
     "latent": motion.Latent.load,

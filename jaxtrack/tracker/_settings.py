@@ -48,7 +48,7 @@ class Settings:
         "limits",
         "posture",
     )
-    motion: str = "centred-autoregressive"
+    motion: str = "autoregressive"
     filter: str = "gaussian-hmc"
     tracked: str = "all"
     effort: float = 1.0

@@ -118,7 +118,7 @@ def test_arrays_in_and_a_temporary_folder(scene):
 def test_settings_and_objects_reach_the_tracker(scene):
     motion = {"stiffness": np.ones(2)}
     run = scene.track(smooth=False, motion=motion)
-    assert StandIn.last.objects == {"motion": motion}
+    assert StandIn.last.objects == {"motion": motion, "fit": None}
     assert jt.tracker.Settings(**run.settings) == StandIn.last.settings
     assert json.loads((scene.out / "run.json").read_text())["request"]["settings"]["smooth"] is False
 
