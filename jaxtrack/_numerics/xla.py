@@ -1,4 +1,4 @@
-"""All that depends on XLA's internals: compiler options, the LAPACK batch threshold, and a bar to fusion.
+"""All that depends on XLA's internals: compiler options, the LAPACK batch threshold, and bars to fusion.
 
 None of it is a stable interface, so each is used only on a release of jaxlib on which it was measured. Any
 other release gets the safe path, which gives the same answers more slowly: no compiler options, one matrix in
@@ -7,13 +7,15 @@ each LAPACK call, and XLA's own choice of fusions. To admit a release, add it to
 """
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jaxlib
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import Array
 
 Options = tuple[tuple[str, Any], ...]
@@ -25,9 +27,14 @@ SMALL_LOOPS: Options = (("xla_cpu_experimental_ynn_fusion_type", ""), ("xla_cpu_
 # XLA's older code generator takes about half the time, but on some programs, such as the physical walker, its
 # memory explodes. It is only for programs that are known to suit it.
 QUICK_CODEGEN: Options = (("xla_cpu_use_fusion_emitters", False),)
+# For a long program around a small model: a third less time to compile, and no more to run.
+SMALL_MODEL: Options = (*SMALL_LOOPS, *QUICK_CODEGEN, ("xla_backend_optimization_level", 1))
 UNOPTIMISED: Options = (("xla_backend_optimization_level", 0),)
 
 _UNSPLIT_OPERATIONS = 190_000  # jaxlib splits a batch of LAPACK calls over threads from 200,000
+# The older generator's time grew only linearly on chains of slices and stacks of about this many operations.
+_MOST_SMALL_OPERATIONS = 400
+_MOST_SMALL_VALUES = 1024  # in one array; with more, running is likely to take longer than compiling
 
 
 def is_tested() -> bool:
@@ -50,6 +57,23 @@ def _known(wanted: Options) -> dict[str, Any]:
     return known
 
 
+def is_small(program: Jaxpr) -> bool:
+    """Whether a model's program suits `SMALL_MODEL`."""
+
+    def steps(program: Jaxpr) -> Iterator[JaxprEqn]:
+        for step in program.eqns:
+            yield step
+            is_solve = (
+                step.primitive.name == "custom_linear_solve"
+            )  # It holds four versions of one operation.
+            for inner in () if is_solve else jaxprs_in_params(step.params):
+                yield from steps(inner)
+
+    found = list(itertools.islice(steps(program), _MOST_SMALL_OPERATIONS + 1))
+    sizes = (getattr(value.aval, "size", 0) for step in found for value in (*step.invars, *step.outvars))
+    return len(found) <= _MOST_SMALL_OPERATIONS and max(sizes, default=0) <= _MOST_SMALL_VALUES
+
+
 def unsplit_batch(operations: float) -> int:
     """How many LAPACK calls of this cost a CPU can be given at once, without splitting them over threads."""
     return max(1, int(_UNSPLIT_OPERATIONS / max(operations, 1))) if is_tested() else 1
@@ -70,3 +94,16 @@ def unfused(function: Callable[[Array], Array], integers: Array) -> Array:
         return jax.lax.cond(always, function, lambda _: jnp.zeros(result.shape, result.dtype), integers)
 
     return jax.lax.platform_dependent(integers, cpu=branch, default=function)
+
+
+def stored(finite: Array) -> Array:
+    """The same values, computed once.
+
+    XLA repeats cheap operations in every loop that uses their result, and so compiles the 200 of a random
+    number many times over. It does not repeat a division, and cannot see that this one is by one.
+    """
+    if not is_tested():
+        return finite
+    if jnp.issubdtype(finite.dtype, jnp.integer):
+        return jax.lax.div(finite, (finite | 1) & 1)
+    return finite / jnp.maximum(0 * finite, 1)

@@ -22,6 +22,7 @@ from jaxtrack.inference._sharding import check_mesh, shard
 from jaxtrack.inference._tree import (
     as_arrays,
     compiled,
+    compiled_sooner_if,
     concatenate,
     describe,
     length,
@@ -89,7 +90,11 @@ def _whole_state(state: Any) -> Any:
     return state
 
 
-@compiled
+def _has_small_model(filter: Any, key: PRNGKeyArray, data: tuple, *_: Any) -> bool:
+    return hasattr(filter, "_has_small_model") and filter._has_small_model(*rows_of(data, 0), predicts=True)
+
+
+@compiled_sooner_if(_has_small_model)
 def _scan(
     filter: Filter, key: PRNGKeyArray, data: tuple, state: Any, start: Array, save: Callable | None
 ) -> Result:

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxtrack._numerics.xla import cpu_options
+from jaxtrack._numerics.xla import SMALL_LOOPS, SMALL_MODEL, Options, cpu_options
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_REMEMBERED_CALLS = 256  # kinds of call; to forget one only costs tracing its model again
 
 
 def is_float(leaf: Any) -> bool:
@@ -128,23 +130,43 @@ def _on_the_host(leaves: list) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in (*leaves, jnp.negative(0.0)))
 
 
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
+def _assemble(dynamic: list, static: tuple, structure: Any) -> Any:
+    leaves = [fixed if value is None else value for value, fixed in zip(dynamic, static, strict=True)]
+    return jax.tree.unflatten(structure, leaves)
+
+
+def compiled(function: Callable[P, T], is_small: Callable[..., bool] | None = None) -> Callable[P, T]:
     """`jit` with full-precision products. Arrays and Python floats are traced; the rest is static.
 
     If the first argument is a filter with `_runs_small_loops`, a call from the host gets the CPU options that
-    suit those. JAX allows compiler options only on the outermost `jit`.
+    suit those, or ones that compile sooner if `is_small`, which takes the same arguments, says so. JAX allows
+    compiler options only on the outermost `jit`.
     """
 
     def traced(dynamic: list, static: tuple, structure: Any) -> T:
-        leaves = [fixed if value is None else value for value, fixed in zip(dynamic, static, strict=True)]
-        args, kwargs = jax.tree.unflatten(structure, leaves)
+        args, kwargs = _assemble(dynamic, static, structure)
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
     traced.__name__ = function.__name__
     plain = jax.jit(traced, static_argnums=(1, 2))
-    tuned = functools.cache(lambda: jax.jit(traced, static_argnums=(1, 2), compiler_options=cpu_options()))
     names = list(inspect.signature(function).parameters)
+
+    @functools.cache
+    def tuned(options: Options) -> Callable:
+        return jax.jit(traced, static_argnums=(1, 2), compiler_options=cpu_options(options))
+
+    @functools.lru_cache(_REMEMBERED_CALLS)
+    def options_for(types: tuple, static: tuple, structure: Any) -> Options:
+        found = []
+
+        def look(dynamic: list) -> None:
+            args, kwargs = _assemble(dynamic, static, structure)
+            with jax.default_matmul_precision("highest"):
+                found.append(is_small is not None and is_small(*args, **kwargs))
+
+        jax.eval_shape(look, list(types))
+        return SMALL_MODEL if found[0] else SMALL_LOOPS
 
     def as_data(name: str, value: PyTree) -> PyTree:
         """A count that is observed is data, and must not cause a compilation for each value."""
@@ -163,7 +185,14 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         dynamic = [leaf if eqx.is_array(leaf) or isinstance(leaf, float) else None for leaf in leaves]
         static = tuple(leaf if value is None else None for leaf, value in zip(leaves, dynamic, strict=True))
         if args and getattr(args[0], "_runs_small_loops", False) and _on_the_host(dynamic):
-            return tuned()(dynamic, static, structure)
+            types = (None if leaf is None else jax.typeof(leaf) for leaf in dynamic)
+            options = SMALL_LOOPS if is_small is None else options_for(tuple(types), static, structure)
+            return tuned(options)(dynamic, static, structure)
         return plain(dynamic, static, structure)
 
     return wrapper
+
+
+def compiled_sooner_if(is_small: Callable[..., bool]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`compiled`, with this test of whether a call's model is small."""
+    return lambda function: compiled(function, is_small)

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import jaxtrack as jt
+from jaxtrack.inference.distributions import _random
+from jaxtrack.inference.mcmc._hmc import integrate
 from tests.inference._exact import (
     INPUTS,
     KEY,
@@ -85,6 +87,8 @@ def test_straightening_and_kept_momentum_are_options_that_a_long_burn_in_turns_o
         ({"straighten": True}, "burn_in of at least 8"),
         ({"straighten": True, "burn_in": 8, "metric": "curvature"}, "dense"),
         ({"kept_momentum": 1.0}, "kept_momentum"),
+        ({"harmonic": True, "tempering": 1.1}, "cannot be combined"),
+        ({"harmonic": True, "step_size": 4.0}, "step_size of harmonic"),
         ({"adapt": 3}, "adapt must be a function"),
         ({"start": lambda key, chains: None}, "must return Chains"),
         ({"sample": lambda key, chains: chains}, "no samples"),
@@ -93,3 +97,56 @@ def test_straightening_and_kept_momentum_are_options_that_a_long_burn_in_turns_o
 def test_a_misfitting_piece_is_named(options, message):
     with pytest.raises(jt.InputError, match=message):
         jax.eval_shape(lambda: jt.hmc_filter(linear_model(), 8, **options).init(KEY, OBSERVATIONS[0]))
+
+
+def test_harmonic_steps_are_on_only_where_the_filter_tunes_a_long_run():
+    def harmonic(**given):
+        return jt.hmc_filter(linear_model(), **given).kernel.harmonic
+
+    assert harmonic(burn_in=16) and harmonic(harmonic=True) and not harmonic()
+    for given in {"step_size": 0.3}, {"leapfrog_steps": 3}, {"tempering": 1.1}, {"harmonic": False}:
+        assert not harmonic(burn_in=16, **given)
+
+
+def test_harmonic_steps_are_exact_for_a_normal_and_reversible_for_all():
+    scale, momentum = jnp.array([[0.5, 0.0], [0.2, 0.6]]), jnp.array([0.7, -1.1])
+
+    @quickly
+    def there_and_back(skew):
+        def evaluate(position):
+            def log_density(x):
+                white = jnp.linalg.inv(scale) @ (x - 3)
+                return -0.5 * white @ white - skew * jnp.sum(jnp.exp(white))
+
+            return jt.Chain.at(log_density, position)
+
+        start = evaluate(jnp.array([2.5, 3.5]))
+        end, final = integrate(evaluate, start, momentum, 0.9, 3, scale, None, harmonic=True)
+        back, _ = integrate(evaluate, end, -final, 0.9, 3, scale, None, harmonic=True)
+        error = end.log_density - start.log_density - 0.5 * (final @ final - momentum @ momentum)
+        return jnp.abs(error), jnp.abs(back.position - start.position).max()
+
+    assert max(there_and_back(0.0)) < 1e-5
+    error, gap = there_and_back(0.3)
+    assert error > 1e-3 and gap < 1e-5
+
+
+def test_the_chains_keys_are_those_of_jax():
+    for key in KEY, jax.random.key(1, impl="rbg"):
+        assert jnp.all(_random.split(key, 3) == jax.random.split(key, 3))
+        assert _random.fold_in(key, jnp.int32(7)) == jax.random.fold_in(key, 7)
+
+
+def test_only_a_small_model_with_our_pieces_is_compiled_the_quick_way():
+    def is_small(log_likelihood=lambda x, y: -jnp.sum((x - y) ** 2), transition=None, size=3, **options):
+        model = jt.Model(jt.Normal(jnp.zeros(3), 1.0), transition or jt.Brownian(1.0), log_likelihood)
+        return jt.hmc_filter(model, **options)._has_small_model(jnp.zeros(size), None, predicts=True)
+
+    def long(x):
+        return sum(jnp.sin(k * x) for k in range(200))
+
+    assert is_small() and jt.hmc_filter(linear_model())._has_small_model(OBSERVATIONS[0], INPUTS[0], True)
+    assert not is_small(lambda x, y: jnp.sum(long(x)))
+    assert not is_small(transition=lambda x, u: jt.Normal(long(x), 1.0))
+    assert not is_small(size=(10_000, 3))
+    assert not is_small(start=documented("importance_start"))

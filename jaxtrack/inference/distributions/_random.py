@@ -8,9 +8,9 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, UInt32
+from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
-from jaxtrack._numerics.xla import unfused
+from jaxtrack._numerics.xla import stored, unfused
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _FEWEST_UNFUSED = 256  # numbers; below this, keeping XLA from fusing costs more than it saves
@@ -39,6 +39,25 @@ def bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
     counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     left, right = _threefry(jax.random.key_data(key), counter)
     return left ^ right
+
+
+@jax.jit
+def fold_in(key: PRNGKeyArray, numbers: Int[Array, "..."]) -> PRNGKeyArray:
+    """`jax.random.fold_in` of each number, as one loop to compile where JAX has several."""
+    if not _is_threefry(key):
+        return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers.ravel()).reshape(numbers.shape)
+    counter = jnp.broadcast_to(numbers.astype(jnp.uint32)[..., None], (*numbers.shape, 2))
+    left, right = _threefry(jax.random.key_data(key), counter)
+    first = jax.lax.broadcasted_iota(jnp.int32, counter.shape, numbers.ndim) == 0
+    return jax.random.wrap_key_data(stored(jnp.where(first, left, right)), impl="threefry2x32")
+
+
+def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
+    """The keys of `jax.random.split`, compiled as `fold_in` is."""
+    typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if typed and _is_threefry(key) and getattr(jax.config, "jax_threefry_partitionable", True):
+        return fold_in(key, jnp.arange(count))
+    return jax.random.split(key, count)
 
 
 def to_uniform(words: UInt32[Array, "..."]) -> Array:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._numerics.linalg import solve_triangular
+from jaxtrack._numerics.xla import stored
 from jaxtrack.inference._tree import flatten, matmul, unflatten
 from jaxtrack.inference.distributions import _random
 from jaxtrack.inference.distributions._basic import Joint, constrain, log_prob, unconstrain
@@ -92,7 +93,7 @@ def draw_free(key: PRNGKeyArray, distribution: Any) -> FreeDraw:
         free = unconstrain(distribution, state)
         return FreeDraw(state, free, free, jnp.array(False))
     pivots = affine.pivots
-    unit = _random.normal(key, pivots) if affine.unit is None else affine.unit.sample(key).ravel()
+    unit = stored(_random.normal(key, pivots)) if affine.unit is None else affine.unit.sample(key).ravel()
     vector = affine.forward(unit)
     least = _FEWEST_ROUNDING_STEPS * jnp.finfo(vector.dtype).eps * jnp.abs(flatten(affine.location))
     forms = (unflatten(x, affine.location) for x in (vector, jnp.where(pivots == 0, unit, vector), unit))

@@ -126,11 +126,11 @@ class Prediction(eqx.Module):
 
     def draw_many(self, key: PRNGKeyArray, ancestors: Array) -> tuple["Prediction", Array, Label, PyTree]:
         """The prediction in coordinates that rounding allows, and a position, label and state for each."""
-        offset_key, key = jax.random.split(key)
+        offset_key, key = _random.split(key)
         offsets = jnp.zeros((len(ancestors), self.offset_size), getattr(self.spread, "dtype", jnp.float32))
         offsets = _random.normal(offset_key, offsets) if self.offset_size else offsets
         draws = jax.vmap(lambda key, *given: draw_free(key, self._given(*given)))(
-            jax.random.split(key, len(ancestors)), ancestors, offsets
+            _random.split(key, len(ancestors)), ancestors, offsets
         )
         states = draws.state
         if self.centres is not None:

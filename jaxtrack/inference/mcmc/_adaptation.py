@@ -70,17 +70,17 @@ def next_increment(
     The share is the conditional one of Zhou, Johansen and Aston (2016), among the possible particles.
     """
     possible = (log_likelihoods > -jnp.inf) & (log_weights > -jnp.inf)
-    weights = jax.nn.softmax(log_weights, where=possible)
-    below = log_likelihoods - jnp.max(log_likelihoods, where=possible, initial=-jnp.inf)
-    below = jnp.where(possible, below, 0)
-
-    def enough(increment: Array) -> Array:
-        factors = jnp.exp(increment * below)
-        return jnp.sum(weights * factors) ** 2 >= keep * jnp.sum(weights * factors**2)
+    both = jnp.where(possible[None], jnp.stack([log_weights, log_likelihoods]), -jnp.inf)
+    both = both - jnp.max(both, axis=1, keepdims=True)
+    weights, below = jnp.where(possible, jnp.exp(both[0]), 0), jnp.where(possible, both[1], 0)
+    total = jnp.sum(weights)
 
     def bisect(index: Array, log_share: Array) -> Array:
-        trial = log_share - _LEAST_LOG_RISE / 2 * 0.5**index
-        return jnp.where(enough(remaining * jnp.exp(trial)), trial, log_share)
+        """The first trial is of all that remains. One loop for every trial compiles sooner."""
+        trial = jnp.minimum(log_share - _LEAST_LOG_RISE * 0.5**index, 0)
+        factors = jnp.exp(remaining * jnp.exp(trial) * below)
+        first, second = jnp.sum(weights[None] * jnp.stack([factors, factors**2]), axis=1)
+        return jnp.where(first**2 >= keep * total * second, trial, log_share)
 
-    log_share = jax.lax.fori_loop(0, _BISECTIONS, bisect, jnp.array(_LEAST_LOG_RISE, below.dtype))
-    return jnp.where(enough(remaining), remaining, remaining * jnp.exp(log_share))
+    log_share = jax.lax.fori_loop(0, _BISECTIONS + 1, bisect, jnp.array(_LEAST_LOG_RISE, below.dtype))
+    return remaining * jnp.exp(log_share)

@@ -46,9 +46,10 @@ class Bend(eqx.Module):
         slopes = matmul(soft, self.shifts.reshape(len(soft), -1)).reshape(self.axes.shape)
 
         def pull(gradient: Float[Array, " d"]) -> Float[Array, " d"]:
-            return gradient + 2 * matmul(matmul(slopes, gradient), self.axes)
+            return gradient + 2 * matmul(jnp.sum(slopes * gradient[None], axis=1), self.axes)
 
-        return straight + matmul(soft, slopes), pull
+        # As sums, these two fuse under `vmap`, where a product is a call for each chain.
+        return straight + jnp.sum(soft[:, None] * slopes, axis=0), pull
 
     def straighten(self, position: Float[Array, " d"], gradient: Float[Array, " d"]) -> tuple[Array, Array]:
         """A position and a gradient there, in the straight coordinates. Each pass settles one more axis."""

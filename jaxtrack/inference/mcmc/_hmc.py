@@ -18,6 +18,8 @@ from jaxtrack.inference._tree import as_float, matmul, select
 from jaxtrack.inference.distributions import _random as _random
 
 DIVERGENCE = 1000.0
+# The share by which the first and last harmonic steps are shorter. Set on the marker posterior.
+_TAPER = 0.2
 
 
 class Chain(eqx.Module):
@@ -80,7 +82,15 @@ def integrate(
     steps: ArrayLike,
     scale: ArrayLike,
     tempering: ArrayLike | None,
+    harmonic: bool = False,
 ) -> tuple[Chain, Array]:
+    """Leapfrog steps; if `harmonic`, with kicks of tan(ε/2) and drifts of sin ε in place of ε/2 and ε.
+
+    Those three shears make a rotation by ε, which is the exact motion under a normal density that the metric
+    matches, wherever its centre. So only the departure from that costs energy. Like any symmetric sequence of
+    shears, they are reversible and keep volume under every density. The energy's error comes mostly from the
+    two ends of a trajectory, so the steps there are shorter, and the others make up the length.
+    """
     scale = check_scale(scale, chain.position.shape[0])
 
     def one_step(index: Array, carry: tuple[Chain, Array, Array]) -> tuple[Chain, Array, Array]:
@@ -88,10 +98,14 @@ def integrate(
         size = step_size
         if tempering is not None:
             size = step_size * as_float(tempering) ** as_float(jnp.minimum(index, steps - 1 - index))
-        momentum = momentum + 0.5 * size * force
-        chain = evaluate(chain.position + size * apply_scale(scale, momentum))
+        if harmonic:
+            at_an_end = (index == 0) | (index == steps - 1)
+            size = size * (1 - _TAPER * at_an_end) / (1 - _TAPER * jnp.minimum(steps, 2) / steps)
+        kick, drift = (jnp.tan(0.5 * size), jnp.sin(size)) if harmonic else (0.5 * size, size)
+        momentum = momentum + kick * force
+        chain = evaluate(chain.position + drift * apply_scale(scale, momentum))
         force = apply_scale(scale.T, chain.gradient)
-        return chain, momentum + 0.5 * size * force, force
+        return chain, momentum + kick * force, force
 
     return jax.lax.fori_loop(0, steps, one_step, (chain, momentum, apply_scale(scale.T, chain.gradient)))[:2]
 
@@ -111,9 +125,10 @@ def transition_chain(
     steps: ArrayLike,
     scale: ArrayLike,
     tempering: ArrayLike | None,
+    harmonic: bool = False,
 ) -> tuple[Chain, MoveInfo, Array]:
     """The chain after one trajectory, and its momentum, which a rejection reverses."""
-    proposal, final = integrate(evaluate, chain, momentum, step_size, steps, scale, tempering)
+    proposal, final = integrate(evaluate, chain, momentum, step_size, steps, scale, tempering, harmonic)
     log_ratio = proposal.log_density - chain.log_density + 0.5 * jnp.sum(momentum**2 - final**2)
     probability, accepted = metropolis(uniform, log_ratio)
     chain, momentum = select(accepted, (proposal, final), (chain, -momentum))

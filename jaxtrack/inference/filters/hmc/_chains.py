@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
+from jaxtrack._numerics.xla import stored
 from jaxtrack.inference._checks import check_choice, check_count, check_key, check_range
 from jaxtrack.inference._model import Model, likelihood, map_states
 from jaxtrack.inference._sharding import check_mesh, shard
@@ -26,7 +27,11 @@ from jaxtrack.inference.mcmc._hmc import Chain, MoveInfo, metropolis, transition
 # Lengths are in units of the metric, in which a normal posterior has a period of 2π.
 FIRST_STEP_SIZE = 0.6
 _STEP_SIZE_LIMITS = 1e-5, 1.0
-_LEAST_JITTER, _JITTER_RANGE = 0.65, 0.5  # Factors on an adapted step, so that no period resonates.
+_JITTER = 0.65, 0.5  # The least factor on an adapted step, and its range, so that no period resonates.
+_HARMONIC_JITTER = (
+    0.775,
+    0.25,
+)  # About the same mean. On the marker posterior, a wider one only adds rejections.
 _TRAJECTORY = 1.75  # With the jitter, a quarter of a period: that gives a normal an independent sample.
 _LONG_TRAJECTORY = (
     2.4  # Past the quarter, which with kept momentum improves means and costs variances little.
@@ -47,6 +52,7 @@ class ChainKernel(eqx.Module):
     kept_momentum: Array | None
     leapfrog_steps: int | None = eqx.field(static=True)
     metric: str = eqx.field(static=True)
+    harmonic: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -57,7 +63,13 @@ class ChainKernel(eqx.Module):
         target_acceptance: float = 0.8,
         tempering: float | None = None,
         kept_momentum: float = 0.0,
+        harmonic: bool = False,
     ) -> None:
+        if harmonic and tempering is not None:
+            raise InputError("harmonic steps cannot be combined with tempering, which lengthens them")
+        if harmonic and step_size is not None:
+            check_range("the step_size of harmonic steps", step_size, 0, math.pi)
+        self.harmonic = bool(harmonic)
         if step_size is not None and jnp.ndim(step_size):
             raise InputError(f"step_size must be one number, got shape {jnp.shape(step_size)}")
         self.step_size = None if step_size is None else check_range("step_size", step_size, 0)
@@ -188,13 +200,28 @@ class Chains(eqx.Module):
         The first move of freshly drawn chains only evaluates them, so that a loop of moves holds the one
         compiled copy of the likelihood.
         """
+        return self._move(key)
+
+    def _move(self, key: PRNGKeyArray, untouched: ArrayLike = False, brief: ArrayLike = False) -> "Chains":
+        """`untouched`: nothing has changed since the last move. `brief`: a long trajectory is not wanted."""
         count, size = self.momenta.shape
         # One draw serves the whole move: every separate one costs compilation time.
-        uniforms = _random.uniform(key, (count, size + 4)).astype(self.momenta.dtype)
+        uniforms = stored(_random.uniform(key, (count, size + 4))).astype(self.momenta.dtype)
         labels = self._move_ancestors(uniforms[:, :2])
-        starts = jax.vmap(self._with_density)(self.points.position, labels, self.points.aux)
+
+        def densities() -> tuple[Array, Array]:
+            points = jax.vmap(self._with_density)(self.points.position, labels, self.points.aux)
+            return points.log_density, points.gradient
+
+        if self.bend is not None and labels is self.labels:  # Only under a bend are they worth a branch.
+            values = jax.lax.cond(
+                untouched, lambda: (self.points.log_density, self.points.gradient), densities
+            )
+        else:
+            values = densities()
+        starts = Chain(self.points.position, values[0], values[1], self.points.aux)
         starts = shard(starts, self.mesh)
-        points, info, momenta = self._fly(uniforms[:, 2:], starts, labels)
+        points, info, momenta = self._fly(uniforms[:, 2:], starts, labels, brief)
 
         impossible = ~self.evaluated & jnp.all(points.log_density == -jnp.inf)
         ignored = impossible & jnp.all(jnp.isfinite(points.position), axis=1)
@@ -265,12 +292,18 @@ class Chains(eqx.Module):
 
         return jax.vmap(move)(uniforms, self.points.position, self.labels)
 
-    def _fly(self, uniforms: Array, starts: Chain, labels: Label) -> tuple[Chain, MoveInfo, Array]:
-        kernel, momenta, length = self.kernel, _random.to_normal(uniforms[:, 2:]), jnp.array(_TRAJECTORY)
+    def _fly(
+        self, uniforms: Array, starts: Chain, labels: Label, brief: ArrayLike
+    ) -> tuple[Chain, MoveInfo, Array]:
+        kernel, momenta, length = (
+            self.kernel,
+            stored(_random.to_normal(uniforms[:, 2:])),
+            jnp.array(_TRAJECTORY),
+        )
         if kernel.kept_momentum is not None:
             kept = jnp.where(self.moves > 0, kernel.kept_momentum, 0)
             momenta = kept * self.momenta + jnp.sqrt(1 - kept**2) * momenta
-            length = jnp.where(self.moves > 0, _LONG_TRAJECTORY, length)
+            length = jnp.where(brief | (self.moves == 0), length, _LONG_TRAJECTORY)
         enough = jnp.clip(jnp.round(length / self.step_size), 1, _MOST_LEAPFROG_STEPS).astype(int)
         steps = jnp.where(self.evaluated, kernel.leapfrog_steps or enough, 1)
         step_size = jnp.where(self.evaluated, self.step_size, 0)
@@ -288,7 +321,8 @@ class Chains(eqx.Module):
                     straight, label, Observed(value.astype(position.dtype), gradient, state)
                 )
 
-            jitter = _LEAST_JITTER + _JITTER_RANGE * uniforms[0] if kernel.step_size is None else 1
+            least, spread = _HARMONIC_JITTER if kernel.harmonic else _JITTER
+            jitter = least + spread * uniforms[0] if kernel.step_size is None else 1
             return transition_chain(
                 momentum,
                 uniforms[1],
@@ -298,6 +332,7 @@ class Chains(eqx.Module):
                 steps,
                 self.scale,
                 kernel.tempering,
+                kernel.harmonic,
             )
 
         return map_states(self.target.prediction.model, fly, uniforms[:, :2], momenta, starts, labels)
@@ -348,10 +383,12 @@ def draw_chains(
     `step_size` is where adaptation starts, unless the kernel fixes it.
     """
     kernel, count, components = kernel or ChainKernel(), check_count("count", count), prediction.components
-    ancestor_key, key = jax.random.split(check_key(key))
+    ancestor_key, key = _random.split(check_key(key))
     ancestors = jnp.zeros(count, jnp.int32)
     if components > 1:  # One from each stratum, which is from the chain's own samples.
-        strata = (jnp.arange(count, dtype=jnp.float32) + _random.uniform(ancestor_key, (count,))) / count
+        strata = (
+            jnp.arange(count, dtype=jnp.float32) + stored(_random.uniform(ancestor_key, (count,)))
+        ) / count
         ancestors = jnp.minimum((strata * components).astype(jnp.int32), components - 1)
     size = jax.eval_shape(lambda: prediction.draw(key, ancestors[0]))[0].size
     if size == prediction.offset_size:

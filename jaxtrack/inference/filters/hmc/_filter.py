@@ -9,19 +9,24 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jaxtrack._numerics.xla import is_small
 from jaxtrack.inference._checks import check_callable, check_choice, check_count, check_key
 from jaxtrack.inference._filter import Filter, Info, refuse_gradient
-from jaxtrack.inference._model import Model, check_model
+from jaxtrack.inference._model import Model, check_model, transition
 from jaxtrack.inference._sharding import check_mesh
-from jaxtrack.inference._tree import as_pytree_function, compiled
+from jaxtrack.inference._tree import as_pytree_function, compiled_sooner_if
+from jaxtrack.inference.distributions import _random
+from jaxtrack.inference.distributions._basic import log_prob
 from jaxtrack.inference.filters._prediction import Prediction
-from jaxtrack.inference.filters.hmc._chains import FIRST_STEP_SIZE, ChainKernel, Chains, draw_chains
+from jaxtrack.inference.filters.hmc._chains import FIRST_STEP_SIZE, ChainKernel, Chains, Target, draw_chains
 from jaxtrack.inference.filters.hmc._phases import (
     BurnIn,
     KeepSamples,
+    Phase,
     ResampledStart,
     TemperedStart,
     run_phases,
@@ -33,6 +38,12 @@ _LONG_BURN_IN = 16  # From this many moves, the burn-in has enough history to fi
 _LONG_RUN_MOMENTUM = 0.5
 
 _Piece = Callable[[PRNGKeyArray, Chains], Chains]
+
+
+def _is_small_step(
+    filter: "HMCFilter", key: Any, state: Any, observation: PyTree, input: PyTree = None
+) -> bool:
+    return filter._has_small_model(observation, input, predicts=state is not None)
 
 
 class HMCFilter(Filter):
@@ -50,17 +61,38 @@ class HMCFilter(Filter):
     def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[ChainSamples, Info]:
         return self.step(key, None, observation, input)
 
-    @compiled
+    @compiled_sooner_if(_is_small_step)
     def step(
         self, key: PRNGKeyArray, state: ChainSamples | None, observation: PyTree, input: PyTree = None
     ) -> tuple[ChainSamples, Info]:
-        keys, step_size = jax.random.split(check_key(key), 3), getattr(state, "step_size", FIRST_STEP_SIZE)
+        keys, step_size = _random.split(check_key(key), 3), getattr(state, "step_size", FIRST_STEP_SIZE)
         prediction = self.predict(self.model, state, input)
         chains = draw_chains(
             keys[0], prediction, observation, self.chains, self.kernel, step_size=step_size, mesh=self.mesh
         )
         chains = run_phases(keys[1], chains, self.start, self.adapt, self.sample)
         return refuse_gradient("hmc_filter", self.summarise(keys[2], chains))
+
+    def _has_small_model(self, observation: PyTree, input: PyTree, predicts: bool) -> bool:
+        """Whether all that the user brings to the program is small. A piece of their own may not be."""
+        pieces = self.start, self.adapt, self.sample, self.summarise
+        if getattr(self.predict, "func", None) not in (predict_mixture, _predict_summed) or not all(
+            type(piece).__module__ in (Phase.__module__, FittedSummary.__module__) for piece in pieces
+        ):
+            return False
+
+        def blank(distribution: Any) -> PyTree:
+            return jax.tree.map(
+                jnp.zeros_like, jax.eval_shape(lambda: distribution.sample(jax.random.key(0)))
+            )
+
+        def densities() -> tuple:
+            state = blank(self.model.initial)
+            given = [self.model.initial, *([transition(self.model, state, input)] if predicts else [])]
+            observed = Target(Prediction(self.model, input), observation).log_likelihood(state)
+            return observed, [log_prob(distribution, blank(distribution)) for distribution in given]
+
+        return is_small(jax.make_jaxpr(densities)().jaxpr)
 
 
 def _predict_summed(model: Model, state: ChainSamples | None, input: PyTree) -> Prediction:
@@ -84,6 +116,7 @@ def hmc_filter(
     refit_metric: bool | None = None,
     straighten: bool | None = None,
     kept_momentum: float | None = None,
+    harmonic: bool | None = None,
     predict: Callable[[Model, Any, PyTree], Prediction] | None = None,
     adapt: _Piece | None = None,
     sample: _Piece | None = None,
@@ -120,6 +153,9 @@ def hmc_filter(
         kept_momentum: the share of its momentum that a chain carries into its next move (Horowitz, 1991), so
             that slow directions keep going. These three pay when many samples are kept. By default they are
             on, the last at 0.5 unless L is given, if the metric is dense and `burn_in` is at least 16.
+        harmonic: size the leapfrog's kicks and drifts so that it is exact for a normal posterior that the
+            metric matches, which allows longer steps. By default it is on with those three, unless ε, L or γ
+            is given.
         predict: `(model, state or None, input) -> Prediction`, in place of `predict_mixture`.
         adapt: `(key, chains) -> chains`, in place of `BurnIn`.
         sample: `(key, chains) -> chains` with their samples kept, in place of `KeepSamples`.
@@ -137,6 +173,8 @@ def hmc_filter(
     long = check_count("burn_in", burn_in, 0) >= _LONG_BURN_IN and metric == "dense"
     if kept_momentum is None:
         kept_momentum = _LONG_RUN_MOMENTUM if long and leapfrog_steps is None else 0.0
+    if harmonic is None:
+        harmonic = long and all(given is None for given in (step_size, leapfrog_steps, tempering))
     kernel = ChainKernel(
         step_size=step_size,
         leapfrog_steps=leapfrog_steps,
@@ -144,6 +182,7 @@ def hmc_filter(
         target_acceptance=target_acceptance,
         tempering=tempering,
         kept_momentum=kept_momentum,
+        harmonic=harmonic,
     )
     summed = check_choice("ancestors", ancestors, ("sampled", "summed")) == "summed"
     fitted = check_choice("prior", prior, ("fitted", "samples", "final", "means")) == "fitted"

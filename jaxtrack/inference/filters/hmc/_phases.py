@@ -20,6 +20,7 @@ from jaxtrack._errors import InputError
 from jaxtrack._numerics.linalg import solve
 from jaxtrack.inference._checks import check_count
 from jaxtrack.inference._tree import describe, matmul
+from jaxtrack.inference.distributions import _random
 from jaxtrack.inference.filters._particles import Particles, add_log_weights
 from jaxtrack.inference.filters._resampling import resample_indices
 from jaxtrack.inference.filters.hmc._chains import Chains, Kept
@@ -52,6 +53,10 @@ class Phase(eqx.Module):
         """The arguments of `Chains.tune` for this move."""
         return 0.0, False
 
+    def _is_brief(self, before: Chains, done: Int[Array, ""]) -> ArrayLike:
+        """Whether this move only feeds a fit to the history, which a quarter period serves best."""
+        return False
+
     def _remember(self, chains: Chains, memory: Any, row: Int[Array, ""]) -> Any:
         """Record a move. Another phase's move comes with a row that is out of range."""
         return memory
@@ -76,8 +81,11 @@ def _run_in_one_loop(keys: Sequence[PRNGKeyArray], chains: Chains, phases: Seque
 
     def advance(carry: tuple) -> tuple:
         (before, memories, done), current = carry, jnp.argmax(unfinished(carry))
-        move_key, key = jax.random.split(jax.random.fold_in(jnp.stack(keys)[current], done[current]))
-        chains = before.replace(target=target).move(move_key).replace(target=None)
+        move_key, key = _random.split(_random.fold_in(jnp.stack(keys)[current], done[current]))
+        # Nothing comes between kept moves, but the first may have been the one that evaluates the chains.
+        keeping = jnp.array([type(phase) is KeepSamples for phase in phases])[current] & (done[current] > 1)
+        brief = jnp.array([phase._is_brief(before, done[i]) for i, phase in enumerate(phases)])[current]
+        chains = before.replace(target=target)._move(move_key, keeping, brief).replace(target=None)
         metric: Any = False
         rate, remembered = jnp.zeros(()), []
         for index, (phase, memory) in enumerate(zip(phases, memories, strict=True)):
@@ -122,7 +130,7 @@ def run_phases(
     The answer is that of calling them one by one. But neighbours among `TemperedStart`, `ResampledStart`,
     `BurnIn` and `KeepSamples` share one loop, and so one compiled copy of the likelihood.
     """
-    keyed = zip(jax.random.split(key, len(phases)), phases, strict=True)
+    keyed = zip(_random.split(key, len(phases)), phases, strict=True)
     for ours, group in itertools.groupby(keyed, lambda pair: type(pair[1]).__call__ is Phase.__call__):
         keys, pieces = zip(*group, strict=True)
         if ours:
@@ -256,6 +264,9 @@ class BurnIn(Phase):
         if before.kernel.metric != "dense":
             return 1.0, False
         return 1.0, (done + 1 != self._bend_rows.stop) | (not self.straighten)
+
+    def _is_brief(self, before: Chains, done: Array) -> ArrayLike:
+        return before.kernel.harmonic and done < self._bend_rows.stop
 
     def _remember(self, chains: Chains, memory: Any, row: Array) -> Any:
         return memory and _write(memory, row, (chains.points.position, chains.points.gradient))
