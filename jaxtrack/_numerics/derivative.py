@@ -1,4 +1,4 @@
-"""A derivative rule that JAX keeps under every transformation, and a way to refuse a derivative.
+"""A derivative rule that JAX keeps under every transformation, and ways to avoid or refuse a derivative.
 
 `jax.custom_jvp` loses its rule when `scan` is differentiated twice, as for the Hessian of the evidence.
 The rule of a primitive stays.
@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
@@ -44,6 +45,28 @@ def with_derivative(
     ad.primitive_jvps[primitive] = jvp
     batching.primitive_batchers[primitive] = batch
     return lambda matrix: primitive.bind(jnp.asarray(matrix))
+
+
+def unless_differentiated(shortcut: Callable[[], T], plain: Callable[[], T]) -> T:
+    """`shortcut()`; or `plain()`, which gives the same, if anything they close over is differentiated."""
+    quick, shapes = jax.make_jaxpr(shortcut, return_shape=True)()
+    full = jax.make_jaxpr(plain)()
+    quick_program, full_program = quick.jaxpr, full.jaxpr
+
+    @jax.custom_jvp
+    def results(quick_values: list, full_values: list) -> list:
+        return jax.core.eval_jaxpr(quick_program, quick_values)
+
+    def jvp(primals: tuple, tangents: tuple) -> tuple[list, list]:
+        moving = {i: change for i, change in enumerate(tangents[1]) if not isinstance(change, SymbolicZero)}
+
+        def of_moving(values: dict) -> list:
+            return jax.core.eval_jaxpr(full_program, [values.get(i, x) for i, x in enumerate(primals[1])])
+
+        return jax.jvp(of_moving, ({i: primals[1][i] for i in moving},), (moving,))
+
+    results.defjvp(jvp, symbolic_zeros=True)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results(list(quick.consts), list(full.consts)))
 
 
 def _refuse(*_: Any, message: str) -> Any:

@@ -1,6 +1,7 @@
 """What every filter offers, and what it reports at each step."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -84,6 +85,10 @@ class Filter(eqx.Module):
         if hasattr(posterior, "draws"):
             return posterior.draws(key, count)
         return jax.vmap(posterior.sample)(jax.random.split(key, count))
+
+    def _scan_steps(self, step: Callable, row: Callable, state: Any, items: tuple) -> tuple[Any, Any]:
+        """The loop of `run`, over `(keys, (observations, inputs))`. `step` gives `row(state, info)`."""
+        return jax.lax.scan(step, state, items)
 
 
 def refuse_gradient(name: str, results: T) -> T:

@@ -110,7 +110,7 @@ def _scan(
         if hasattr(filter, "_all_steps") and len(keys):  # It can take them all at once.
             states, infos = filter._all_steps(keys, state, data)
             return rows_of(states, -1), jax.vmap(row)(states, infos)
-        return jax.lax.scan(step, state, (keys, data))
+        return filter._scan_steps(step, row, state, (keys, data))
 
     # A step's key depends only on its number, so a run can be cut anywhere and continued.
     keys = jax.vmap(functools.partial(jax.random.fold_in, key))(start + jnp.arange(length(data)))

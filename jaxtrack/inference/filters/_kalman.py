@@ -1,17 +1,21 @@
 """Kalman, extended and unscented filters, and their smoother.
 
 They carry a Cholesky factor, and update it by orthogonal transformations wherever rounding matters. So the
-covariance stays positive in float32 when observations are many orders sharper than the prior.
+covariance stays positive in float32 when observations are many orders sharper than the prior. Over a
+long sequence, a model with constant matrices is spared that work while its covariance is steady.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
+from jaxtrack._numerics.dependence import depends_on_argument
+from jaxtrack._numerics.derivative import unless_differentiated
 from jaxtrack._numerics.linalg import pseudo_inverse, solve_triangular, triangularise
 from jaxtrack._numerics.pieces import anywhere_in_batch
 from jaxtrack.inference._checks import check_like, check_range
@@ -19,7 +23,17 @@ from jaxtrack.inference._emission import check_emission, emit, match_observation
 from jaxtrack.inference._filter import Filter, Info, innermost_filter, innermost_state
 from jaxtrack.inference._model import Model, transition
 from jaxtrack.inference._run import Result, check_sequences, warn_of_forgotten_inputs
-from jaxtrack.inference._tree import compiled, concatenate, flatten, one_row, rows_of, select, unflatten
+from jaxtrack.inference._tree import (
+    compiled,
+    concatenate,
+    flatten,
+    length,
+    one_row,
+    rows_of,
+    select,
+    take,
+    unflatten,
+)
 from jaxtrack.inference.distributions._angles import shortest
 from jaxtrack.inference.distributions._basic import HALF_LOG_2PI
 from jaxtrack.inference.distributions._linearise import (
@@ -34,8 +48,10 @@ from jaxtrack.inference.distributions._linearise import (
 )
 from jaxtrack.inference.distributions._normal import MultivariateNormal
 from jaxtrack.inference.filters._assumed_density import GaussianHMCFilter, GaussianHMCState
+from jaxtrack.inference.filters._steady_state import FEWEST_STEPS, Step, steady_scan
 
 _ROUNDING_STEPS = 16  # by which a value that is fixed exactly may be off
+_LEAST_SOLVABLE_PIVOT = 1e-3  # of its row's length: far above what a pseudo-inverse would count as zero
 
 
 class BackwardKernel(NamedTuple):
@@ -88,6 +104,37 @@ class GaussianFilter(Filter):
         info = Info(log_evidence=log_evidence, failed=~jnp.isfinite(log_evidence))
         return MultivariateNormal(unflatten(flatten(mean) + shift, mean), cholesky=root), info
 
+    def _may_settle(self, steps: int, mean: PyTree, input: PyTree, *, emission: bool) -> bool:
+        """Whether the sequence is long, and no matrix or noise can depend on the state or on the input."""
+        if type(self) is not GaussianFilter or not isinstance(self.linearise, Taylor) or steps < FEWEST_STEPS:
+            return False
+
+        def matrices(given: tuple) -> list:
+            identity = jnp.eye(len(flatten(mean)), dtype=flatten(mean).dtype)
+            parts = [lambda x: transition(self.model, x, given[1])]
+            parts += [lambda x: emit(self.model.log_likelihood, x, given[1])] * emission
+            return [self.linearise(part, given[0], identity)[1:3] for part in parts]
+
+        return not depends_on_argument(matrices, (mean, input))
+
+    def _scan_steps(self, step: Callable, row: Callable, state: Any, items: tuple) -> tuple[Any, Any]:
+        plain, (observations, inputs) = functools.partial(jax.lax.scan, step, state, items), items[1]
+        if not (steps := length(items)) or not self._may_settle(
+            steps, state.mean, rows_of(inputs, 0), emission=True
+        ):
+            return plain()
+
+        def full(state: MultivariateNormal, item: tuple) -> tuple:
+            state, info = self.step(item[0], state, *item[1])
+            return state, row(state, info), ~info.failed
+
+        def shortcut() -> tuple:
+            gaps = jnp.isnan(jax.vmap(flatten)(observations))
+            repeats = jnp.all(gaps == jnp.roll(gaps, 1, axis=0), axis=1)
+            return steady_scan(full, functools.partial(_hold_filter, self, row), state, items, repeats)
+
+        return unless_differentiated(shortcut, plain)
+
     def _map_steps(self, function: Callable, items: PyTree) -> PyTree:
         return jax.lax.map(function, items)
 
@@ -95,6 +142,18 @@ class GaussianFilter(Filter):
         """Each step's kernel after all the later ones."""
         nothing = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), kernels)
         return jax.lax.scan(lambda later, own: (own.after(later),) * 2, nothing, kernels, reverse=True)[1]
+
+
+def _joint_of_seen(
+    expected: Linearised, factor: Array, seen: Bool[Array, " m"], root_of_joint: Callable = joint_root
+) -> Array:
+    """An unseen entry becomes a standard normal that is independent of everything, observed at zero."""
+    noise = jnp.hstack([jnp.where(seen[:, None], expected.noise, 0), jnp.diag(~seen).astype(factor.dtype)])
+    return root_of_joint(jnp.where(seen[:, None], expected.image, 0), noise, factor)
+
+
+def _row_sums(expected: Linearised) -> Float[Array, " m"]:
+    return jnp.sum(jnp.abs(jnp.hstack([expected.image, expected.noise])), axis=1)
 
 
 def condition(
@@ -106,7 +165,7 @@ def condition(
     has that value. Otherwise, or if the emission is not finite, the evidence is −∞ and the prediction stands.
     """
     centre, size, eps = flatten(expected.mean), len(values), jnp.finfo(values.dtype).eps
-    present, sums = ~jnp.isnan(values), jnp.sum(jnp.abs(jnp.hstack([expected.image, expected.noise])), axis=1)
+    present, sums = ~jnp.isnan(values), _row_sums(expected)
     residual = jnp.where(present, shortest(jnp.where(present, values, 0) - centre, expected.angles), 0)
     slack = _ROUNDING_STEPS * eps * jnp.where(present, jnp.abs(values) + jnp.abs(centre), 0)
     impossible = jnp.any(
@@ -114,11 +173,7 @@ def condition(
     )
 
     def given(seen: Array, root_of_joint: Callable) -> tuple[Array, Array]:
-        # An unseen entry becomes a standard normal that is independent of everything, observed at zero.
-        noise = jnp.hstack(
-            [jnp.where(seen[:, None], expected.noise, 0), jnp.diag(~seen).astype(factor.dtype)]
-        )
-        joint = root_of_joint(jnp.where(seen[:, None], expected.image, 0), noise, factor)
+        joint = _joint_of_seen(expected, factor, seen, root_of_joint)
         return joint, seen & (jnp.diag(joint)[:size] <= _ROUNDING_STEPS * eps * sums) & noiseless
 
     def whitened(joint: Array, seen: Array, fixed: Array) -> Array:
@@ -146,6 +201,38 @@ def condition(
 def predict_normal(filter: GaussianFilter, state: MultivariateNormal, input: PyTree) -> Linearised:
     prediction = filter.linearise(lambda x: transition(filter.model, x, input), state.mean, state.cholesky)
     return prediction._replace(mean=check_like("the mean of transition", prediction.mean, state.mean))
+
+
+def _hold_filter(
+    filter: GaussianFilter, row: Callable, state: MultivariateNormal, item: tuple
+) -> tuple[Step, Float[Array, "d d"]]:
+    """A step with the gain that this state and item give, for `steady_scan`."""
+
+    def expect(state: MultivariateNormal, item: tuple) -> tuple[PyTree, Array, Linearised, Array]:
+        observation, input = item[1]
+        mean, image, noise, _ = predict_normal(filter, state, input)
+        factor = jnp.hstack([image, noise])
+        expected = filter.linearise(lambda x: emit(filter.model.log_likelihood, x, input), mean, factor)
+        return mean, factor, expected, flatten(match_observation(observation, expected.mean))
+
+    _, factor, expected, values = expect(state, item)
+    seen, size = ~jnp.isnan(values), len(values)
+    joint = _joint_of_seen(expected, factor, seen)
+    pivots = jnp.diag(joint)[:size]
+    whiten = solve_triangular(joint[:size, :size], jnp.eye(size, dtype=joint.dtype))
+    gain, normaliser = joint[size:, :size], jnp.sum(jnp.where(seen, jnp.log(pivots) + HALF_LOG_2PI, 0))
+    # An entry that is fixed exactly needs the full step's checks.
+    regular = jnp.all(~seen | (pivots > _ROUNDING_STEPS * jnp.finfo(joint.dtype).eps * _row_sums(expected)))
+
+    def quick(state: MultivariateNormal, item: tuple) -> tuple:
+        mean, _, expected, values = expect(state, item)  # Only the means are used, and so computed.
+        white = whiten @ jnp.where(seen, shortest(values - flatten(expected.mean), expected.angles), 0)
+        vector, log_evidence = flatten(mean) + gain @ white, -0.5 * jnp.sum(white**2) - normaliser
+        state = MultivariateNormal(unflatten(vector, mean), cholesky=state.cholesky)
+        usual = regular & jnp.isfinite(log_evidence + jnp.sum(vector))
+        return state, row(state, Info(log_evidence=log_evidence)), usual
+
+    return quick, joint[size:, size:]
 
 
 def kalman_filter(model: Model) -> GaussianFilter:
@@ -177,28 +264,43 @@ def unscented_kalman_filter(
     return GaussianFilter(check_emission(model, "unscented_kalman_filter"), transform)
 
 
-def backward_kernels(filter: GaussianFilter, history: MultivariateNormal, inputs: PyTree) -> BackwardKernel:
-    """A kernel for each step. The last step has none after it, and keeps its filtered distribution."""
+def _backward_kernel(
+    filter: GaussianFilter, state: MultivariateNormal, later_mean: PyTree, input: PyTree
+) -> tuple[BackwardKernel, Bool[Array, ""]]:
+    """The kernel of one step, and whether its prediction was finite."""
+    predicted, image, noise, angles = predict_normal(filter, state, input)
+    size = len(image)
+    joint = joint_root(image, noise, state.cholesky)
+    root, cross, rest = joint[:size, :size], joint[size:, :size], joint[size:, size:]
+    spread = jnp.sqrt(jnp.maximum(jnp.sum(root**2, axis=1), jnp.finfo(root.dtype).tiny))
 
-    def kernel(item: tuple) -> BackwardKernel:
-        state, later_mean, input = item
-        predicted, image, noise, angles = predict_normal(filter, state, input)
-        size = len(image)
-        joint = joint_root(image, noise, state.cholesky)
-        root, cross, rest = joint[:size, :size], joint[size:, :size], joint[size:, size:]
+    def if_singular() -> tuple[Array, Array]:
         # A pseudo-inverse, in units of each component's spread, allows components that are known exactly.
-        spread = jnp.sqrt(jnp.maximum(jnp.sum(root**2, axis=1), jnp.finfo(root.dtype).tiny))
         gain = cross @ pseudo_inverse(root / spread[:, None]) / spread[None]
-        shift = gain @ shortest(flatten(later_mean) - flatten(predicted), angles)
-        found = BackwardKernel(gain, shift, triangularise(jnp.hstack([cross - gain @ root, rest])))
-        # Across a prediction that failed, the filter kept its state.
-        kept = BackwardKernel(jnp.eye(size, dtype=gain.dtype), jnp.zeros_like(shift), jnp.zeros_like(gain))
-        return select(jnp.all(jnp.isfinite(flatten(found))), found, kept)
+        return gain, triangularise(jnp.hstack([cross - gain @ root, rest]))
 
-    root = history.cholesky[-1]
-    last = BackwardKernel(jnp.zeros_like(root), jnp.zeros_like(root[0]), root)
+    gain, left = jax.lax.cond(
+        anywhere_in_batch(~jnp.all(jnp.diag(root) > _LEAST_SOLVABLE_PIVOT * spread)),
+        if_singular,
+        lambda: (solve_triangular(root.T, cross.T, lower=False).T, rest),
+    )
+    found = BackwardKernel(gain, gain @ shortest(flatten(later_mean) - flatten(predicted), angles), left)
+    # Across a prediction that failed, the filter kept its state.
+    kept = BackwardKernel(jnp.eye(size, dtype=gain.dtype), jnp.zeros_like(gain[0]), jnp.zeros_like(gain))
+    finite = jnp.all(jnp.isfinite(flatten(found)))
+    return select(finite, found, kept), finite
+
+
+def _last_kernel(root: Float[Array, "d d"]) -> BackwardKernel:
+    """The last step has none after it, and keeps its filtered distribution."""
+    return BackwardKernel(jnp.zeros_like(root), jnp.zeros_like(root[0]), root)
+
+
+def backward_kernels(filter: GaussianFilter, history: MultivariateNormal, inputs: PyTree) -> BackwardKernel:
+    """A kernel for each step."""
     items = rows_of(history, slice(-1)), *rows_of((history.mean, inputs), slice(1, None))
-    return concatenate([filter._map_steps(kernel, items), one_row(last)])
+    kernels = filter._map_steps(lambda item: _backward_kernel(filter, *item)[0], items)
+    return concatenate([kernels, one_row(_last_kernel(history.cholesky[-1]))])
 
 
 def smooth_normals(
@@ -210,9 +312,52 @@ def smooth_normals(
     return jax.vmap(shifted)(history.mean, filter._accumulate_back(kernels))
 
 
+def _smooth_steadily(
+    filter: GaussianFilter, history: MultivariateNormal, inputs: PyTree
+) -> MultivariateNormal:
+    """The scan's state is the later step's smoothed distribution, less its filtered mean."""
+    roots, steps = history.cholesky, length(history)
+
+    def around(step: Array) -> tuple:
+        return take(history, step), *take((history.mean, inputs), step + 1)
+
+    def results(step: Array, shift: Array, root: Array) -> tuple[MultivariateNormal, MultivariateNormal]:
+        mean = take(history.mean, step)
+        smoothed = MultivariateNormal(unflatten(flatten(mean) + shift, mean), cholesky=root)
+        return MultivariateNormal(shift, cholesky=root), smoothed
+
+    def back(kernel: BackwardKernel, later: MultivariateNormal) -> BackwardKernel:
+        return kernel.after(BackwardKernel(jnp.zeros_like(kernel.gain), later.mean, later.cholesky))
+
+    def full(later: MultivariateNormal, step: Array) -> tuple:
+        kernel, finite = _backward_kernel(filter, *around(step))
+        kernel = back(select(step == steps - 1, _last_kernel(roots[-1]), kernel), later)
+        return *results(step, kernel.shift, kernel.root), finite
+
+    def hold(later: MultivariateNormal, step: Array) -> tuple[Step, Array]:
+        kernel, finite = _backward_kernel(filter, *around(step))
+
+        def quick(later: MultivariateNormal, step: Array) -> tuple:
+            state, later_mean, input = around(step)
+            predicted, _, _, angles = predict_normal(filter, state, input)
+            shift = kernel.gain @ (shortest(flatten(later_mean) - flatten(predicted), angles) + later.mean)
+            return *results(step, shift, later.cholesky), finite & jnp.isfinite(jnp.sum(shift))
+
+        return quick, back(kernel, later).root
+
+    repeats = jnp.append(jnp.all(roots[:-1] == roots[1:], axis=(1, 2)), False)
+    nothing = MultivariateNormal(jnp.zeros_like(roots[0, 0]), cholesky=jnp.zeros_like(roots[0]))
+    return steady_scan(full, hold, nothing, jnp.arange(steps), repeats, reverse=True)[1]
+
+
 @compiled
 def _smooth(filter: GaussianFilter, history: MultivariateNormal, inputs: PyTree) -> MultivariateNormal:
-    return smooth_normals(filter, history, backward_kernels(filter, history, inputs))
+    def plain() -> MultivariateNormal:
+        return smooth_normals(filter, history, backward_kernels(filter, history, inputs))
+
+    if filter._may_settle(length(history), *rows_of((history.mean, inputs), 0), emission=False):
+        return unless_differentiated(lambda: _smooth_steadily(filter, history, inputs), plain)
+    return plain()
 
 
 def kalman_smoother(filter: Filter, result: Result, inputs: PyTree = None) -> MultivariateNormal:
