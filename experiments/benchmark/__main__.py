@@ -12,7 +12,7 @@ from experiments.benchmark._harness import Bench, default_peers
 from jaxtrack import InputError
 
 ON_VIDEO = ("tracker", "tracker_growth")
-ROWS = ("bootstrap", "kalman", "ess", "scaling", *ON_VIDEO)
+ROWS = ("bootstrap", "kalman", "compilation", "ess", "scaling", *ON_VIDEO)
 
 
 def main(

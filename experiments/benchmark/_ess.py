@@ -2,9 +2,11 @@
 
 Every sampler has the same density and number of chains, and its time includes its own adaptation. BlackJAX
 adapts one chain for its default 1,000 steps and then runs them all under `vmap`. Its HMC is given the best of
-several trajectory lengths, and the search for that is not charged.
+several trajectory lengths, both get the better of two target acceptances, and that search is not charged.
+Both get the compiler options that `hmc_filter` gives itself on a CPU.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -12,25 +14,28 @@ import numpy as np
 from experiments.benchmark._harness import Bench, Section, timed
 
 CHAINS = 32
+RATES = (0.8, 0.9)  # target acceptances; the first is both libraries' default
+RUNS = 4  # over which the effective sample size is averaged
 
 
-def jaxtrack(draws: int) -> dict:
+def jaxtrack(draws: int, acceptance: float) -> dict:
     import jax
 
     import jaxtrack as jt
     from experiments._markers import stride
 
     model, markers = stride(jax.random.key(0))
-    filter = jt.hmc_filter(model, CHAINS, samples=draws, burn_in=100)
+    filter = jt.hmc_filter(model, CHAINS, samples=draws, burn_in=100, target_acceptance=acceptance)
     times, results = timed(lambda seed: filter.init(jax.random.key(seed), markers)[0].samples)
-    return times | {"samples": np.array(results)}
+    return times | {"samples": np.array(results[:RUNS])}
 
 
-def blackjax(draws: int, algorithm: str, dense: bool, lengths: list[int]) -> dict:
+def blackjax(draws: int, algorithm: str, dense: bool, settings: list[tuple[int, float]]) -> dict:
     import blackjax as peer
     import jax
 
     from experiments._markers import stride
+    from jaxtrack._numerics.xla import cpu_options
 
     model, markers = stride(jax.random.key(0))
     sampler = getattr(peer, algorithm)
@@ -38,20 +43,21 @@ def blackjax(draws: int, algorithm: str, dense: bool, lengths: list[int]) -> dic
     def log_density(pose: Any) -> Any:
         return model.initial.log_prob(pose) + model.log_likelihood(pose, markers)
 
-    @jax.jit
-    def adapt(key: Any, length: int) -> tuple:
+    @jax.jit(compiler_options=cpu_options())
+    def adapt(key: Any, length: int, acceptance: float) -> tuple:
         options = {"num_integration_steps": length} if algorithm == "hmc" else {}
         keep_nothing = peer.adaptation.base.get_filter_adapt_info_fn()
         warm_up = peer.window_adaptation(
             sampler,
             log_density,
             is_mass_matrix_diagonal=not dense,
+            target_acceptance_rate=acceptance,
             adaptation_info_fn=keep_nothing,
             **options,
         )
         return warm_up.run(key, model.initial.mean, 1000)[0]
 
-    @jax.jit
+    @jax.jit(compiler_options=cpu_options())
     def sample(key: Any, state: Any, parameters: dict) -> Any:
         def step(state: Any, key: Any) -> tuple:
             state, _ = sampler(log_density, **parameters).step(key, state)
@@ -63,14 +69,14 @@ def blackjax(draws: int, algorithm: str, dense: bool, lengths: list[int]) -> dic
         )
 
     rows = []
-    for length in lengths:
+    for setting in settings:
 
-        def both(seed: int, length: int = length) -> Any:
+        def both(seed: int, setting: tuple = setting) -> Any:
             first, second = jax.random.split(jax.random.key(seed))
-            return sample(second, *adapt(first, length))
+            return sample(second, *adapt(first, *setting))
 
         times, results = timed(both)
-        rows.append(times | {"samples": np.array(results[:4])})
+        rows.append(times | {"samples": np.array(results[:RUNS])})
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
@@ -78,19 +84,21 @@ def measure(bench: Bench) -> Section:
     import jaxtrack as jt
 
     draws = 50 if bench.quick else 500
-    runs = {"jaxtrack": bench.call(jaxtrack, draws=draws)}
-    for algorithm, dense, lengths in (
-        ("hmc", True, [4, 6, 8, 10, 16]),
-        ("nuts", True, [0]),
-        ("nuts", False, [0]),
+    runs = {
+        f"jaxtrack, accepting {rate}": bench.call(jaxtrack, draws=draws, acceptance=rate) for rate in RATES
+    }
+    for algorithm, dense, settings in (
+        ("hmc", True, list(itertools.product([4, 6, 8, 10, 16], RATES))),
+        ("nuts", True, [(0, RATES[0])]),
+        ("nuts", False, [(0, RATES[0])]),
     ):
         found = bench.call(
-            blackjax, bench.jax_peers(), draws=draws, algorithm=algorithm, dense=dense, lengths=lengths
+            blackjax, bench.jax_peers(), draws=draws, algorithm=algorithm, dense=dense, settings=settings
         )
-        for i, length in enumerate(lengths):
+        for i, (length, rate) in enumerate(settings):
             name = (
                 f"BlackJAX {algorithm.upper()}, {'dense' if dense else 'diagonal'}"
-                + bool(length) * f", {length} steps"
+                + bool(length) * f", {length} steps, accepting {rate}"
             )
             runs[name] = {key: values[i] for key, values in found.items()} | {
                 "compile_seconds": found["compile_seconds"][0]
@@ -98,28 +106,27 @@ def measure(bench: Bench) -> Section:
 
     reference = runs["BlackJAX NUTS, dense"]["samples"].reshape(-1, 28)
     mean, sd = reference.mean(axis=0), reference.std(axis=0)
+
+    def worst(runs: np.ndarray) -> float:
+        return float(np.mean([jt.effective_sample_size(samples).min() for samples in runs]))
+
     lines, rates = [], {}
     for name, run in runs.items():
-        ess = np.mean([jt.effective_sample_size(samples).min() for samples in run["samples"]])
-        pooled, rates[name] = run["samples"].reshape(-1, 28), ess / run["seconds"]
+        # Long trajectories can flatter the means at the cost of the spreads, so both are counted.
+        ess, of_squares = worst(run["samples"]), worst((run["samples"] - mean) ** 2)
+        rates[name] = ess / run["seconds"], ess / run["cpu_seconds"], of_squares / run["cpu_seconds"]
+        pooled = run["samples"].reshape(-1, 28)
         gaps = np.abs((pooled.mean(axis=0) - mean) / sd).max(), np.abs(pooled.std(axis=0) / sd - 1).max()
-        lines.append(
-            [
-                name,
-                rates[name],
-                ess / run["cpu_seconds"],
-                ess,
-                run["seconds"],
-                run["compile_seconds"],
-                *map(float, gaps),
-            ]
-        )
+        lines.append([name, *rates[name], ess, run["seconds"], run["compile_seconds"], *map(float, gaps)])
+    ours, theirs = np.split(np.array(list(rates.values())), [len(RATES)])
+    ratios = ours[ours[:, 0].argmax()] / theirs.max(axis=0)
     return Section(
         f"Marker posterior, 28 dimensions, {CHAINS} chains of {draws} draws",
         [
             "sampler",
             "ESS per s",
             "per CPU s",
+            "of squares, per CPU s",
             "ESS",
             "s",
             "compile s",
@@ -127,5 +134,5 @@ def measure(bench: Bench) -> Section:
             "sd gap to NUTS",
         ],
         lines,
-        {"ess_speedup": rates.pop("jaxtrack") / max(rates.values())},
+        dict(zip(("ess_speedup", "ess_cpu_speedup", "ess_of_squares_cpu_speedup"), ratios, strict=True)),
     )

@@ -88,7 +88,7 @@ def _execute(what: str, command: Sequence[Any]) -> None:
 def timed(call: Callable[[int], Any], repeats: int = 3, least: float = 2.0) -> tuple[dict[str, float], list]:
     """Times for `call(seed)`, and its results. The first call compiles; of the rest, the fastest counts.
 
-    There are `repeats` of those, or as many more as fill `least` seconds.
+    There are `repeats` of those, or as many more as fill `least` seconds. CPU time is their mean.
     """
     walls: list[float] = []
     results, cpus = [], []
@@ -98,11 +98,13 @@ def timed(call: Callable[[int], Any], repeats: int = 3, least: float = 2.0) -> t
         results.append(sys.modules["jax"].block_until_ready(result) if "jax" in sys.modules else result)
         walls.append(time.perf_counter() - wall)
         cpus.append(time.process_time() - cpu)
-    best = min(walls[1:])
+    # The CPU clock counts other threads only at its ticks, so its least reading would be too low.
+    best, cpu = min(walls[1:]), float(np.mean(cpus[1:]))
     return {
         "seconds": best,
-        "cpu_seconds": min(cpus[1:]),
+        "cpu_seconds": cpu,
         "compile_seconds": max(walls[0] - best, 0),
+        "compile_cpu_seconds": max(cpus[0] - cpu, 0),
     }, results
 
 

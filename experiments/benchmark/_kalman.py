@@ -1,11 +1,18 @@
-"""The Kalman filter on a long sequence, with half as many observed values as states, in float32."""
+"""The Kalman filter and smoother on a long sequence, with half as many observed values as states, in float32.
 
-from collections.abc import Callable
+The matrices are constant, so jaxtrack's covariance settles and is held. It is also timed with gaps in the
+data that keep it from settling, which is its speed on any other model; the peers' does not depend on that.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from experiments.benchmark._harness import Bench, Section, timed
+
+GAP_EVERY = 20  # steps
 
 
 class Problem(NamedTuple):
@@ -31,58 +38,75 @@ def _problem(steps: int, size: int) -> Problem:
     return Problem(*(array.astype(np.float32) for array in (dynamics, process, sensor, noise, observations)))
 
 
-def _exact(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def _exact(problem: Problem, smooth: bool) -> tuple[np.ndarray, np.ndarray]:
     dynamics, process, sensor, noise, observations = (array.astype(float) for array in problem)
     mean, covariance, rows = np.zeros(len(dynamics)), np.eye(len(dynamics)), []
     for value in observations:
-        gain = np.linalg.solve(sensor @ covariance @ sensor.T + noise, sensor @ covariance).T
-        mean, covariance = mean + gain @ (value - sensor @ mean), covariance - gain @ sensor @ covariance
-        rows.append((mean, np.sqrt(np.diag(covariance))))
+        if not np.isnan(value).any():
+            gain = np.linalg.solve(sensor @ covariance @ sensor.T + noise, sensor @ covariance).T
+            mean, covariance = mean + gain @ (value - sensor @ mean), covariance - gain @ sensor @ covariance
+        rows.append((mean, covariance))
         mean, covariance = dynamics @ mean, dynamics @ (covariance + covariance.T) / 2 @ dynamics.T + process
-    return tuple(np.swapaxes(rows, 0, 1))
+    for step in reversed(range(len(rows) - 1) if smooth else ()):
+        (mean, covariance), later = rows[step], rows[step + 1]
+        predicted = dynamics @ covariance @ dynamics.T + process
+        gain = np.linalg.solve(predicted, dynamics @ covariance).T
+        rows[step] = (
+            mean + gain @ (later[0] - dynamics @ mean),
+            covariance + gain @ (later[1] - predicted) @ gain.T,
+        )
+    return np.array([row[0] for row in rows]), np.sqrt([np.diag(row[1]) for row in rows])
 
 
-def _time(estimate: Callable, steps: int, sizes: list[int]) -> dict:
+def _time(
+    estimate: Callable, steps: int, sizes: list[int], smooth: bool, gaps: Sequence[bool] = (False,)
+) -> dict:
     """`estimate(problem)` gives every step's mean and standard deviation, and the log evidence."""
     import jax
 
     rows, program = [], jax.jit(estimate)
-    for size in sizes:
+    for gapped, size in itertools.product(gaps, sizes):
         problem = _problem(steps, size)
+        if gapped:
+            problem.observations[::GAP_EVERY] = np.nan
         on_device = jax.device_put(problem)
-        times, results = timed(lambda seed: program(on_device))  # noqa: B023
-        mean, sd = _exact(problem)
-        error = max(np.abs((results[0][0] - mean) / sd).max(), np.abs(results[0][1] / sd - 1).max())
-        rows.append(times | {"error": error})
+        times, _ = timed(lambda seed: program(on_device)[2], least=1.0)  # noqa: B023
+        found, (mean, sd) = program(on_device), _exact(problem, smooth)
+        rows.append(
+            times | {"error": max(np.abs((found[0] - mean) / sd).max(), np.abs(found[1] / sd - 1).max())}
+        )
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
-def jaxtrack(steps: int, sizes: list[int]) -> dict:
+def jaxtrack(steps: int, sizes: list[int], smooth: bool) -> dict:
     import jax
 
     import jaxtrack as jt
 
     def estimate(problem: Problem) -> tuple:
         model = jt.linear_gaussian_model(jt.Normal(np.zeros(len(problem.dynamics)), 1.0), *problem[:4])
-        result = jt.run(jt.kalman_filter(model), jax.random.key(0), problem.observations)
-        return result.mean, result.sd, result.log_evidence
+        filter = jt.kalman_filter(model)
+        result = jt.run(filter, jax.random.key(0), problem.observations, save=smooth)
+        normals: Any = jt.kalman_smoother(filter, result) if smooth else result
+        return normals.mean, normals.sd, result.log_evidence
 
-    return _time(estimate, steps, sizes)
+    return _time(estimate, steps, sizes, smooth, gaps=(False, True))
 
 
-def dynamax(steps: int, sizes: list[int]) -> dict:
+def dynamax(steps: int, sizes: list[int], smooth: bool) -> dict:
     import jax.numpy as jnp
-    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, lgssm_smoother, make_lgssm_params
 
     def estimate(problem: Problem) -> tuple:
         size = len(problem.dynamics)
-        result = lgssm_filter(
+        result = (lgssm_smoother if smooth else lgssm_filter)(
             make_lgssm_params(jnp.zeros(size), jnp.eye(size), *problem[:4]), problem.observations
         )
-        variances = jnp.diagonal(result.filtered_covariances, axis1=1, axis2=2)
-        return result.filtered_means, jnp.sqrt(variances), result.marginal_loglik
+        means = result.smoothed_means if smooth else result.filtered_means
+        covariances = result.smoothed_covariances if smooth else result.filtered_covariances
+        return means, jnp.sqrt(jnp.diagonal(covariances, axis1=1, axis2=2)), result.marginal_loglik
 
-    return _time(estimate, steps, sizes)
+    return _time(estimate, steps, sizes, smooth)
 
 
 def cuthbert(steps: int, sizes: list[int]) -> dict:
@@ -108,29 +132,40 @@ def cuthbert(steps: int, sizes: list[int]) -> dict:
             states.log_normalizing_constant[-1],
         )
 
-    return _time(estimate, steps, sizes)
+    return _time(estimate, steps, sizes, smooth=False)
 
 
 def measure(bench: Bench) -> Section:
-    steps, sizes = 200 if bench.quick else 10_000, [4, 32]
-    pythons = {jaxtrack: None, dynamax: bench.jax_peers(), cuthbert: bench.jax_peers()}
-    runs = {f.__name__: bench.call(f, python, steps=steps, sizes=sizes) for f, python in pythons.items()}
-    lines = [
-        [
-            name,
-            size,
-            *(run[clock][i] / steps * 1e6 for clock in ("seconds", "cpu_seconds")),
-            run["compile_seconds"][i],
-            run["error"][i],
+    steps, sizes = 300 if bench.quick else 10_000, [4, 32]
+    lines, ratios = [], {}
+    for work, smooth in (("filter", False), ("filter and smoother", True)):
+        ours = bench.call(jaxtrack, steps=steps, sizes=sizes, smooth=smooth)
+        peers = {"dynamax": bench.call(dynamax, bench.jax_peers(), steps=steps, sizes=sizes, smooth=smooth)}
+        if not smooth:
+            peers["cuthbert"] = bench.call(cuthbert, bench.jax_peers(), steps=steps, sizes=sizes)
+        runs = {
+            "jaxtrack": {name: values[: len(sizes)] for name, values in ours.items()},
+            "jaxtrack, with gaps": {name: values[len(sizes) :] for name, values in ours.items()},
+            **peers,
+        }
+        lines += [
+            [
+                work,
+                name,
+                size,
+                *(run[clock][i] / steps * 1e6 for clock in ("seconds", "cpu_seconds")),
+                runs[name.split(",")[0]]["compile_seconds"][i],
+                run["error"][i],
+            ]
+            for i, size in enumerate(sizes)
+            for name, run in runs.items()
         ]
-        for i, size in enumerate(sizes)
-        for name, run in runs.items()
-    ]
-    ours = runs.pop("jaxtrack")["seconds"]
-    ratios = np.min([run["seconds"] for run in runs.values()], axis=0) / ours
+        for ending, clock in (("speedup", "seconds"), ("cpu_speedup", "cpu_seconds")):
+            fastest = np.min([run[clock] for run in peers.values()], axis=0)
+            ratios[f"kalman_{'smoother_' * smooth}{ending}"] = np.min(fastest / runs["jaxtrack"][clock])
     return Section(
-        f"Kalman filter, {steps:,} steps",
-        ["library", "states", "µs per step", "CPU µs", "compile s", "worst error, in sd"],
+        f"Kalman filter and smoother, {steps:,} steps",
+        ["work", "library", "states", "µs per step", "CPU µs", "compile s", "worst error, in sd"],
         lines,
-        {"kalman_speedup": ratios.min()},
+        ratios,
     )
