@@ -22,6 +22,7 @@ from jaxtrack.inference._sharding import check_mesh, shard
 from jaxtrack.inference._tree import (
     as_arrays,
     compiled,
+    compiled_sooner_if,
     concatenate,
     describe,
     length,
@@ -89,7 +90,11 @@ def _whole_state(state: Any) -> Any:
     return state
 
 
-@compiled
+def _has_small_model(filter: Any, key: PRNGKeyArray, data: tuple, *_: Any) -> bool:
+    return hasattr(filter, "_has_small_model") and filter._has_small_model(*rows_of(data, 0), predicts=True)
+
+
+@compiled_sooner_if(_has_small_model)
 def _scan(
     filter: Filter, key: PRNGKeyArray, data: tuple, state: Any, start: Array, save: Callable | None
 ) -> Result:
@@ -105,7 +110,7 @@ def _scan(
         if hasattr(filter, "_all_steps") and len(keys):  # It can take them all at once.
             states, infos = filter._all_steps(keys, state, data)
             return rows_of(states, -1), jax.vmap(row)(states, infos)
-        return jax.lax.scan(step, state, (keys, data))
+        return filter._scan_steps(step, row, state, (keys, data))
 
     # A step's key depends only on its number, so a run can be cut anywhere and continued.
     keys = jax.vmap(functools.partial(jax.random.fold_in, key))(start + jnp.arange(length(data)))
