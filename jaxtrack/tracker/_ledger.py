@@ -74,14 +74,17 @@ def estimates(streamed: Streamed, steps: Steps, count: int, distance_error: floa
 def with_lasting_error(estimate: Estimate, fitted: Fitted | None) -> Estimate:
     """The estimate with the uncertainty of the fit that guided it, widened by how far it has strayed.
 
-    The filter takes its guide almost as given, so its own spread says little there.
+    The filter takes its guide almost as given, so its own spread says little, unless a joint is unseen or
+    lost.
     """
     if fitted is None or estimate.diagnostics["posture_sd"] == _HELD_SD:
         return estimate
+    guessed = np.logical_or(estimate.unseen, estimate.lost_joints)[:, None]  # type: ignore[arg-type]
+    sd = np.hypot(fitted.joints_sd, estimate.joints - fitted.joints)
     return dataclasses.replace(
         estimate,
         pose_sd=np.maximum(fitted.pose_sd, estimate.pose_sd),
-        joints_sd=np.hypot(fitted.joints_sd, estimate.joints - fitted.joints),
+        joints_sd=np.maximum(sd, guessed * estimate.joints_sd),
         diagnostics=estimate.diagnostics
         | {"posture_sd": float(fitted.posture_sd), "distance_sd": float(fitted.distance_sd)},
     )
