@@ -14,6 +14,7 @@ class Guide(Cue):
     """Normal noise about the joints of `Scene.hint`. It adds nothing in a frame that has none.
 
     It is firm along the line of sight, where images say nothing, and leaves them a say across it.
+    The defaults were set on the clips of `experiments.accuracy_3d`.
 
     Attributes:
         across, along: standard deviations in metres, across the line of sight and along it.
@@ -21,8 +22,8 @@ class Guide(Cue):
     """
 
     across: Float[Array, ""] | float = 0.012
-    along: Float[Array, ""] | float = 0.005
-    angle: Float[Array, ""] | float = 0.03
+    along: Float[Array, ""] | float = 0.0065
+    angle: Float[Array, ""] | float = 0.1
 
     def prepare(self, memory: None, scene: Scene, view: View) -> Hint | None:
         if scene.hint is not None:
