@@ -21,16 +21,20 @@ MODEL = jt.Model(
 )
 
 
-def chain(neighbours=None, active=None):
-    return jt.grid_filter(MODEL, np.arange(CELLS), volumes=VOLUMES, neighbours=neighbours, active=active)
+def chain(neighbours=None, active=None, reentry=None):
+    return jt.grid_filter(
+        MODEL, np.arange(CELLS), volumes=VOLUMES, neighbours=neighbours, active=active, reentry=reentry
+    )
 
 
-def all_paths(neighbours, allowed):
+def all_paths(neighbours, allowed, reentry=None):
     """Every path through the allowed cells of each step, and its joint probability with the observations."""
     moves = np.exp(POTENTIALS) * VOLUMES
     if neighbours is not None:
         moves *= [[cell in row for cell in range(CELLS)] for row in neighbours]
     moves /= moves.sum(-1, keepdims=True)
+    if reentry:
+        moves = (1 - reentry) * moves + reentry * VOLUMES / VOLUMES.sum()
     first = np.exp(INITIAL) * VOLUMES / np.sum(np.exp(INITIAL) * VOLUMES)
     paths, steps = np.array(list(itertools.product(*allowed))), np.arange(len(allowed))
     dynamics = first[paths[:, 0]] * moves[INPUTS[steps[1:]], paths[:, :-1], paths[:, 1:]].prod(1)
@@ -43,18 +47,26 @@ def by_cell(cells, weights):
 
 # With one or two cells active, fewer cells are within reach than the grid has, which takes the sparse path.
 @pytest.mark.parametrize(
-    ("neighbours", "active"), [(None, None), (RING, None), (None, 3), (RING, 1), (RING[:, :2], 2)]
+    ("neighbours", "active", "reentry"),
+    [
+        (None, None, None),
+        (RING, None, None),
+        (None, 3, None),
+        (RING, 1, None),
+        (RING[:, :2], 2, None),
+        (RING[:, :2], 2, 0.4),
+    ],
 )
 @pytest.mark.slow
-def test_equals_a_sum_over_all_paths(neighbours, active):
-    grid = chain(neighbours, active)
+def test_equals_a_sum_over_all_paths(neighbours, active, reentry):
+    grid = chain(neighbours, active, reentry)
     result = jt.run(grid, KEY, FITS, INPUTS, save=True)
     allowed, evidence = [], 1.0
     for step in range(STEPS):
-        paths, joint = all_paths(neighbours, [*allowed, range(CELLS)])
+        paths, joint = all_paths(neighbours, [*allowed, range(CELLS)], reentry)
         assert result.info.log_evidence[step] == pytest.approx(np.log(joint.sum() / evidence), abs=1e-4)
         allowed.append(np.argsort(-by_cell(paths[:, -1], joint))[:active])
-        paths, joint = all_paths(neighbours, allowed)
+        paths, joint = all_paths(neighbours, allowed, reentry)
         evidence = joint.sum()
         found = by_cell(result.saved.indices[step], np.exp(result.saved.log_weights[step]))
         np.testing.assert_allclose(found, by_cell(paths[:, -1], joint), atol=1e-5)

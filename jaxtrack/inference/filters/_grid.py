@@ -54,6 +54,7 @@ class GridFilter(Filter):
     log_volumes: Float[Array, " cells"]
     neighbours: Int[Array, "cells k"] | None
     active: int = eqx.field(static=True)
+    reentry: Float[Array, ""] | None = None
 
     @property
     def size(self) -> int:
@@ -76,6 +77,11 @@ class GridFilter(Filter):
             return jnp.where(stays, index, targets), jax.nn.log_softmax(jnp.where(stays, 0, mass))
 
         return jax.vmap(row)(indices)
+
+    def _or_reentry(self, log_moved: Array, log_anywhere: Array) -> Array:
+        """The mixture of what the transition gives and what a jump to anywhere gives."""
+        assert self.reentry is not None
+        return jnp.logaddexp(jnp.log1p(-self.reentry) + log_moved, jnp.log(self.reentry) + log_anywhere)
 
     def _update(
         self, cells: Array, log_prior: Array, observation: PyTree, input: PyTree
@@ -105,7 +111,9 @@ class GridFilter(Filter):
         targets, log_moves = self.moves(state.indices, input)
         cells, flows = targets.ravel(), (state.log_weights[:, None] + log_moves).ravel()
         log_prior = _log_sum_by_cell(flows, cells, self.size)
-        if len(cells) >= self.size:
+        if self.reentry is not None:
+            log_prior = self._or_reentry(log_prior, jax.nn.log_softmax(self.log_volumes))
+        if len(cells) >= self.size or self.reentry is not None:
             return self._update(jnp.arange(self.size), log_prior, observation, input)
         # Only the cells within reach meet the observation, and each counts once.
         places = jnp.arange(len(cells))
@@ -143,6 +151,7 @@ def grid_filter(
     volumes: ArrayLike = 1.0,
     neighbours: int | ArrayLike | None = None,
     active: int | None = None,
+    reentry: float | None = None,
 ) -> GridFilter:
     """A deterministic filter on a fixed set of states; exact if they are all of a discrete model's.
 
@@ -157,6 +166,8 @@ def grid_filter(
         neighbours: the cells that each can reach in a step: a number of nearest points (itself included),
             or a table with a row of indices for each cell, filled with -1. By default, all.
         active: how many of the most probable cells to keep after each observation. By default, all.
+        reentry: the probability of a jump to anywhere, by volume, in place of the transition. It lets a state
+            that was pruned return, and a step then evaluates the likelihood in every cell.
     """
     points = as_arrays(points)
     sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(points)}
@@ -172,6 +183,7 @@ def grid_filter(
         jnp.broadcast_to(jnp.log(volumes), (count,)),
         None if neighbours is None else _checked_neighbours(neighbours, points),
         count if active is None else min(check_count("active", active), count),
+        None if reentry is None else check_range("reentry", reentry, 0, 1),
     )
 
 
@@ -207,6 +219,8 @@ def grid_smooth(filter: GridFilter, states: Cells, inputs: PyTree = None) -> Par
         ahead = jnp.where(after.log_weights > -jnp.inf, later + after.log_likelihoods, -jnp.inf)
         by_cell = jnp.full(filter.size, -jnp.inf, ahead.dtype).at[after.indices].max(ahead - jnp.max(ahead))
         message = logsumexp(log_moves + by_cell[targets], axis=1)
+        if filter.reentry is not None:
+            message = filter._or_reentry(message, logsumexp(jax.nn.log_softmax(filter.log_volumes) + by_cell))
         return message, message
 
     steps = _steps(filter, states, inputs)
@@ -223,6 +237,11 @@ def grid_viterbi(filter: GridFilter, states: Cells, inputs: PyTree = None) -> In
     def forward(scores: Array, step: tuple) -> tuple[Array, Array]:
         before, after, input = step
         targets, log_moves = filter.moves(before.indices, input)
+        if filter.reentry is not None:  # Every survivor is now within reach, though most only by a jump.
+            jumps = jnp.broadcast_to(after.indices[None], (len(targets), len(after.indices)))
+            targets = jnp.hstack([targets, jumps])
+            log_moves = jnp.hstack([log_moves, jnp.full(jumps.shape, -jnp.inf)])
+            log_moves = filter._or_reentry(log_moves, jax.nn.log_softmax(filter.log_volumes)[targets])
         flows = scores[:, None] + log_moves
         best = jnp.full(filter.size, -jnp.inf, flows.dtype).at[targets].max(flows)
         rows = jnp.where(flows == best[targets], jnp.arange(len(scores))[:, None], 0)
