@@ -21,6 +21,7 @@ class View(eqx.Module):
     Attributes:
         joints: the skeleton's named points in the world, in metres.
         camera: the camera that sees it, or None.
+        previous: the pose one frame earlier on the same path, if the motion model keeps it.
     """
 
     body: "Body"
@@ -29,6 +30,7 @@ class View(eqx.Module):
     solids: Solids
     camera: Camera | None = None
     _outline: Outline | None = None
+    previous: Float[Array, "dofs"] | None = None
 
     @property
     def outline(self) -> Outline:
@@ -39,7 +41,8 @@ class View(eqx.Module):
 
     def through(self, camera: Camera) -> "View":
         """The same pose, seen by `camera`."""
-        return View(self.body, self.pose, self.joints, self.solids, camera, project(self.solids, camera))
+        outline = project(self.solids, camera)
+        return View(self.body, self.pose, self.joints, self.solids, camera, outline, self.previous)
 
 
 class Body(eqx.Module):

@@ -29,6 +29,10 @@ class Motion(eqx.Module):
     def pose(self, body: Body, state: PyTree) -> Float[Array, "dofs"]:
         """The pose in this state."""
 
+    def previous_pose(self, body: Body, state: PyTree) -> Float[Array, "dofs"] | None:
+        """The pose one frame earlier, if the state keeps it; see `Lagged`."""
+        return None
+
     @property
     def observed(self) -> PyTree:
         """Which leaves of the state `pose` reads, as a prefix pytree of booleans."""

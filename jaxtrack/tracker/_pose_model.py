@@ -144,7 +144,10 @@ class Subject(eqx.Module):
         return jnp.where(self.tracked, self.motion.pose(self.body, state), self.start)
 
     def view(self, state: PyTree) -> View:
-        return self.body.view(self.pose(state))
+        view, previous = self.body.view(self.pose(state)), self.motion.previous_pose(self.body, state)
+        if previous is None:
+            return view
+        return dataclasses.replace(view, previous=jnp.where(self.tracked, previous, self.start))
 
     def initial(self) -> Any:
         return whiten(self.motion.initial(self.body, self.start, self.spread))
