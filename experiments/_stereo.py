@@ -1,4 +1,7 @@
-"""Taycher et al.'s Condensation baseline: a particle filter on the 3D points that a stereo camera sees."""
+"""Taycher et al.'s baselines on the 3D points that a stereo camera sees: Condensation, ICP and ELMO.
+
+Each knows the body, the first pose and the pelvis's position.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 import jaxtrack as jt
+from jaxtrack._numerics.least_squares import least_squares
 from jaxtrack.body import Body, Solids
+from jaxtrack.exemplars._poses import pose_points
 
 _POINTS = 100
 _NOISE = 0.01  # metres, in each coordinate of a point
@@ -14,6 +19,10 @@ _DRAWN = 6000  # points on the parts' surfaces, of which the camera sees some
 _PIXEL = 0.04  # metres
 _SCATTER = 0.03  # metres: the spread of points about the surface that the likelihood allows
 _STEP = 0.05  # radians by which each angle wanders in a frame
+_ITERATIONS = 8  # of a descent
+_LEASH = 0.3  # radians: a weak pull towards a descent's seed, for the angles that no point constrains
+_MODES = 5  # ELMO's Gaussians, as in the paper
+_BROAD = 0.1  # metres: ELMO's temporal prior, about three times what a joint moves in a frame
 
 _solids = jax.jit(jax.vmap(lambda body, pose: body.view(pose).solids, (None, 0)))
 
@@ -73,7 +82,7 @@ def _fit(body: Body, scatter: Array, angles: Array, points: Array) -> Array:
 def condensation(
     body: Body, start: np.ndarray, points: np.ndarray, particles: int
 ) -> Float[np.ndarray, "t dofs"]:
-    """The mean poses of a bootstrap filter that knows the body, the first pose and the pelvis's position."""
+    """The mean poses of a bootstrap filter."""
     model = jt.Model(
         jt.Normal(start[3:], 0.01),
         jax.tree_util.Partial(_wander, body, jnp.float32(_STEP)),
@@ -81,3 +90,49 @@ def condensation(
     )
     angles = jt.run(jt.particle_filter(model, particles, threshold=1.0), jax.random.key(0), points).mean
     return np.pad(angles, ((0, 0), (3, 0)))
+
+
+def _descend(body: Body, points: Array, seed: Array) -> tuple[Array, Array]:
+    """The nearest mode of the likelihood, and its log value. Each step matches the points afresh."""
+
+    def residuals(angles: Array) -> Array:
+        misses = _distances(body.view(_pose(body, angles)).solids, points)
+        return jnp.concatenate([misses / _SCATTER, (angles - seed) / _LEASH])
+
+    angles = _pose(body, least_squares(residuals, seed, _ITERATIONS)[0])[3:]
+    return angles, _fit(body, jnp.float32(_SCATTER), angles, points)
+
+
+@jax.jit
+def icp(body: Body, start: Array, points: Array) -> Float[Array, "t dofs"]:
+    """Articulated iterative closest points: in each frame, a descent from the pose of the frame before."""
+
+    def step(angles: Array, cloud: Array) -> tuple[Array, Array]:
+        angles, _ = _descend(body, cloud, angles)
+        return angles, _pose(body, angles)
+
+    return jax.lax.scan(step, start[3:], points)[1]
+
+
+@jax.jit
+def elmo(
+    body: Body, start: Array, points: Array, exemplars: Float[Array, "t k dofs"]
+) -> Float[Array, "t dofs"]:
+    """Exploring likelihood modes: the heaviest of five Gaussians in each frame.
+
+    Descents from the last frame's modes, and from `exemplars` that look like this frame, find the modes of
+    the likelihood. A broad prior around the last modes then weights them, and the heaviest are kept.
+    """
+
+    def places(angles: Array) -> Array:
+        return pose_points(jax.vmap(lambda own: body.joints(_pose(body, own)))(angles))
+
+    def step(carry: tuple[Array, Array], frame: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        (before, log_weights), (cloud, alike) = carry, frame
+        modes, fits = jax.vmap(_descend, (None, None, 0))(body, cloud, jnp.vstack([before, alike[:, 3:]]))
+        squares = jnp.sum((places(modes)[:, None] - places(before)[None]) ** 2, axis=-1)
+        log_priors = jax.nn.logsumexp(log_weights[None] - 0.5 * squares / _BROAD**2, axis=1)
+        scores, kept = jax.lax.top_k(fits + log_priors, _MODES)
+        return (modes[kept], jax.nn.log_softmax(scores)), _pose(body, modes[kept[0]])
+
+    return jax.lax.scan(step, (jnp.tile(start[3:], (_MODES, 1)), jnp.zeros(_MODES)), (points, exemplars))[1]

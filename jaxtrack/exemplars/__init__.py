@@ -8,6 +8,7 @@ from jaxtrack.exemplars._histograms import edge_histograms
 from jaxtrack.exemplars._render import render
 from jaxtrack.exemplars._statistics import median_interval, sign_test
 from jaxtrack.exemplars._tracking import exemplar_filter
+from jaxtrack.exemplars._transition import fit_transition
 
 __all__ = [
     "Database",
@@ -16,6 +17,7 @@ __all__ = [
     "edge_histograms",
     "exemplar_filter",
     "find_person",
+    "fit_transition",
     "hamming",
     "median_interval",
     "render",

@@ -50,6 +50,7 @@ def exemplar_filter(
     code_sd: float = 0.03,
     dimension: float = 0.0,
     active: int = 150,
+    reentry: float | None = None,
 ) -> GridFilter:
     """The tracker of Taycher et al. (2005), for `run`, `grid_smooth` and `grid_viterbi`.
 
@@ -62,6 +63,8 @@ def exemplar_filter(
         code_sd: of the Hamming distance between a picture and its exemplar, as a share of the bits.
         dimension: a cell's volume is its radius to this power. At 0 all cells are equally likely.
         active: how many exemplars are kept after each frame.
+        reentry: the probability of a jump to any exemplar, by which a lost track is regained. Every frame is
+            then compared with the whole database. `fit_transition` estimates it.
     """
     if not isinstance(database, Database):
         raise InputError(f"database must be a Database, not {type(database).__name__}")
@@ -82,4 +85,5 @@ def exemplar_filter(
         volumes=jnp.exp(jnp.maximum(log_volumes - log_volumes.max(), -80)),
         neighbours=database.neighbours,
         active=active,
+        reentry=reentry,
     )

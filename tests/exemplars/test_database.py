@@ -6,9 +6,9 @@ from scipy.spatial.distance import cdist
 import jaxtrack as jt
 from jaxtrack.body import Body
 from jaxtrack.cli import main
-from jaxtrack.exemplars import Database, exemplar_filter
+from jaxtrack.exemplars import Database, exemplar_filter, fit_transition
 from jaxtrack.exemplars._batches import in_batches
-from jaxtrack.exemplars._poses import joints_of
+from jaxtrack.exemplars._poses import joints_of, pose_points
 
 VIEWS = 12
 
@@ -51,6 +51,21 @@ def test_the_filter_follows_a_turn_through_noisy_codes(database):
     result = jt.run(grid, jax.random.key(0), np.asarray(database.codes)[rows] ^ flips, save=True)
     assert result.health.ok
     np.testing.assert_array_equal(jt.grid_viterbi(grid, result.saved), rows)
+
+
+def test_a_fitted_transition_recovers_the_one_that_made_the_motion(database):
+    random, points, rows = np.random.default_rng(0), pose_points(np.asarray(database.joints)), [100]
+    for _ in range(1500):
+        listed = np.asarray(database.neighbours)[rows[-1]]
+        odds = np.exp(-0.5 * np.sum((points[listed] - points[rows[-1]]) ** 2, axis=1) / 0.05**2)
+        beyond = np.setdiff1d(np.arange(len(points)), listed)
+        rows.append(
+            random.choice(beyond) if random.random() < 0.1 else random.choice(listed, p=odds / odds.sum())
+        )
+    motion_sd, reentry = fit_transition(database, [np.asarray(database.poses)[rows]])
+    assert motion_sd == pytest.approx(0.05, rel=0.06) and reentry == pytest.approx(0.1, abs=0.025)
+    with pytest.raises(jt.InputError, match="at least two"):
+        fit_transition(database, [np.zeros((1, 32))])
 
 
 def test_a_file_gives_back_the_same_database(database, tmp_path):
