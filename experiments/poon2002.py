@@ -1,200 +1,216 @@
-"""Poon and Fleet (2002): edge trackers with the HMC filter and the particle filter, at equal CPU time.
+"""Poon and Fleet (2002), figure 8: the squared error of two filters' posterior means, at equal CPU time.
 
-Each filter runs several times on the same frames of the clip `walk`. The variance of its posterior mean
-between runs measures its Monte Carlo error.
+Both filters take one step of an edge tracker on the clip `walk`, many times over. The error is measured from
+the mean of a much larger particle filter. The first row is the paper's protocol, and gives `variance_ratio`;
+each other row changes one thing.
 """
 
-import dataclasses
-from collections.abc import Callable
+import time
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
-from PIL import Image
+from scipy.special import softmax
 
 import jaxtrack as jt
-from experiments._clips import LIMB_JOINTS, LIMBS, Clip
+from experiments._clips import Clip
+from experiments._edge_problem import TRACKERS, Problem, paper_hmc, problem
 from experiments._report import Options, command, cpu_timed, publish, table
-from jaxtrack.body import Body, retarget
-from jaxtrack.cues import Edges, Scene
-from jaxtrack.io import open_video, read_cameras, read_start
-from jaxtrack.motion import Moving, SecondOrder
-from jaxtrack.vision import Camera
+from jaxtrack._numerics.compile import cpu_options, tuned_jit
 
-LEGS = ("root", "heading", "pelvis", "hip", "knee", "thigh", "shank")
-# Words in the names of the angles and parts, the joints that are scored, and the paper's step factor ε.
-TRACKERS = {
-    "lower body": (LEGS, LIMBS["left leg"] + LIMBS["right leg"], 0.2),
-    "full body": ((*LEGS, "shoulder", "elbow", "arm", "chest", "head"), LIMB_JOINTS, 0.1),
+TOGETHER = 10  # runs of the HMC filter in one call, so that a chain is vectorised as particles are
+BLOCK, BLOCKS = 128, 32  # particles that are weighted together, and such blocks in one call
+SHARES = (0.125, 0.25, 0.5, 1.0)  # of a run's samples, after which its error is plotted
+MODERN_CHAINS = 32
+RESAMPLINGS = 2000
+
+
+class Case(NamedTuple):
+    """One comparison. `width` is a factor on the process noise, and `weight` on the log likelihood.
+
+    If `modern`, the filter is `hmc_filter` as it comes, with a tempered start and a dense metric.
+    """
+
+    tracker: str = "lower body"
+    width: float = 1.0
+    weight: float = 1.0
+    tempering: float = 1.0
+    modern: bool = False
+    runs: int = 10
+    reference: int = 1_000_000
+
+
+PROTOCOL = "the paper's protocol"
+CASES = {
+    PROTOCOL: Case(runs=50, reference=4_000_000),
+    "the poster's tempering": Case(tempering=1.03, runs=20),
+    "the poster's sum over samples": Case(weight=8.0),
+    "a quarter of the noise": Case(width=0.25, reference=200_000),
+    "twice the noise": Case(width=2.0),
+    "four times the noise": Case(width=4.0),
+    "`hmc_filter`'s own choices": Case(modern=True),
+    "those, and the sum over samples": Case(modern=True, weight=8.0),
+    "full body": Case("full body", reference=500_000),
 }
-# Equation (8) averages over a part's samples. Undoing that shows what a sharper likelihood does.
-SAMPLES = 4
-LIKELIHOODS = {"averaged per part, as published": 1.0, "summed over samples": 2.0 * SAMPLES}
-SIZE, PERSON = 224, 150  # pixels: the side of the crop, and the person's height in it
-STRIDE = 2  # the clip has 60 frames a second, and the paper's had 30
-PILOT = 1024  # particles in the run that measures their cost
+QUICK_CASES = {PROTOCOL: Case(), "a quarter of the noise": Case(width=0.25, reference=200_000)}
 
 
-def reduced(body: Body, words: tuple[str, ...]) -> Body:
-    """The body with only those angles and parts whose names hold one of the words."""
+@partial(jax.jit, compiler_options=cpu_options())
+def _chains(hmc: jt.Filter, seed: int, observation: Any) -> tuple[jax.Array, jax.Array]:
+    keys = jax.random.split(jax.random.key(seed), TOGETHER)
+    size = max(1, TOGETHER // hmc.chains)  # type: ignore[attr-defined]
+    state, info = jax.lax.map(lambda key: hmc.init(key, observation), keys, batch_size=size)
+    return state.samples, info.acceptance
 
-    def kept(items: tuple) -> tuple:
-        return tuple(item for item in items if any(word in item.name for word in words))
 
-    segments = tuple(
-        dataclasses.replace(segment, dofs=kept(segment.dofs)) for segment in body.skeleton.segments
+@tuned_jit
+def _log_likelihoods(model: jt.Model, poses: np.ndarray, observation: Any) -> jax.Array:
+    weigh = jax.vmap(lambda pose: model.log_likelihood(pose, observation))
+    return jax.lax.map(weigh, poses.reshape(BLOCKS, BLOCK, -1)).ravel()
+
+
+def _particles(model: jt.Model, observation: Any, random: np.random.Generator) -> np.ndarray:
+    """Draws of the prediction, with their log likelihoods in a last column."""
+    poses = model.initial.host_draws(BLOCK * BLOCKS, random)
+    return np.column_stack([poses, _log_likelihoods(model, poses, observation)])
+
+
+def _weighted_mean(particles: np.ndarray, weight: float = 1.0) -> tuple[np.ndarray, float]:
+    """The posterior mean, and the effective number of particles."""
+    weights = softmax(weight * particles[:, -1].astype(float))
+    return weights @ particles[:, :-1], 1 / np.sum(weights**2)
+
+
+def reference_particles(step: Problem, case: Case) -> np.ndarray:
+    model, random = step.model(case.width, 1.0), np.random.default_rng(0)
+    calls = -(-case.reference // (BLOCK * BLOCKS))
+    return np.concatenate([_particles(model, step.observation, random) for _ in range(calls)])
+
+
+def typical(squares: np.ndarray) -> np.ndarray:
+    """The mean over runs, then the geometric mean over coordinates, which have different units."""
+    return np.exp(np.log(squares.mean(-2)).mean(-1))
+
+
+def ratio_interval(particle: np.ndarray, hmc: np.ndarray) -> np.ndarray:
+    """The 95% bootstrap interval of the ratio of two sets of squared errors, each (runs, coordinates)."""
+    random = np.random.default_rng(0)
+    above, below = (typical(random.choice(runs, (RESAMPLINGS, len(runs)))) for runs in (particle, hmc))
+    return np.quantile(above / below, [0.025, 0.975])
+
+
+def compare(step: Problem, case: Case, reference: np.ndarray) -> dict[str, Any]:
+    """After each batch of HMC runs, particles are drawn for as long, and shared among as many runs."""
+    tracker, model = TRACKERS[case.tracker], step.model(case.width, case.weight)
+    hmc, random = paper_hmc(model, tracker, case.tempering), np.random.default_rng(1)
+    if case.modern:
+        hmc = jt.hmc_filter(model, MODERN_CHAINS)
+    chains = _chains.lower(hmc, 0, step.observation).compile()
+    kept = np.ceil(np.multiply(SHARES, tracker.moves - tracker.burn_in)).astype(int)
+    times = (kept + tracker.burn_in) / tracker.moves
+    chain_means, particle_means, acceptance, counts, effective, seconds = ([] for _ in range(6))
+    for seed in range(case.runs // TOGETHER):
+        (samples, accepted), spent = cpu_timed(partial(chains, hmc, seed, step.observation))
+        drawn, end = [], time.process_time() + spent
+        while time.process_time() < end:
+            drawn.append(_particles(model, step.observation, random))
+        for run, particles in zip(
+            np.asarray(samples, float), np.array_split(np.concatenate(drawn), TOGETHER), strict=True
+        ):
+            chain_means.append([run[:, :count].mean((0, 1)) for count in kept])
+            found = [_weighted_mean(particles[: round(share * len(particles))]) for share in times]
+            particle_means.append([mean for mean, _ in found])
+            counts.append(len(particles))
+            effective.append(found[-1][1])
+        acceptance.append(accepted)
+        seconds.append(spent / TOGETHER)
+
+    truth, reference_size = _weighted_mean(reference, case.weight)
+    variance = _weighted_mean(
+        np.column_stack([(reference[:, :-1] - truth) ** 2, reference[:, -1]]), case.weight
+    )[0]
+    means = np.swapaxes(particle_means, 0, 1), np.swapaxes(chain_means, 0, 1)
+    particle, chain = ((each - truth) ** 2 for each in means)
+    spreads = [typical((each[-1] - each[-1].mean(0)) ** 2) for each in means]
+    return case._asdict() | {
+        "dimensions": len(truth),
+        "seconds": np.mean(seconds),
+        "particles": round(np.mean(counts)),
+        "effective_particles": np.median(effective),
+        "effective_reference": reference_size,
+        "posterior_width": np.sqrt(typical((variance / np.asarray(model.initial.variance))[None])),
+        "hmc_worth": 1 / typical(chain[-1] / variance),  # in independent samples, by (4)
+        "particle_worth": 1 / typical(particle[-1] / variance),
+        "rejections": 1 - np.mean(acceptance),
+        "variance_ratio": typical(particle[-1]) / typical(chain[-1]),
+        "interval": ratio_interval(particle[-1], chain[-1]),
+        "spread_ratio": spreads[0] / spreads[1],
+        "times": times * np.mean(counts),
+        "particle_variance": typical(particle),
+        "hmc_variance": typical(chain),
+    }
+
+
+def _figure(rows: dict[str, dict[str, Any]]) -> Figure:
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    by_time, by_width = figure.subplots(1, 2)
+    first = rows[PROTOCOL]
+    for name, label in (("hmc", "HMC filter"), ("particle", "particle filter")):
+        by_time.semilogy(first["times"], first[f"{name}_variance"], "o-", label=label)
+    by_time.set(title="Lower body, the paper's protocol", xlabel="CPU time, in particles")
+    by_time.set(ylabel="squared error, geometric mean")
+    by_time.legend()
+    swept = sorted(
+        (row for name, row in rows.items() if row is first or "noise" in name), key=lambda row: row["width"]
     )
-    return Body(
-        body.dimensions,
-        dataclasses.replace(body.skeleton, segments=segments, parts=kept(body.skeleton.parts)),
+    widths, ratios, intervals = (
+        np.array([row[name] for row in swept]) for name in ("width", "variance_ratio", "interval")
     )
-
-
-class Parts(eqx.Module):
-    """The callbacks of the model, as a pytree, so that another weight does not compile again."""
-
-    body: Body
-    camera: Camera
-    edges: Edges
-    seconds: jax.Array
-
-    def transition(self, state: Moving, _: None) -> Any:
-        return SecondOrder().transition(self.body, state, self.seconds)
-
-    def log_likelihood(self, state: Moving, prepared: Any) -> jax.Array:
-        return self.edges.log_likelihood(self.body.view(state.pose, self.camera), prepared)
-
-
-def load(clip: Clip, steps: int) -> tuple[Body, dict[str, float], Camera, Camera, np.ndarray, float]:
-    """The body, its start pose, the camera and its crop, the cropped grey frames, and their interval."""
-    joints = read_start(clip.folder / "start.csv")[1].joints  # type: ignore[union-attr]
-    body, (pose,) = retarget(joints[None])
-    camera, video = read_cameras(clip.folder / "cameras.toml")[0], open_video(clip.video)
-    hips = np.asarray(camera.to_camera(pose[:3]))
-    side = round(float(body.stature * camera.focal[1]) / hips[2] * SIZE / PERSON)
-    left, top = np.round(np.asarray(camera.project(pose[:3])) - side / 2).astype(int)
-    frames = [
-        Image.fromarray(frame).convert("L").crop((left, top, left + side, top + side)).resize((SIZE, SIZE))
-        for frame in list(video.read(0, steps * STRIDE))[::STRIDE]
-    ]
-    crop = camera.cropped(np.array([left, top], np.float32), SIZE / side, (SIZE, SIZE))
-    start = dict(zip(body.dofs, pose.tolist(), strict=True))
-    return body, start, camera, crop, np.array(frames, np.float32) / 255, STRIDE / video.frame_rate
-
-
-def replicate(method: jt.Filter, observations: list, runs: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """Mean poses and acceptance rates, by run and frame, and the CPU seconds for a frame."""
-    mean = eqx.filter_jit(lambda state: state.mean.pose)
-
-    def once(seed: int, observations: list) -> list[tuple]:
-        keys = list(jax.random.split(jax.random.key(seed), len(observations)))
-        steps = [method.init(keys[0], observations[0])]
-        for key, observation in zip(keys[1:], observations[1:], strict=True):
-            steps.append(method.step(key, steps[-1][0], observation))
-        return [
-            (mean(state), np.nan if info.acceptance is None else info.acceptance) for state, info in steps
-        ]
-
-    jax.block_until_ready((once(0, observations[:2]), jax.random.split(jax.random.key(0), len(observations))))
-    results, seconds = cpu_timed(lambda: [once(seed, observations) for seed in range(runs)])
-    means, acceptance = (np.array([[step[column] for step in run] for run in results]) for column in (0, 1))
-    return means, acceptance, seconds / runs / len(observations)
-
-
-def at_equal_time(make: Callable[[int], jt.Filter], observations: list, seconds: float) -> int:
-    """The number of particles that take this long for a frame."""
-    return max(1, round(PILOT * seconds / replicate(make(PILOT), observations, 3)[2] / 128)) * 128
+    by_width.axhspan(5, 20, color="0.9", label="the paper")
+    by_width.axhline(1, color="black", linewidth=0.8)
+    by_width.plot(widths, ratios, "o-", color="C2", label="measured, with 95% interval")
+    by_width.vlines(widths, *intervals.T, color="C2")
+    by_width.set(xscale="log", yscale="log", xlabel="process noise, over the protocol's")
+    by_width.set(title="Above 1, HMC is ahead", ylabel="variance ratio")
+    by_width.set_xticks(widths, [f"{width:g}" for width in widths])
+    by_width.set_xticks([], minor=True)
+    by_width.legend()
+    return figure
 
 
 def main(options: Options) -> None:
-    """Compare estimator variances and rejection rates for the lower-body and full-body edge trackers."""
-    steps, runs = (1, 5) if options.quick else (6, 5)
-    trackers = list(TRACKERS.items())[: 1 if options.quick else None]
-    clip = Clip(options.data / "clips" / "walk")
-    whole, start, camera, crop, images, interval = load(clip, steps)
-    frames = STRIDE * np.arange(steps)
-    edges = Edges(samples=SAMPLES, ratio=False, per_part=True, hold_occlusion=False)
-    prepare = jax.jit(
-        lambda image: edges.prepare(None, Scene(image[None]), whole.view(whole.pose(**start), crop))
+    """Compare the HMC filter with the particle filter as the paper does, and under other priors."""
+    clip, rows = Clip(options.data / "clips" / "walk"), {}
+    steps: dict[str, Problem] = {}
+    references: dict[tuple, np.ndarray] = {}
+    for name, case in (QUICK_CASES if options.quick else CASES).items():
+        if case.tracker not in steps:
+            steps[case.tracker] = problem(clip, TRACKERS[case.tracker])
+        if (prior := (case.tracker, case.width)) not in references:
+            references[prior] = reference_particles(steps[case.tracker], case)
+        rows[name] = compare(steps[case.tracker], case, references[prior])
+        print(f"{name}: {rows[name]['variance_ratio']:.3g}", flush=True)
+
+    header = ["Case", "Runs", "CPU s", "Particles", "Effective", "Effective in the reference"]
+    header += ["Worth of the particles", "Worth of the chains", "Rejections"]
+    header += ["Variance ratio", "95% interval", "Ratio of spreads"]
+    columns = (
+        "effective_particles",
+        "effective_reference",
+        "particle_worth",
+        "hmc_worth",
+        "rejections",
+        "variance_ratio",
     )
-    observations = [prepare(image) for image in images]
-
-    figure = Figure(figsize=(10, 3.6 * len(trackers)), layout="constrained")
-    rows, figures = [], []
-    for (name, (words, scored, step_size)), plots in zip(
-        trackers, figure.subplots(len(trackers), 2, squeeze=False), strict=True
-    ):
-        body = reduced(whole, words)
-        pose = body.pose(**{dof: start[dof] for dof in body.dofs})
-        spread = jnp.diag(jnp.array([0.02] * 3 + [0.08] * (len(pose) - 3)) ** 2)
-        initial = eqx.filter_jit(SecondOrder().initial)(body, pose, spread)
-        project = jax.jit(jax.vmap(jax.vmap(lambda pose, body=body: camera.project(body.joints(pose)))))
-        particles = None
-        for (likelihood, weight), axes in zip(LIKELIHOODS.items(), plots, strict=True):
-            parts = Parts(
-                body, crop, dataclasses.replace(edges, weight=jnp.float32(weight)), jnp.float32(interval)
-            )
-            model = jt.Model(initial, parts.transition, parts.log_likelihood, batch_size=128)
-            hmc = jt.hmc_filter(
-                model,
-                8,
-                samples=10,
-                burn_in=10,
-                start="resample",
-                prior="means",
-                ancestors="summed",
-                metric="curvature",
-                step_size=step_size,
-                leapfrog_steps=20,
-            )
-            chains, acceptance, seconds = replicate(hmc, observations, runs)
-            particles = particles or at_equal_time(
-                partial(jt.particle_filter, model), observations[:1], seconds
-            )
-            weighted, _, particle_seconds = replicate(
-                jt.particle_filter(model, particles), observations, runs
-            )
-
-            variances = [np.exp(np.log(means.var(0, ddof=1)).mean(1)) for means in (chains, weighted)]
-            errors = [
-                clip.pixel_errors(np.asarray(project(means)), frames, camera) for means in (chains, weighted)
-            ]
-            ratios = variances[1] / variances[0]
-            measured = {
-                "particles": particles,
-                "hmc_seconds": seconds,
-                "particle_seconds": particle_seconds,
-                "first_variance_ratio": ratios[0],
-                "variance_ratio": np.exp(np.log(ratios).mean()),
-                "rejections": 1 - acceptance.mean(),
-                "hmc_px": errors[0][..., scored].mean(),
-                "particle_px": errors[1][..., scored].mean(),
-            }
-            figures.append({"tracker": name, "dimensions": len(pose), "likelihood": likelihood, **measured})
-            rows.append([f"{name}, {len(pose)}D", likelihood, *measured.values()])
-            axes.semilogy(frames, np.transpose(variances), "o-", label=["HMC filter", "particle filter"])
-            axes.set(title=f"{name}: {likelihood}", xlabel="frame", ylabel="variance, geometric mean")
-            axes.legend()
-
-    header = ["Tracker", "Likelihood", "Particles", "HMC, s", "Particles, s", "Variance ratio, first frame"]
-    header += ["Variance ratio, all frames", "Rejections", "HMC, px", "Particles, px"]
-    paper = [
-        "paper",
-        "averaged per part",
-        "20,000 to 36,000",
-        "180 to 420",
-        "the same",
-        "5 to 20",
-        "above 1",
-        0.7,
-        "",
-        "",
-    ]
-    publish(options, "poon2002", figure, [table(header, [*rows, paper])], {"comparisons": figures})
+    lines = []
+    for name, row in rows.items():
+        cost = (row["runs"], row["seconds"], f"{row['particles']:,}")
+        interval = "{:.2g} to {:.2g}".format(*row["interval"])
+        lines.append([name, *cost, *(row[column] for column in columns), interval, row["spread_ratio"]])
+    figures = {"variance_ratio": rows[PROTOCOL]["variance_ratio"], "interval": rows[PROTOCOL]["interval"]}
+    publish(options, "poon2002", _figure(rows), [table(header, lines)], figures | {"comparisons": rows})
 
 
 if __name__ == "__main__":
