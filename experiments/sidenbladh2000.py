@@ -12,7 +12,10 @@ from matplotlib.figure import Figure
 from experiments._clips import LIMBS, Clip
 from experiments._report import Options, command, publish, table
 from jaxtrack.body import DOF_SUBSETS
-from jaxtrack.tracker import CUES
+from jaxtrack.cues import ImageMotion
+from jaxtrack.motion import EigenGait, Lagged, SecondOrder
+
+SEEDS = 3
 
 
 class Case(NamedTuple):
@@ -24,27 +27,24 @@ class Case(NamedTuple):
 
 
 def cases(quick: bool) -> dict[str, Case]:
-    """Each runs for 50 steps of the filter, as in the paper."""
-    blind = {"cues": [dataclasses.replace(CUES["grey-brightness"](), weight=0.0)]}  # type: ignore[call-arg]
-    if quick:
-        return {
-            "straight walk": Case("walk", slice(30), "tracks; arms often poor", {"effort": 0.5}),
-            "prior alone": Case("walk", slice(30), "walks off the person", {"effort": 0.5, **blind}),
-        }
-    # The paper's subject keeps the trunk still. Ours squats, so the trunk is tracked too.
-    arm = ",".join(("root_x", "root_y", "root_z", "pelvis_pitch", *DOF_SUBSETS["right-arm"]))
+    """Each runs for 50 steps of the filter, with the paper's number of particles."""
     walking = slice(48, 98)  # for its first two seconds, the subject of `circle` stands and turns
-    return {
-        "arm": Case(
-            "squat",
-            slice(100),
-            "tracks",
-            {"motion": "second-order", "tracked": arm, "effort": 2.0},
-            ("right arm",),
-        ),
-        "straight walk": Case("outdoor", slice(50), "tracks; arms often poor", {}),
+    # Without evidence every particle counts, so a few give the prior's mean.
+    blind = {"cues": [ImageMotion(weight=0.0)], "effort": 2.0}
+    circle = {
         "circular walk": Case("circle", walking, "tracks; drifts by frame 50", {}),
         "prior alone": Case("circle", walking, "walks off the person", blind),
+    }
+    if quick:
+        return circle
+    # The paper's subject keeps the trunk still. Ours squats, so the trunk is tracked too.
+    arm = ",".join(("root_x", "root_y", "root_z", "pelvis_pitch", *DOF_SUBSETS["right-arm"]))
+    smooth = {"motion": Lagged(SecondOrder()), "tracked": arm, "effort": 2.0}
+    return {
+        "arm": Case("squat", slice(100), "tracks", smooth, ("right arm",)),
+        "straight walk": Case("outdoor", slice(50), "tracks; arms often poor", {"effort": 5.0}),
+        **circle,
+        "one appearance for all": Case("circle", walking, "", {"motion": EigenGait()}),
     }
 
 
@@ -56,12 +56,17 @@ def main(options: Options) -> None:
     rows, figures = [], {}
     for (name, case), (*pictures, curve) in zip(chosen.items(), grid, strict=True):
         clip = Clip(options.data / "clips" / case.clip)
-        run = clip.track(case.frames, preset="sidenbladh2000", **case.settings)
+        runs = [
+            clip.track(case.frames, preset="sidenbladh2000", seed=seed, **case.settings)
+            for seed in range(1 if options.quick else SEEDS)
+        ]
         joints = [joint for limb in case.limbs for joint in LIMBS[limb]]
-        errors = clip.errors(run, joints)
+        run, each = runs[0], np.array([clip.errors(run, joints) for run in runs])
+        errors = each.mean(0)
         still = clip.errors(dataclasses.replace(run, joints=run.joints[[0] * len(run)]), joints)
         figures[name] = {"px": errors.mean(), "last_px": errors[-5:].mean(), "held_still_px": still.mean()}
-        rows.append([name, case.clip, case.paper, *figures[name].values()])
+        seeds = ", ".join(f"{px:.1f}" for px in each.mean(1))
+        rows.append([name, case.clip, case.paper, *figures[name].values(), seeds])
 
         pixels = run.joints_2d[:, 0]
         for axes, row in zip(pictures, np.linspace(0, len(run) - 1, len(pictures)).astype(int), strict=True):
@@ -71,7 +76,15 @@ def main(options: Options) -> None:
         curve.plot(run.frames, still, ":", label="first pose held still")
         curve.set(xlabel="frame", ylabel="error, px")
     grid[0, -1].legend()
-    header = ["Experiment", "Clip", "Paper", "Mean error, px", "Last 5 frames, px", "Held still, px"]
+    header = [
+        "Experiment",
+        "Clip",
+        "Paper",
+        "Mean error, px",
+        "Last 5 frames, px",
+        "Held still, px",
+        "By seed",
+    ]
     publish(options, "sidenbladh2000", figure, [table(header, rows)], figures)
 
 

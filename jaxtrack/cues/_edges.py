@@ -11,12 +11,32 @@ from jaxtrack.body import Outline, View
 from jaxtrack.cues._base import Cue, Scene
 from jaxtrack.vision import EdgeModel, EdgeTable, SteerablePyramid
 
-_NEIGHBOUR = 0.04  # metres: an outline leaves no edge on a part that is less than this far behind it
+NEIGHBOUR = 0.04  # metres: an outline leaves no edge on a part that is less than this far behind it
+_FAN = 0.9  # of a sphere's radius: how far along it the outermost samples lie
 
 
 class _Prepared(NamedTuple):
     responses: EdgeTable | SteerablePyramid
     visibility: Float[Array, "k parts"] | None
+
+
+def outline_samples(outline: Outline, samples: int) -> tuple[Array, Array, Array]:
+    """Each sample's pixel and normal, (2, k, parts), and how far along its part it lies."""
+    share = np.tile((np.arange(samples, dtype=np.float32) + 0.5) / samples, 2)[:, None]
+    side = np.repeat(np.array([1, -1], np.float32), samples)[:, None]
+    near, far = outline.half_widths[:, None]
+    length, bulge = outline.length[None], outline.bulge[None]
+    # On a stubby part, such as the head or a limb seen end on, the samples fan out over the ends.
+    fan = _FAN / (1 - 1 / max(samples, 4))
+    reach = (2 * share - 1) * fan * near**2 / (near**2 + length**2)
+    out = side * jnp.sqrt(1 - reach**2)
+    width = near + share * (far - near)
+    direction, normal = outline.direction[:, None], outline.normal[:, None]
+    along = share * length + width * bulge * reach
+    points = outline.start[:, None] + direction * along[None] + normal * (width * out)[None]
+    lean = reach / bulge + (near - far) / (length + near)
+    normals = direction * lean[None] + normal * out[None]
+    return points, normals, jnp.broadcast_to(share, along.shape)
 
 
 class Edges(Cue):
@@ -43,38 +63,21 @@ class Edges(Cue):
     tuned: bool = eqx.field(static=True, default=True)
     hold_occlusion: bool = eqx.field(static=True, default=True)
 
-    def _places(self, outline: Outline) -> tuple[Array, Array, Array]:
-        """Each sample's pixel and normal, (2, k, parts), and how far along its part it lies."""
-        share = np.tile((np.arange(self.samples, dtype=np.float32) + 0.5) / self.samples, 2)[:, None]
-        side = np.repeat(np.array([1, -1], np.float32), self.samples)[:, None]
-        near, far = outline.half_widths[:, None]
-        length, bulge = outline.length[None], outline.bulge[None]
-        # On a stubby part, such as the head or a limb seen end on, the samples fan out over the ends.
-        reach = (2 * share - 1) * 1.2 * near**2 / (near**2 + length**2)
-        out = side * jnp.sqrt(1 - reach**2)
-        width = near + share * (far - near)
-        direction, normal = outline.direction[:, None], outline.normal[:, None]
-        along = share * length + width * bulge * reach
-        points = outline.start[:, None] + direction * along[None] + normal * (width * out)[None]
-        lean = reach / bulge + (near - far) / (length + near)
-        normals = direction * lean[None] + normal * out[None]
-        return points, normals, jnp.broadcast_to(share, along.shape)
-
     def prepare(self, memory: None, scene: Scene, view: View) -> _Prepared:
         grey = scene.planes.mean(0)
-        points, _, share = self._places(view.outline)
+        points, _, share = outline_samples(view.outline, self.samples)
         return _Prepared(
             EdgeTable(self.model, grey, ratio=self.ratio)
             if self.tuned
             else SteerablePyramid(grey, self.model.wavelengths),
-            view.outline.visibility(points, share, _NEIGHBOUR) if self.hold_occlusion else None,
+            view.outline.visibility(points, share, NEIGHBOUR) if self.hold_occlusion else None,
         )
 
     def log_likelihood(self, view: View, prepared: _Prepared) -> Float[Array, ""]:
         outline, (responses, visibility) = view.outline, prepared
-        points, normals, share = self._places(outline)
+        points, normals, share = outline_samples(outline, self.samples)
         if visibility is None:
-            visibility = outline.visibility(points, share, _NEIGHBOUR)
+            visibility = outline.visibility(points, share, NEIGHBOUR)
         points, normals = jnp.moveaxis(points, 0, -1), jnp.moveaxis(normals, 0, -1)
         if isinstance(responses, EdgeTable):
             values = responses.log_likelihood(points, normals)

@@ -19,7 +19,7 @@ from jaxtrack.motion._mixture import DOFS, POSTURE
 from jaxtrack.motion._stored import Stored
 
 _TERMS = 1 + 2 * len(HARMONICS)
-_PHASES = 24  # that are tried for the start pose
+PHASES = 24  # that are tried for the start pose
 _TURNING = 0.5  # standard deviation of the rate of turning, in radians per second
 _PACE = 0.15  # and of the logarithms of cadence and stride, about those of the style
 _ROOT_NOISE = np.array([0.08, 0.08, 0.03, 0.12], np.float32)  # metres and radians in a second
@@ -121,8 +121,8 @@ class Gait(Stored, Motion):
             shapes = (len(self.curves) - 1, 2, (), len(pose[POSTURE]))
             return GaitState(pose[:4], phase, *map(jnp.zeros, shapes))
 
-        candidates = jax.vmap(candidate)(jnp.linspace(0, 1, _PHASES, endpoint=False))
-        sd = GaitState(0.5, 1.5 / _PHASES, 1, 1, 1, 1)
+        candidates = jax.vmap(candidate)(jnp.linspace(0, 1, PHASES, endpoint=False))
+        sd = GaitState(0.5, 1.5 / PHASES, 1, 1, 1, 1)
         return nearest_start(lambda state: self.pose(body, state), candidates, sd, pose, spread)
 
     def transition(self, body: Body, state: GaitState, seconds: Float[Array, ""]) -> Normal:

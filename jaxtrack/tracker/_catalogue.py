@@ -26,14 +26,21 @@ CUES: dict[str, Callable[[], cues.Cue]] = {
     "histograms": partial(cues.Foreground, background=False),
     "patches": cues.Patches,
     "poon-edges": partial(cues.Edges, weight=1.0, ratio=False, per_part=True, hold_occlusion=False),
+    "contours": cues.Contours,
+    # Fitted to the silhouettes of four people, the body's widths came out 11 to 18% above the average ones.
+    "wide-contours": partial(cues.Contours, girth=1.13),
     "grey-brightness": partial(cues.BrightnessConstancy, weight=1.0, grey=True, hold_occlusion=False),
+    "image-motion": cues.ImageMotion,
 }
 """How to make each cue."""
 
 MOTIONS: dict[str, Callable[[], motion.Motion]] = {
     "autoregressive": motion.Autoregressive.load,
     "second-order": motion.SecondOrder,
+    # Set by the error with edges alone on four clips, which is higher under the full noise.
+    "calm-second-order": partial(motion.SecondOrder, noise=0.6),
     "gait": motion.Gait.load,
+    "eigen-gait": lambda: motion.Lagged(motion.EigenGait()),
     "latent": motion.Latent.load,
     "walker": motion.Walker,
 }

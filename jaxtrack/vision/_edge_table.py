@@ -22,6 +22,7 @@ from jaxtrack.vision._steerable import basis_responses, check_samples, checked_i
 # arccos(x)² on [0, 1], to 2e-4. XLA calls the C library for each arctangent, one at a time.
 _SQUARED_ARCCOS = np.polynomial.Chebyshev.interpolate(lambda x: np.arccos(x) ** 2, 5, (0, 1))
 _COEFFICIENTS = _SQUARED_ARCCOS.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
+_MOST_CHANNELS = 3  # more are the rows of an image whose channels come last
 _CUBES = jax.lax.GatherDimensionNumbers((1, 2, 3), collapsed_slice_dims=(), start_index_map=(0, 1, 2))
 
 
@@ -41,16 +42,17 @@ def node_normals(orientations: int) -> Float[np.ndarray, "orientations 2"]:
 
 
 @eqx.filter_jit
-def _tabulate(model: EdgeModel, image: Array, ratio: bool, orientations: int) -> Array:
-    height, width = image.shape
-    levels = [basis_responses(image, wavelength) for wavelength in model.wavelengths]
+def _tabulate(model: EdgeModel, channels: list[Array], ratio: bool, orientations: int) -> Array:
+    height, width = channels[0].shape
+    levels = [[basis_responses(image, wavelength) for image in channels] for wavelength in model.wavelengths]
     window = inside(jnp.arange(height), height)[:, None] * inside(jnp.arange(width), width)[None]
 
     def plane(normal: Array) -> Array:
-        total = jnp.zeros_like(image)
-        for index, basis in enumerate(levels):
-            even, odd = steer(basis, normal[0], normal[1])
-            energy = even**2 + odd**2
+        total = jnp.zeros_like(channels[0])
+        for index, bases in enumerate(levels):
+            evens, odds = zip(*(steer(basis, normal[0], normal[1]) for basis in bases), strict=True)
+            odd = odds[0] if len(odds) == 1 else jnp.sqrt(sum(part**2 for part in odds) + FLAT**2)
+            energy = sum(part**2 for part in evens) + odd**2
             row = jax.tree.map(operator.itemgetter(index), model)
             total += row_log_density(row, _squared_phase_error(odd, energy), level_of(energy), ratio)
         return total * window.astype(jnp.float32)
@@ -68,7 +70,8 @@ class EdgeTable(eqx.Module):
 
     Args:
         model: the edge statistics, at the wavelengths to be summed.
-        image: grey, as floats in [0, 1] or as unsigned integers.
+        image: grey, as floats in [0, 1] or as unsigned integers. Given a stack of channels, the even and the
+            odd responses are each joined as a root sum of squares, so that an edge in any channel counts.
         ratio: whether to divide by the off-edge statistics.
         orientations: the number of orientations in half a turn.
     """
@@ -76,11 +79,18 @@ class EdgeTable(eqx.Module):
     values: Float[Array, "orientations+1 h w"]
 
     def __init__(
-        self, model: EdgeModel, image: Float[ArrayLike, "h w"], *, ratio: bool = True, orientations: int = 8
+        self,
+        model: EdgeModel,
+        image: Float[ArrayLike, "*channels h w"],
+        *,
+        ratio: bool = True,
+        orientations: int = 8,
     ) -> None:
         if orientations < 2:
             raise InputError(f"an edge table needs at least 2 orientations, not {orientations}")
-        self.values = _tabulate(model, checked_image(image), ratio, orientations)
+        image = jnp.asarray(image)
+        channels = list(image) if image.ndim == 3 and 0 < len(image) <= _MOST_CHANNELS else [image]
+        self.values = _tabulate(model, list(map(checked_image, channels)), ratio, orientations)
 
     def log_likelihood(
         self, points: Float[ArrayLike, "*n 2"], normals: Float[ArrayLike, "*n 2"]

@@ -7,9 +7,11 @@ import pytest
 from jaxtrack import InputError
 from jaxtrack._archive import write_arrays
 from jaxtrack.body import Body
-from jaxtrack.motion import Gait
+from jaxtrack.motion import EigenGait, Gait, Lagged
 from jaxtrack.motion._gait import GaitState
 from jaxtrack.motion._gait_cycles import find_cycles
+from jaxtrack.motion._gait_eigen import EigenGaitState
+from jaxtrack.motion._lagged import LaggedState
 
 BODY = Body.human(1.8)
 
@@ -87,3 +89,23 @@ def test_saving_and_bad_input(gait, tmp_path):
         Gait.fit([walk(TIMES)], [0], [BODY])
     with pytest.raises(InputError, match="finite poses"):
         Gait.fit([walk(TIMES)[:, :9]], [60], [BODY])
+
+
+def test_twelve_numbers_set_the_eigen_pose_and_a_lagged_state_keeps_the_last_one():
+    motion = Lagged(EigenGait())
+    average = EigenGaitState(jnp.zeros(4), jnp.zeros(2), jnp.float32(0.3), *map(jnp.zeros, (5, 2, ())))
+
+    @jax.jit
+    def measure(now):
+        state = LaggedState(now, jnp.zeros(32))
+        step = motion.transition(BODY, state, jnp.float32(0.04))
+        drawn = step.sample(jax.random.key(0))
+        slopes = jax.jacfwd(lambda now: motion.motion.pose(BODY, now))(now)
+        return motion.pose(BODY, state), drawn, step.log_prob(drawn), step.covariance, slopes
+
+    pose, drawn, log_prob, covariance, slopes = measure(average)
+    assert np.linalg.matrix_rank(np.column_stack(slopes), tol=1e-4) == 12
+    np.testing.assert_allclose(motion.previous_pose(BODY, drawn), pose, atol=3e-3)
+    assert 0.01 < drawn.now.root[0] < 0.1 and np.isfinite(log_prob) and covariance.shape == (47, 47)
+    with pytest.raises(InputError, match="modes must be"):
+        EigenGait(modes=99)
