@@ -9,6 +9,8 @@ and `paper_settings_variance_ratio_28d` with the first.
 """
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -32,17 +34,18 @@ class Tracker(NamedTuple):
     dofs: tuple[str, ...]
     chains: int
     leapfrog_steps: int
-    moves: int
     paper: str
 
 
 LEGS = tuple(name for name in DOF_SUBSETS["lower-body"] if "root" not in name and name != "heading")
 TRACKERS = (
-    Tracker(DOF_SUBSETS["right-arm"], 4, 2, 512, "1/8"),
-    Tracker(LEGS, 8, 20, 64, "50"),
-    Tracker(DOF_SUBSETS["full-body"], 10, 40, 64, "over 2,000, extrapolated"),
+    Tracker(DOF_SUBSETS["right-arm"], 4, 2, "1/8"),
+    Tracker(LEGS, 8, 20, "50"),
+    Tracker(DOF_SUBSETS["full-body"], 10, 40, "over 2,000, extrapolated"),
 )
 CASES = (("02_01", 100), ("05_03", 200))  # a trial and a frame: a walk, and a dance
+MOVES, SHORT_MOVES = 512, 32  # R: the most on one frame, and in a sequence
+RUNS, SEQUENCE_RUNS = 16, 2
 BURN_IN = 6
 REJECTIONS = 0.15
 TUNING_RUNS = 20  # for each step size, so that one which stalls a tenth of the runs is seen to
@@ -81,14 +84,14 @@ def noisy(markers: np.ndarray, seed: int) -> np.ndarray:
     return (markers + np.random.default_rng(seed).normal(0, MARKER_SD, markers.shape)).astype(np.float32)
 
 
-def tuned_hmc(tracker: Tracker, model: jt.Model, observation: np.ndarray) -> jt.Filter:
-    """The paper's filter, with the step factor bisected until it rejects just less than the paper's."""
+def tuned_hmc(tracker: Tracker, model: jt.Model, observation: np.ndarray) -> Callable[[int], jt.Filter]:
+    """The paper's filter for any number of moves, with a step that rejects just less than the paper's."""
 
-    def with_step(size: float) -> jt.Filter:
+    def with_step(size: float, moves: int = SHORT_MOVES) -> jt.Filter:
         return jt.hmc_filter(
             model,
             tracker.chains,
-            samples=tracker.moves - BURN_IN,
+            samples=moves - BURN_IN,
             burn_in=BURN_IN,
             start="resample",
             prior="final",
@@ -104,7 +107,7 @@ def tuned_hmc(tracker: Tracker, model: jt.Model, observation: np.ndarray) -> jt.
         size = (low * high) ** 0.5
         acceptance = np.mean([with_step(size).init(key, observation)[1].acceptance for key in keys])
         low, high = (size, high) if 1 - acceptance < REJECTIONS else (low, size)
-    return with_step(low)
+    return partial(with_step, low)
 
 
 @eqx.filter_jit
@@ -118,7 +121,7 @@ def weigh_blocks(model: jt.Model, key: jax.Array, observation: np.ndarray) -> tu
     return jax.lax.map(block, jax.random.split(key, BLOCKS))
 
 
-def single_frame(tracker: Tracker, case: Problem, hmc: jt.Filter, runs: int) -> dict[str, Any]:
+def single_frame(case: Problem, hmc: jt.Filter, most_moves: int, runs: int) -> dict[str, Any]:
     """Both filters' variances as their time doubles. A shorter run is the beginning of a longer one."""
     observation, keys = noisy(case.markers[0], 0), list(jax.random.split(jax.random.key(0), 2 * runs))
     default = jt.hmc_filter(case.model, DEFAULT_CHAINS)
@@ -127,10 +130,11 @@ def single_frame(tracker: Tracker, case: Problem, hmc: jt.Filter, runs: int) -> 
     default_means, truth = np.array(means[:runs], float), np.mean(np.array(means[runs:], float), axis=0)
     default_seconds /= len(keys)
 
+    jax.block_until_ready(hmc.init(keys[0], observation))
     results, seconds = cpu_timed(lambda: [hmc.init(key, observation) for key in keys[:runs]])
     samples, seconds = np.array([state.samples for state, _ in results], float), seconds / runs
-    moves = 2 ** np.arange(3, int(np.log2(tracker.moves)) + 1)
-    times = seconds * moves / tracker.moves
+    moves = 2 ** np.arange(3, int(np.log2(most_moves)) + 1)
+    times = seconds * moves / most_moves
     chain_means = np.array([samples[:, :, : count - BURN_IN].mean((1, 2)) for count in moves])
 
     def weigh(calls: int) -> list:
@@ -150,6 +154,7 @@ def single_frame(tracker: Tracker, case: Problem, hmc: jt.Filter, runs: int) -> 
         return np.exp(np.log(np.mean((means - truth) ** 2, axis=-2)).mean(-1))
 
     return {
+        "moves": moves,
         "seconds": times,
         "particles": counts[:-1] * BLOCK,
         "rejections": 1 - np.mean([info.acceptance for _, info in results]),
@@ -251,6 +256,7 @@ def draw_sequences(plots: np.ndarray, sequences: dict[str, dict]) -> None:
 def main(options: Options) -> None:
     """Estimator variance against computing time in 4, 10 and 28 dimensions, and runs of 25 frames."""
     trackers, cases = (TRACKERS[-1:], CASES[:1]) if options.quick else (TRACKERS, CASES)
+    moves, runs = (64, 8) if options.quick else (MOVES, RUNS)
     trials = load_cmu(options.data, names=[name for name, _ in cases], frame_rate=120)
     if len(trials) < len(cases):
         raise jt.InputError(f"{options.data / 'cmu'}: lacks the trials {cases}, from mocap.cs.cmu.edu")
@@ -266,7 +272,7 @@ def main(options: Options) -> None:
             row = {
                 "dimensions": size,
                 "motion": trial.category,
-                **single_frame(tracker, case, hmc, 8 if options.quick else 12),
+                **single_frame(case, hmc(moves), moves, runs),
             }
             row |= speedups(row["seconds"], row["hmc_variance"], row["particle_variance"])
             rows.append(row)
@@ -279,7 +285,7 @@ def main(options: Options) -> None:
                     f"{row['particles'][-1]:,}",
                     row["rejections"],
                     row["variance_ratio"],
-                    f"{bound}{row['measured_speedup']:.2g}",
+                    f"{bound}{row['measured_speedup']:.3g}",
                     row["extrapolated_speedup"] or "",
                     tracker.paper,
                     row["default_seconds"],
@@ -287,12 +293,13 @@ def main(options: Options) -> None:
                 ]
             )
             if size > 4 and trial.category == "walk" and not options.quick:
+                (particles,) = row["particles"][row["moves"] == SHORT_MOVES]
                 methods = {
-                    "HMC filter": hmc,
-                    "particle filter": jt.particle_filter(case.model, int(row["particles"][-1])),
+                    "HMC filter": hmc(SHORT_MOVES),
+                    "particle filter": jt.particle_filter(case.model, int(particles)),
                 }
                 figures["sequences"][f"{size}D"] = {
-                    name: sequence(case, method, 2) for name, method in methods.items()
+                    name: sequence(case, method, SEQUENCE_RUNS) for name, method in methods.items()
                 }
         for prefix, ratio in (("", "default_variance_ratio"), ("paper_settings_", "variance_ratio")):
             figures[f"{prefix}variance_ratio_{size}d"] = np.exp(np.mean(np.log([row[ratio] for row in rows])))

@@ -35,7 +35,7 @@ class Contours(Cue):
         weight: a factor on the log likelihood.
         outliers: the probability that a visible piece of outline leaves no edge.
         girth: a factor on the parts' widths, for a body whose widths were not fitted to the person.
-        clutter: how much an edge is discounted for the parallel ones around it; 0 is not at all.
+        clutter: how much an edge is discounted for the parallel ones around it, from 0 to 1.
         colour: how much a difference in colour counts beside one in brightness; 0 is not at all.
         samples: places on each side of each part.
     """
@@ -56,7 +56,7 @@ class Contours(Cue):
         image = _channels(scene.planes, self.colour)
         table, outline = EdgeTable(self.model, image), self._outline(view)
         odds = jnp.exp(table.values)
-        odds /= _CLEAR + self.clutter * _CROWDED * blur(odds, _AROUND)
+        odds /= 1 - self.clutter + self.clutter * (_CLEAR + _CROWDED * blur(odds, _AROUND))
         values = jnp.log(self.outliers + (1 - self.outliers) * odds)
         points, _, along = outline_samples(outline, self.samples)
         return eqx.tree_at(lambda old: old.values, table, values), outline.visibility(

@@ -11,6 +11,7 @@ import pytest
 from experiments import (
     brubaker,
     choo2001,
+    edge_ablation,
     edge_kernel,
     fit_gait,
     fit_latent,
@@ -47,6 +48,7 @@ def test_choo2001(data, tmp_path):
     # A clock sets the number of particles, but in 28 dimensions their variance hardly depends on it.
     assert figures["variance_ratio_28d"] > 100
     assert figures["paper_settings_variance_ratio_28d"] > 5
+    assert row["particle_variance"][-1] > row["particle_variance"][0] / 2
     assert row["hmc_variance"][-1] < row["hmc_variance"][0] / 2
 
 
@@ -60,16 +62,35 @@ def test_speedups_keep_measurement_and_extrapolation_apart():
 
 
 def test_poon2002(data, tmp_path):
-    broad, sharp = quick(poon2002, data, tmp_path)["comparisons"]
-    assert broad["dimensions"] == 14
-    assert 0 < broad["rejections"] < 1 and 0 < sharp["rejections"] < 1
-    assert max(sharp["hmc_px"], sharp["particle_px"]) < 30
+    """The papers page reports that the result does not reproduce, and why. It must change if this fails."""
+    figures = quick(poon2002, data, tmp_path)
+    protocol, narrow = figures["comparisons"].values()
+    assert protocol["dimensions"] == 14 and figures["variance_ratio"] == protocol["variance_ratio"]
+    # A clock sets the number of particles, so these leave room for several times fewer.
+    assert figures["interval"][0] < figures["variance_ratio"] < figures["interval"][1] < 1
+    assert 0.8 < protocol["posterior_width"] < 1
+    assert 1 / 1000 < protocol["effective_reference"] / protocol["reference"] < 1 / 100
+    assert 3 < protocol["hmc_worth"] < 30 < narrow["hmc_worth"]
+    assert narrow["rejections"] < protocol["rejections"] < 0.5
+
+
+def test_the_interval_of_a_variance_ratio_covers_the_true_one():
+    errors = np.random.default_rng(0).normal(size=(20, 2, 50, 3)) ** 2
+    low, high = np.transpose([poon2002.ratio_interval(6 * first, second) for first, second in errors])
+    assert np.sum((low < 6) & (high > 6)) >= 17 and np.all(high / low < 3)
 
 
 def test_sidenbladh2000(data, tmp_path):
     figures = quick(sidenbladh2000, data, tmp_path)
-    walk, prior = figures["straight walk"], figures["prior alone"]
-    assert walk["px"] < min(prior["px"], walk["held_still_px"])
+    walk, prior = figures["circular walk"], figures["prior alone"]
+    # One seed has from 0.4 to 0.57 of the prior's mean error; the experiment averages three.
+    assert walk["px"] < 0.6 * prior["px"] and walk["last_px"] < prior["last_px"] / 2
+
+
+def test_edge_ablation(data, tmp_path):
+    figures = quick(edge_ablation, data, tmp_path)
+    # Single runs give 13 to 19 px.
+    assert np.mean(figures["edges alone"]["walk"]) < 20
 
 
 def test_brubaker(tmp_path):
