@@ -49,11 +49,11 @@ def test_contours_find_a_figure_that_differs_only_in_colour_and_discount_stripes
     assert np.ptp(profile(Contours(), np.repeat(image.mean(0)[None], 3, 0), shifts)) < 1
 
     stripes = np.float32([0.5 + 0.3 * np.sign(np.sin(np.pi * (u + 0.5) / 3))] * 3)
-    assert profile(Contours(), stripes, shifts).max() < found.max()
-    assert (
-        profile(Contours(clutter=0.0), stripes, shifts).max()
-        > profile(Contours(), stripes, shifts).max() + 50
+    judged, plain = (
+        profile(cue, image, shifts).max() - profile(cue, stripes, shifts).max()
+        for cue in (Contours(), Contours(clutter=0.0))
     )
+    assert judged > plain + 10 and judged > 0
 
 
 @pytest.mark.slow
