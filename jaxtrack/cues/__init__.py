@@ -2,10 +2,12 @@
 
 from jaxtrack.cues._appearance import BrightnessConstancy, Template
 from jaxtrack.cues._base import Coverage, Cue, Hint, Scene
+from jaxtrack.cues._contours import Contours
 from jaxtrack.cues._edges import Edges
 from jaxtrack.cues._floor import Floor
 from jaxtrack.cues._foreground import Foreground
 from jaxtrack.cues._guide import Guide
+from jaxtrack.cues._image_motion import ImageMotion
 from jaxtrack.cues._keypoints import Keypoints
 from jaxtrack.cues._patches import Patches
 from jaxtrack.cues._posture import Collisions, JointLimits, Posture
@@ -13,6 +15,7 @@ from jaxtrack.cues._posture import Collisions, JointLimits, Posture
 __all__ = [
     "BrightnessConstancy",
     "Collisions",
+    "Contours",
     "Coverage",
     "Cue",
     "Edges",
@@ -20,6 +23,7 @@ __all__ = [
     "Foreground",
     "Guide",
     "Hint",
+    "ImageMotion",
     "JointLimits",
     "Keypoints",
     "Patches",

@@ -3,6 +3,8 @@
 from jaxtrack.motion._autoregressive import Autoregressive, CentredAutoregressive
 from jaxtrack.motion._base import Motion, Moving
 from jaxtrack.motion._gait import Gait
+from jaxtrack.motion._gait_eigen import EigenGait
+from jaxtrack.motion._lagged import Lagged
 from jaxtrack.motion._latent import Latent
 from jaxtrack.motion._pose_prior import CentredPosePrior, PosePrior
 from jaxtrack.motion._second_order import SecondOrder
@@ -12,7 +14,9 @@ __all__ = [
     "Autoregressive",
     "CentredAutoregressive",
     "CentredPosePrior",
+    "EigenGait",
     "Gait",
+    "Lagged",
     "Latent",
     "Motion",
     "Moving",
