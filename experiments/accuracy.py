@@ -36,9 +36,10 @@ def _targets(covered: bool = False, **most: float) -> dict[str, tuple[float, flo
     )
 
 
+_ANGLES = {"angle_cover90": (0.8, 0.98)}
 CASES = (
-    Case("walk", "3D start", _targets(True, px=12, worst_px=20, root_mm=75, world_mm=120)),
-    Case("squat", "3D start", _targets(True, px=12, worst_px=20, root_mm=75, world_mm=120)),
+    Case("walk", "3D start", _targets(True, px=12, worst_px=20, root_mm=75, world_mm=120) | _ANGLES),
+    Case("squat", "3D start", _targets(True, px=12, worst_px=20, root_mm=75, world_mm=120) | _ANGLES),
     Case("walk", "keypoints", _targets(True, root_mm=73, world_mm=110)),
     Case("squat", "keypoints", _targets(True, root_mm=61, world_mm=110)),
     Case("balance", "3D start", _targets(world_mm=65)),

@@ -20,6 +20,7 @@ _UNSEEN = slice(_UNPROVEN + 1, _UNPROVEN + 1 + len(JOINTS))
 COLUMNS = _UNSEEN.stop + len(FIGURES)
 _FORGETTING = 0.5  # seconds unseen after which a joint is mostly a guess
 _HELD_SD = 1.0  # metres and radians, in a frame that was not tracked
+_ANGLE_ERROR = 0.075  # radians; set on the leg angles of the clips that have them
 _TICK = 1e-4  # seconds; less than any frame lasts
 
 
@@ -71,14 +72,19 @@ def estimates(streamed: Streamed, steps: Steps, count: int, distance_error: floa
     return found
 
 
-def with_lasting_error(estimate: Estimate, fitted: Fitted | None) -> Estimate:
+def with_lasting_error(estimate: Estimate, fitted: Fitted | None, tracked: np.ndarray) -> Estimate:
     """The estimate with the uncertainty of the fit that guided it, widened by how far it has strayed.
 
     The filter takes its guide almost as given, so its own spread says little, unless a joint is unseen or
     lost.
     """
-    if fitted is None or estimate.diagnostics["posture_sd"] == _HELD_SD:
+    if estimate.diagnostics["posture_sd"] == _HELD_SD:
         return estimate
+    if fitted is None:
+        angles = tracked & (np.arange(len(tracked)) >= 3)
+        return dataclasses.replace(
+            estimate, pose_sd=np.hypot(estimate.pose_sd, _ANGLE_ERROR * angles, dtype="f")
+        )
     guessed = np.logical_or(estimate.unseen, estimate.lost_joints)[:, None]  # type: ignore[arg-type]
     sd = np.hypot(fitted.joints_sd, estimate.joints - fitted.joints)
     return dataclasses.replace(

@@ -313,8 +313,10 @@ class Tracker:
             chance = float(1 / (1 + np.exp((best.score - rival.score) / _EVIDENCE_NOISE)))
             others = ledger.estimates(self._streamed, rival.steps, count, None)
             found = [ledger.with_rival(*pair, chance) for pair in zip(found, others, strict=True)]
-        fit = self._fit if self.settings.model_error else None
-        return found if fit is None else [ledger.with_lasting_error(e, fit.at(e.time)) for e in found]
+        if not self.settings.model_error:
+            return found
+        tracked = np.asarray(self.filter.subject.tracked)
+        return [ledger.with_lasting_error(e, self._fit and self._fit.at(e.time), tracked) for e in found]
 
     def _due(self, state: State, frame: Frame) -> bool:
         """Whether to filter this frame, and not interpolate it."""
