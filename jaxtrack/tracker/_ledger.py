@@ -76,7 +76,7 @@ def with_lasting_error(estimate: Estimate, fitted: Fitted | None, tracked: np.nd
     """The estimate with the uncertainty of the fit that guided it, widened by how far it has strayed.
 
     The filter takes its guide almost as given, so its own spread says little, unless a joint is unseen or
-    lost.
+    lost. With no such fit, the angles get a fixed error for the model.
     """
     if estimate.diagnostics["posture_sd"] == _HELD_SD:
         return estimate
