@@ -17,7 +17,7 @@ _TILT_SD = 0.2  # radians
 _FIXED, _FREE = 1e-4, 10.0
 # The share of the camera's height by which the feet may miss z = 0, and yet be taken to stand on it.
 _NEAR_THE_FLOOR = (0.25, 0.15)  # with no stated height, and with one
-_LEAST_TILT_SD = 2.0  # degrees: the network's idea of upright errs by this much, however long the clip
+_LEAST_TILT_SD = 3.5  # degrees: the network's idea of upright errs by this much, however long the clip
 _FOCAL_CREDIT = 0.05  # of what the fit claims to know of the focal length; set on the calibrated clips
 _TOLD_FOCAL = 0.75  # the share of its prior spread below which a focal length counts as measured
 # The lasting error in the distance, as a share of it, by what gave the scale.
