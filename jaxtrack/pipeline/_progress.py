@@ -11,7 +11,7 @@ _Item = TypeVar("_Item")
 
 def progress_bar(doing: str, total: int, quiet: bool, done: int = 0) -> tqdm:
     """A bar over frames. Where the output goes to a log, one line says what has begun."""
-    shown = not quiet and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    shown = not quiet and (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"))
     if not (quiet or shown):
         print(f"{doing.capitalize()}: {total - done} frames.", flush=True)
     return tqdm(desc=doing, total=total, initial=done, unit="frame", disable=not shown, leave=False)

@@ -16,7 +16,7 @@ from jaxtrack._errors import InputError
 from jaxtrack.body import DOF_SUBSETS, Body, View
 from jaxtrack.cues import Cue, Hint, Scene
 from jaxtrack.inference import Model
-from jaxtrack.motion import CentredAutoregressive, Motion, SecondOrder
+from jaxtrack.motion import Autoregressive, CentredAutoregressive, Motion, SecondOrder
 from jaxtrack.tracker._catalogue import CUES
 from jaxtrack.tracker._whitened import whiten
 from jaxtrack.vision import Camera
@@ -241,8 +241,11 @@ def pose_model(
 
     Its states are the motion model's, its observations are `Scene`s, and its input is the seconds between
     frames. Images are used as they are, uncropped. The arguments are those of `pose_filter`; the default cues
-    are the edges, the keypoints, the joint limits and, for a human, collisions and the posture.
+    are the edges, the keypoints, the joint limits and, for a human, collisions and the posture. A human's
+    default motion is the plain `Autoregressive`, so that a state's `pose` is in the reported angles.
     """
+    if motion is None and getattr(body, "is_human", False):
+        motion = Autoregressive.load()
     if cues is None:
         cues = ("edges", "keypoints", "limits", *("collisions", "posture") * getattr(body, "is_human", False))
     return Subject.checked(body, camera, start, spread, cues, motion, tracked).model(_log_likelihood_of_scene)
