@@ -315,8 +315,8 @@ class Tracker:
             found = [ledger.with_rival(*pair, chance) for pair in zip(found, others, strict=True)]
         if not self.settings.model_error:
             return found
-        tracked = np.asarray(self.filter.subject.tracked)
-        return [ledger.with_lasting_error(e, self._fit and self._fit.at(e.time), tracked) for e in found]
+        fit, tracked = self._fit, np.asarray(self.filter.subject.tracked)
+        return [ledger.with_lasting_error(e, fit.at(e.time) if fit else None, tracked) for e in found]
 
     def _due(self, state: State, frame: Frame) -> bool:
         """Whether to filter this frame, and not interpolate it."""
