@@ -81,7 +81,7 @@ FILTERS: dict[str, _Maker] = {
     "poon-hmc": _sized(inference.hmc_filter, 10, **_POON),
     "particle": _sized(inference.particle_filter, 1000),
     "auxiliary": _sized(inference.auxiliary_filter, 500),
-    "resample-move": _white(inference.resample_move_filter, 128, kernel=inference.HMCMove(), moves=2),
+    "resample-move": _white(inference.resample_move_filter, 512, kernel=inference.HMCMove(), moves=4),
     "tempered": _white(inference.tempered_filter, 128, kernel=inference.MALAMove(), moves=2, max_stages=12),
     # In this many dimensions a layer adds more noise than it removes, unless few particles survive it.
     "annealed": _white(inference.annealed_filter, 300, survival=0.1),
