@@ -7,8 +7,8 @@ from typing import Self
 import equinox as eqx
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from jaxtrack._archive import read_arrays, read_shipped, write_arrays
 from jaxtrack._errors import InputError

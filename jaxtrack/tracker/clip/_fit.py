@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
-from numpy.typing import ArrayLike
 from scipy.ndimage import median_filter
 
 from jaxtrack._errors import InputError
