@@ -41,7 +41,7 @@ def _aims(rays: np.ndarray, seen: np.ndarray, up: np.ndarray | None) -> Float[np
     return np.stack([right, np.cross(ahead, right), ahead], 1)
 
 
-def _checked(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+def _checked(name: str, value: ArrayLike | Sequence[float], shape: tuple[int, ...]) -> np.ndarray:
     if np.shape(value) != shape:
         raise InputError(f"{name} must have shape {shape}, not {np.shape(value)}")
     return np.asarray(value, float)
