@@ -153,7 +153,7 @@ class Body(eqx.Module):
         """The Jacobian of `joints`, several times as fast as by automatic differentiation."""
         rotations, positions, _ = self._forward(pose)
         first, last = len(self.skeleton.segments), len(self.skeleton.segments) + len(self.skeleton.points)
-        return levers(self.skeleton, jnp.asarray(pose), rotations, positions)[0][..., first:last].transpose(
+        return levers(self.skeleton, jnp.asarray(pose), rotations, positions)[..., first:last].transpose(
             2, 0, 1
         )
 

@@ -130,8 +130,8 @@ def _movers(skeleton: Skeleton) -> tuple[np.ndarray, np.ndarray]:
 
 def levers(
     skeleton: Skeleton, pose: Float[Array, "dofs"], rotations: Array, positions: Float[Array, "3 vectors"]
-) -> tuple[Float[Array, "3 dofs vectors"], Float[Array, "3 dofs-3"]]:
-    """The Jacobian of the positions that `forward` gave, and the world axis of each angle.
+) -> Float[Array, "3 dofs vectors"]:
+    """The Jacobian of the positions that `forward` gave.
 
     It is written out, which costs a small share of differentiating `forward`.
     """
@@ -146,7 +146,7 @@ def levers(
     arms = positions[:, None] - _dot(positions[:, :count], owners)[..., None]
     turning = jnp.cross(axes[..., None], arms, axis=0) * moved[None]
     shifting = np.broadcast_to(np.eye(3, dtype=np.float32)[..., None], (3, 3, positions.shape[1]))
-    return jnp.concatenate([shifting, turning], axis=1), axes
+    return jnp.concatenate([shifting, turning], axis=1)
 
 
 def at_rest(skeleton: Skeleton, dimensions: np.ndarray) -> Float[np.ndarray, "3 vectors"]:
