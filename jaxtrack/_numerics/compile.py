@@ -9,8 +9,9 @@ import functools
 import hashlib
 import os
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,22 @@ from jaxtrack._numerics.xla import cpu_options as cpu_options
 
 _SMALL_LOOPS, _UNOPTIMISED = xla.SMALL_LOOPS, xla.UNOPTIMISED
 _store: Path | None = None
+_announcements: ContextVar[list[Callable[[], object]] | None] = ContextVar("announcements", default=None)
+
+
+@contextmanager
+def announcing(say: Callable[[], object]) -> Iterator[None]:
+    """Call `say` before the first new program that this thread has to trace and compile."""
+    token = _announcements.set([say])
+    try:
+        yield
+    finally:
+        _announcements.reset(token)
+
+
+def _announce() -> None:
+    if waiting := _announcements.get():
+        waiting.pop()()
 
 
 def keep_traces(folder: Path) -> None:
@@ -73,6 +90,7 @@ def tuned_jit(function: Callable, *, unoptimised: bool = False) -> Callable:
         if (program := programs.get(key)) is None:
 
             def flat(*leaves: Any) -> Any:
+                _announce()
                 with jax.default_matmul_precision("highest"):
                     return function(*jax.tree.unflatten(structure, leaves))
 

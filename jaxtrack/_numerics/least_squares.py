@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt with a fixed number of iterations, so that it batches under `vmap`."""
+"""Levenberg-Marquardt with a given number of iterations, so that it batches under `vmap`."""
 
 from collections.abc import Callable
 
@@ -8,14 +8,19 @@ from jaxtyping import Array, Float
 
 from jaxtrack._numerics.linalg import cholesky, solve_factored
 
+FIRST_DAMPING = 0.3
+
 
 def least_squares(
-    residuals: Callable[[Float[Array, "n"]], Float[Array, "m"]], start: Float[Array, "n"], iterations: int
+    residuals: Callable[[Float[Array, "n"]], Float[Array, "m"]],
+    start: Float[Array, "n"],
+    iterations: int | Array,
+    damping: float | Array = FIRST_DAMPING,
 ) -> tuple[Float[Array, "n"], Float[Array, ""], Float[Array, "n n"]]:
     """Minimise half the sum of squared residuals; return the minimiser, the minimum and JᵀJ there."""
     size = start.shape[0]
 
-    def iterate(carry: tuple, _: None) -> tuple[tuple, None]:
+    def iterate(_: Array, carry: tuple) -> tuple:
         best, trial, damping = carry
         jacobian, values = jax.jacfwd(lambda x: (residuals(x),) * 2, has_aux=True)(trial)
         both = jnp.concatenate([jacobian, values[:, None]], axis=1)
@@ -25,9 +30,9 @@ def least_squares(
         damping = jnp.where(better, damping / 4, damping * 6)
         curvature, gradient = products[:-1, :-1], products[:-1, -1]
         damped = curvature + jnp.diag(damping * jnp.diag(curvature) + 1e-6)
-        return ((point, products), point - solve_factored(cholesky(damped), gradient), damping), None
+        return (point, products), point - solve_factored(cholesky(damped), gradient), damping
 
     unknown = jnp.full((size + 1, size + 1), jnp.inf, start.dtype)
-    carry = ((start, unknown), start, jnp.asarray(0.3, start.dtype))
-    ((point, products), _, _), _ = jax.lax.scan(iterate, carry, length=iterations)
+    carry = ((start, unknown), start, jnp.asarray(damping, start.dtype))
+    (point, products), _, _ = jax.lax.fori_loop(0, iterations, iterate, carry)
     return point, products[-1, -1] / 2, products[:-1, :-1]

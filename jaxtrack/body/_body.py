@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -67,7 +68,8 @@ class Body(eqx.Module):
     @classmethod
     def human(cls, height: float = 1.7) -> "Body":
         """An adult of average proportions, `height` metres tall."""
-        return cls(jnp.asarray(height * np.array(list(PROPORTIONS.values()), np.float32), jnp.float32))
+        sizes = height * np.array(list(PROPORTIONS.values()), np.float32)
+        return cls(sizes if isinstance(sizes, jax.Array) else jax.device_put(sizes.astype(np.float32)))
 
     def __repr__(self) -> str:
         counts = len(self.dofs), len(self.skeleton.parts), len(self.skeleton.points)

@@ -1,5 +1,5 @@
 """`python -m jaxtrack.cli`."""
 
-from jaxtrack.cli import main
+from jaxtrack.cli._main import script
 
-raise SystemExit(main())
+script()

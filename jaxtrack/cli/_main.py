@@ -1,11 +1,13 @@
 """Finding the subcommand, and turning errors into messages and exit statuses."""
 
 import argparse
+import gc
 import importlib
 import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NoReturn
 
 from jaxtrack import InputError, __version__
@@ -20,7 +22,9 @@ _COMMANDS = {
     "export": "write a run for OpenSim or Blender, or as TRC, BVH or C3D",
     "exemplars": "render a database of exemplars from motion capture",
 }
+_LONG = ("demo", "track")
 _USER_ERROR, _INTERRUPTED = 2, 130
+_COLLECT_AFTER = 100_000  # new objects; at Python's 700, collecting takes a tenth of the start
 
 
 class _Parser(argparse.ArgumentParser):
@@ -52,6 +56,8 @@ def _dispatch(words: list[str], own_process: bool) -> None:
     )
     command.add_arguments(parser)
     arguments = parser.parse_intermixed_args(words[1:])
+    if own_process and name in _LONG and not getattr(arguments, "quiet", False):
+        print("Starting.", flush=True)  # importing JAX takes seconds
     use_compile_cache()
     if own_process:
         use_trace_store()
@@ -79,3 +85,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again on exit
         return 1
     return 0
+
+
+def script() -> NoReturn:
+    """`main` for a process that does nothing else, and so need not tidy its memory."""
+    gc.set_threshold(_COLLECT_AFTER)
+    status = main()
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError):
+            stream.flush()
+    os._exit(status)  # every file is closed by now, and unloading the compiled programs takes a second

@@ -6,8 +6,8 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # loads its submodules on first use
 from jaxtyping import Array, Float
-from scipy.interpolate import CubicSpline
 
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.linalg import cholesky, solve_triangular
@@ -36,7 +36,7 @@ def _turn(heading: Float[Array, ""]) -> Float[Array, "dofs dofs"]:
 def _examples(poses: np.ndarray, frame_rate: float) -> tuple[np.ndarray, np.ndarray]:
     """Each frame's posture and velocity, and its acceleration, as the person faces."""
     times = np.arange(len(poses)) / frame_rate
-    poses = CubicSpline(times, poses)(np.arange(0, times[-1], _STEP))
+    poses = scipy.interpolate.CubicSpline(times, poses)(np.arange(0, times[-1], _STEP))
     velocity = (poses[2:] - poses[:-2]) / (2 * _STEP)
     poses, rates = poses[1:-2], np.stack([velocity[:-1], np.diff(velocity, axis=0) / _STEP])
     ground = (rates[..., 0] + 1j * rates[..., 1]) * np.exp(-1j * poses[:, 3])

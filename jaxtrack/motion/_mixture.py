@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # loads its submodules on first use
 from jaxtyping import Array, Float
-from scipy.cluster.vq import kmeans2
-from scipy.special import softmax
 
 from jaxtrack._archive import read_arrays, read_shipped, write_arrays
 from jaxtrack._errors import InputError
@@ -57,7 +57,7 @@ class Mixture(eqx.Module):
                     raise InputError(f"{path}: {name} has shape {value.shape} and type {value.dtype}")
                 if not np.isfinite(value).all():
                     raise InputError(f"{path}: {name} holds a value that is not finite")
-        return cls(**{name: jnp.asarray(arrays[name].astype(np.float32)) for name in shipped})
+        return cls(**{name: jax.device_put(arrays[name].astype(np.float32)) for name in shipped})
 
     def save(self, path: str | Path) -> None:
         """Write the model as a versioned NumPy archive."""
@@ -106,7 +106,7 @@ def fit_mixture(points: np.ndarray, components: int, floor: np.ndarray, seed: in
         The arrays of a `Mixture`, and each component's share in each point.
     """
     scaled = points / np.sqrt(points.var(0) + floor)
-    shares = np.eye(components)[kmeans2(scaled, components, minit="++", rng=seed)[1]]
+    shares = np.eye(components)[scipy.cluster.vq.kmeans2(scaled, components, minit="++", rng=seed)[1]]
     broad = 3 * (np.cov(points.T) + np.diag(floor))
     for _ in range(30):
         shares = shares[:, :components] + 1e-6
@@ -117,5 +117,5 @@ def fit_mixture(points: np.ndarray, components: int, floor: np.ndarray, seed: in
         log_weights = np.log([*(0.95 * counts / counts.sum()), 0.05])
         distances = [np.sum(((points - m) @ w.T) ** 2, axis=1) for m, w in zip(means, whiteners, strict=True)]
         volumes = np.log(np.diagonal(whiteners, axis1=1, axis2=2)).sum(1)
-        shares = softmax(log_weights + volumes - 0.5 * np.transpose(distances), axis=1)
+        shares = scipy.special.softmax(log_weights + volumes - 0.5 * np.transpose(distances), axis=1)
     return [log_weights, means, whiteners], shares

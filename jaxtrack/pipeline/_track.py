@@ -16,6 +16,7 @@ from jaxtrack.pipeline._detection import INSTALL, Detection, chosen_detector
 from jaxtrack.pipeline._everyone import track_everyone
 from jaxtrack.pipeline._job import Job
 from jaxtrack.pipeline._output import locked, own_files
+from jaxtrack.pipeline._progress import noting_compilation
 
 _HEIGHTS = (0.5, 2.6)  # metres
 
@@ -136,7 +137,7 @@ def track(
         network,
     )
     try:
-        with locked(folder):
+        with locked(folder), noting_compilation(quiet):
             result = track_everyone(job, folder) if everyone else job.run(folder, person)
     except BaseException as error:
         if out is None:

@@ -57,9 +57,16 @@ def _count(usual: int, effort: float) -> int:
 
 
 def _gaussian_hmc(model: Model, effort: float, observed: PyTree) -> Filter:
-    chains = _count(16, effort)
+    """Effort goes in equal parts to more chains and to more rounds."""
     return inference.gaussian_hmc_filter(
-        model, chains=chains, burn_in=4, samples=4, leapfrog_steps=3, observed=observed
+        model,
+        chains=2 * _count(3, effort**0.5),
+        centring=_count(10, effort**0.5),
+        burn_in=0,
+        samples=2,
+        leapfrog_steps=1,
+        first_temperature=12.0,
+        observed=observed,
     )
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.compile import tuned_jit, unoptimised_jit
-from jaxtrack._numerics.least_squares import least_squares
+from jaxtrack._numerics.least_squares import FIRST_DAMPING, least_squares
 from jaxtrack.body import JOINTS, Body, mirror
 from jaxtrack.motion import PosePrior
 from jaxtrack.vision import Camera
@@ -38,6 +38,8 @@ _RAISED_FOOT_SD, _OFF_BALANCE_SD = (
     0.08,
 )  # metres: of one foot above the other, and of both from the trunk
 _HEADINGS = 12
+_HEAT, _FINAL = 7, 14  # iterations for every first guess, and then for the best third
+_FEWEST_FINALISTS, _LATER_DAMPING = 8, 0.01
 _RARITY = 0.1  # the power of a posture's rarity that counts against it as a first guess
 _DISTINCT = 0.06  # metres between the joints of two hypotheses, on average
 _PLAUSIBLE = 6.0  # how much less likely than the best a hypothesis may be, in log units
@@ -87,10 +89,26 @@ def _softened(errors: Array, scale: float) -> Array:
     return errors * (1 + jnp.sum(errors**2, axis=-1, keepdims=True) / scale**2) ** -0.35
 
 
+def _linearised_joints(body: Body, pose: Array) -> Array:
+    """`body.joints(pose)` with the same first derivatives, which cost far less this way."""
+    held, fixed = jax.lax.stop_gradient((body, pose))
+    by_size = jax.jacfwd(lambda sizes: Body(sizes, body.skeleton).joints(fixed))(held.dimensions)
+    return held.joints(fixed) + held.levers(fixed) @ (pose - fixed) + by_size @ (body.dimensions - held.dimensions)
+
+
 @tuned_jit
 def _fit(
-    body: Body, prior: PosePrior, cameras: Camera, keypoints: Array, guess: Array, known: Knowledge
+    body: Body,
+    prior: PosePrior,
+    cameras: Camera,
+    keypoints: Array,
+    known: Knowledge,
+    guess: Array,
+    unknowns: Array,
+    iterations: Array,
+    damping: Array,
 ) -> tuple[Array, ...]:
+    """Improve `unknowns`, a pose and then `_resized`'s changes, which began as the pose `guess`."""
     dofs = len(body.dofs)
 
     feet_seen = jnp.minimum(keypoints[:, _ANKLES, 2].max() / CONFIDENT, 1) ** 2
@@ -109,7 +127,7 @@ def _fit(
     def residuals(unknowns: Array) -> Array:
         pose, changes = unknowns[:dofs], unknowns[dofs:]
         sized = _resized(body, changes)
-        joints = sized.joints(pose)
+        joints = _linearised_joints(sized, pose)
         image = _softened(misses(joints) / _KEYPOINT_SD[None, :, None], 3.0) * keypoints[..., 2:]
         heights = joints[_ANKLES, 2] - sized.dimension("ankle_height")
         lowest = heights.min()
@@ -130,10 +148,10 @@ def _fit(
             ]
         )
 
-    unknowns, cost, curvature = least_squares(residuals, jnp.append(guess, jnp.zeros(1 + len(_LENGTHS))), 20)
+    unknowns, cost, curvature = least_squares(residuals, unknowns, iterations, damping)
     sized = _resized(body, unknowns[dofs:])
     joints = sized.joints(unknowns[:dofs])
-    return cost, unknowns[:dofs], sized.dimensions, curvature[:dofs, :dofs], joints, misses(joints)
+    return cost, unknowns, sized.dimensions, curvature[:dofs, :dofs], joints, misses(joints)
 
 
 @unoptimised_jit
@@ -219,8 +237,20 @@ def fit_keypoints(
     guesses = _usual_poses(body, prior, cameras, keypoints, tries)
     if near is not None:
         guesses, known = _other_limbs(body, near, guesses), known._replace(place_sd=_HELD_PLACE)
-    fits = jax.device_get([_fit(body, prior, cameras, keypoints, guess, known) for guess in guesses])
-    costs, poses, dimensions, curvatures, joints, misses = map(np.array, zip(*fits, strict=True))
+    guesses = guesses.astype(np.float32)
+    given = jax.device_put((body, prior, cameras, keypoints, known))
+
+    def improved(guesses: np.ndarray, unknowns: np.ndarray, *settings: float) -> list[np.ndarray]:
+        fits = [_fit(*given, *pair, *settings) for pair in zip(guesses, unknowns, strict=True)]
+        return [np.array(column) for column in zip(*jax.device_get(fits), strict=True)]
+
+    unchanged = np.pad(guesses, ((0, 0), (0, 1 + len(_LENGTHS))))
+    costs, unknowns, *_ = improved(guesses, unchanged, _HEAT, FIRST_DAMPING)
+    ahead = np.argsort(np.nan_to_num(costs, nan=np.inf))[: max(len(guesses) // 3, _FEWEST_FINALISTS)]
+    costs, unknowns, dimensions, curvatures, joints, misses = improved(
+        guesses[ahead], unknowns[ahead], _FINAL, _LATER_DAMPING
+    )
+    poses = unknowns[:, : len(body.dofs)]
     order = np.argsort(np.nan_to_num(costs, nan=np.inf))
     typical = np.median(np.linalg.norm(misses[order[0]], axis=-1)[keypoints[..., 2] > CONFIDENT])
     if not typical < _UNEXPLAINED:
@@ -240,4 +270,4 @@ def fit_keypoints(
         )
         for i in kept[:count]
     ]
-    return Body(jnp.asarray(dimensions[order[0]]), body.skeleton), hypotheses
+    return Body(jax.device_put(dimensions[order[0]]), body.skeleton), hypotheses

@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from jaxtrack._errors import InputError
@@ -90,7 +90,7 @@ class Starter:
             if frame.keypoints is not None:
                 with suppress(InputError):  # this frame shows too little, or no person
                     bodies.append(fit(self._rig.at(frame), frame.keypoints, tries=16)[0])
-        return Body(jnp.asarray(np.median([body.dimensions for body in bodies], axis=0)))
+        return Body(jax.device_put(np.median([body.dimensions for body in bodies], axis=0)))
 
     def _readings(self, frame: Frame, near: np.ndarray | None = None) -> list[np.ndarray]:
         """The frame's keypoints if it has any; otherwise those of a search, in the first camera."""

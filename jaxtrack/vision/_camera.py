@@ -2,8 +2,10 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -16,8 +18,19 @@ _PHONE_FIELD_OF_VIEW = 65.0  # degrees across the longer side: a phone's main le
 _PHONE_HEIGHT = 1.3  # metres
 
 
+def _is_traced(value: ArrayLike | Sequence) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def _array(value: ArrayLike | Sequence) -> Array:
+    """As float32. Known values go through NumPy, since JAX would compile a program for each shape."""
+    if _is_traced(value):
+        return jnp.asarray(value, dtype=jnp.float32)
+    return jax.device_put(np.array(value, np.float32))
+
+
 def _floats(value: ArrayLike | Sequence, name: str, shape: tuple[int, ...]) -> Array:
-    array = jnp.asarray(value, dtype=jnp.float32)
+    array = _array(value)
     if array.shape != shape:
         raise InputError(f"a camera's {name} must have shape {shape}, not {array.shape}")
     return array
@@ -63,8 +76,9 @@ class Camera(eqx.Module):
         self.centre = _floats(centre, "centre", (2,))
         self.rotation = _floats(rotation, "rotation", (3, 3))
         self.translation = _floats(translation, "translation", (3,))
-        given = jnp.asarray(distortion, dtype=jnp.float32).ravel()
-        self.distortion = _floats(jnp.pad(given, (0, max(0, 5 - given.size))), "distortion", (5,))
+        xp: Any = jnp if _is_traced(distortion) else np
+        given = xp.asarray(distortion, np.float32).ravel()
+        self.distortion = _floats(xp.pad(given, (0, max(0, 5 - given.size))), "distortion", (5,))
         self.name = name
         self.fisheye = None if fisheye is None or fisheye is False else _floats(fisheye, "fisheye", ())
 

@@ -71,7 +71,7 @@ class EdgeModel(eqx.Module):
             for name, value in values.items():
                 if not np.all(np.isfinite(value) & ((value > 0) | (name == "mixing"))):
                     raise InputError(f"{name} holds an impossible value")
-            return cls(tuple(values.pop("wavelengths")), **jax.tree.map(jnp.asarray, values))
+            return cls(tuple(values.pop("wavelengths")), **jax.device_put(values))
         except (ValueError, TypeError) as error:
             raise InputError(f"{path}: {error}") from error
 
@@ -86,7 +86,11 @@ class EdgeModel(eqx.Module):
         if missing := [wavelength for wavelength in wavelengths if wavelength not in self.wavelengths]:
             raise InputError(f"the edge model has wavelengths {self.wavelengths}, and lacks {missing}")
         rows = np.array([self.wavelengths.index(wavelength) for wavelength in wavelengths])
-        return EdgeModel(wavelengths, **{name: value[rows] for name, value in self._arrays().items()})
+
+        def chosen(value: Array) -> Array:
+            return value[rows] if isinstance(value, jax.core.Tracer) else jax.device_put(np.asarray(value)[rows])
+
+        return EdgeModel(wavelengths, **jax.tree.map(chosen, self._arrays()))
 
     def log_density(
         self, responses: Complex[ArrayLike, "*n wavelengths"], *, ratio: bool = True

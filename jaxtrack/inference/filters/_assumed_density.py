@@ -7,6 +7,7 @@ divergence. It is always positive definite, and for a Gaussian posterior it is e
 """
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -24,15 +25,18 @@ from jaxtrack.inference._tree import compiled, flatten, matmul, select, take, un
 from jaxtrack.inference.distributions._linearise import check_real, mean_of, root_of
 from jaxtrack.inference.distributions._normal import MultivariateNormal
 from jaxtrack.inference.distributions._numpyro import is_numpyro
+from jaxtrack.inference.filters._centring import centred_chains
 from jaxtrack.inference.filters._resampling import resample_indices
 from jaxtrack.inference.mcmc._hmc import Chain, hmc_move
 
 _FIRST_ROUNDS = 8  # runs of the chains on the first observation, when the curvature is unknown
 _TARGET_ACCEPTANCE = 0.7
 _MEMORY = 2.0  # samples per dimension that the last curvature counts for, if a quadratic explains nothing
+_MEMORY_WHEN_CENTRED = 0.5  # likewise; a mirrored pair shows the curvature with less noise than two samples
 _LEAST_PRECISION = 0.8  # as a share of the prediction's
 # Leapfrog steps, in units of the metric: at first, and the least with which a later round or step begins.
 _FIRST_STEP, _LEAST_STEP_OF_A_ROUND, _LEAST_STEP = 0.5, 0.2, 0.05
+_SURPLUS = 1.1  # samples per dimension from which their misfit can be judged
 _RIDGE = 1e-5  # of the samples' mean variance, which keeps their scatter positive in float32
 
 
@@ -93,19 +97,23 @@ class GaussianHMCState(eqx.Module):
     rounds: Int[Array, ""]
 
 
-def _fit_precision(points: Float[Array, "n d"], gradients: Float[Array, "n d"]) -> tuple[Array, Array]:
+def _fit_precision(
+    points: Float[Array, "n d"], gradients: Float[Array, "n d"], memory: float
+) -> tuple[Array, Array]:
     """The precision A with A Cov(points) A = Cov(gradients), and the share of the gradients that it misses.
 
-    It is shrunk towards the identity, the more so the worse a quadratic describes the density.
+    Both are deviations from their means. A is shrunk towards the identity, the more so the worse a quadratic
+    describes the density.
     """
     count, size = points.shape
-    points, gradients = points - points.mean(0)[None], gradients - gradients.mean(0)[None]
     spread, slopes, cross = points.T @ points, gradients.T @ gradients, points.T @ gradients
     least = _RIDGE * jnp.trace(spread) / size + 1e-20
     linear = solve_factored(cholesky(spread + least * jnp.eye(size)), cross)
     unexplained = jnp.sum((gradients - points @ linear) ** 2) / (jnp.trace(slopes) + 1e-20)
     misfit = jnp.minimum(unexplained * count / max(count - size, count / 4), 1)
-    ridge = (least + misfit * _MEMORY * size) * jnp.eye(size)
+    if count < _SURPLUS * size:  # so few fit any quadratic, and leave some directions unseen
+        misfit = jnp.ones_like(misfit)
+    ridge = (least + misfit * memory * size) * jnp.eye(size)
     factor = cholesky(spread + ridge)
     values, vectors = eigh(factor.T @ (slopes + ridge) @ factor)
     vectors = solve_triangular(factor.T, vectors, lower=False)
@@ -131,9 +139,10 @@ class GaussianHMCFilter(Filter):
     samples: int = eqx.field(static=True)
     leapfrog_steps: int = eqx.field(static=True)
     observed: tuple[int, ...] = eqx.field(static=True)
+    centring: int = eqx.field(static=True, default=0)
 
     def __repr__(self) -> str:
-        names = ("chains", "burn_in", "samples", "leapfrog_steps")
+        names = ("chains", "burn_in", "samples", "leapfrog_steps", *("centring",) * bool(self.centring))
         return f"gaussian_hmc_filter({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
 
     def posterior(self, state: GaussianHMCState) -> MultivariateNormal:
@@ -153,12 +162,17 @@ class GaussianHMCFilter(Filter):
         mean, covariance, _ = predict_moments(self.model, state.mean, state.covariance, input)
         return GaussianHMCState(mean, covariance, state.curvature, state.step_size, state.rounds)
 
-    def _sample(self, key: PRNGKeyArray, density: Any, centre: Array, curvature: Array, size: Array) -> tuple:
-        """Run the chains where the prediction is standard normal, tempering the likelihood during burn-in."""
-        strengths, axes = eigh(curvature)
+    def _sample(
+        self, key: PRNGKeyArray, density: Any, centre: Array, strengths: Array, axes: Array, size: Array
+    ) -> tuple:
+        """Run the chains where the prediction is standard normal, tempering the likelihood during burn-in.
+
+        `strengths` and `axes` are the eigenvalues and eigenvectors of the likelihood's expected curvature.
+        Returns the kept chains and moves, the step size, and the deviations of positions and of gradients.
+        """
 
         def metric(power: Array) -> Array:
-            return axes * jax.lax.rsqrt(1 + power * jnp.maximum(strengths, 0))[None]
+            return axes * jax.lax.rsqrt(1 + power * strengths)[None]
 
         def move(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
             (chains, size, before), (key, index) = carry, inputs
@@ -200,14 +214,23 @@ class GaussianHMCFilter(Filter):
             (jax.random.split(key, moves), jnp.arange(moves)),
         )
         kept, info = jax.tree.map(lambda leaf: leaf[1 + self.burn_in :], (path, info))
-        return kept, info, size, axes, jnp.sqrt(1 + jnp.maximum(strengths, 0))
+        rows = (leaf.reshape(-1, len(centre)) for leaf in (kept.position, kept.gradient))
+        return kept, info, size, [row - row.mean(0)[None] for row in rows]
 
     def _round(self, key: PRNGKeyArray, density: Any, centre: Array, curvature: Array, size: Array) -> tuple:
         """Sample, then fit the posterior's mean and its precision, as eigenvalues and eigenvectors."""
-        kept, moves, size, axes, stiffness = self._sample(key, density, centre, curvature, size)
+        strengths, axes = eigh(curvature)
+        strengths = jnp.maximum(strengths, 0)
+        sample = partial(centred_chains, self) if self.centring else self._sample
+        kept, moves, size, deviations = sample(key, density, centre, strengths, axes, size)
         points, gradients = (leaf.reshape(-1, len(centre)) for leaf in (kept.position, kept.gradient))
+        stiffness = jnp.sqrt(1 + strengths)
         whiten = axes * stiffness[None]
-        fitted, misfit = _fit_precision(points @ whiten, gradients @ (axes / stiffness[None]))
+        fitted, misfit = _fit_precision(
+            deviations[0] @ whiten,
+            deviations[1] @ (axes / stiffness[None]),
+            _MEMORY_WHEN_CENTRED if self.centring else _MEMORY,
+        )
         values, vectors = eigh(whiten @ fitted @ whiten.T)
         values = jnp.maximum(values, _LEAST_PRECISION)
         precision = (vectors * values[None]) @ vectors.T
@@ -282,6 +305,7 @@ def gaussian_hmc_filter(
     leapfrog_steps: int = 4,
     first_temperature: float = 4.0,
     observed: PyTree = True,
+    centring: int = 0,
 ) -> GaussianHMCFilter:
     """The HMC filter with a Gaussian prediction fitted to all kept samples.
 
@@ -298,7 +322,13 @@ def gaussian_hmc_filter(
         first_temperature: the likelihood is raised to its inverse for the first move; 1 for no tempering.
         observed: which leaves of the state the likelihood reads, as a prefix pytree of booleans. The chains
             move only those, and the rest follow exactly.
+        centring: rounds of Newton steps, at one gradient for each chain, that carry the chains to the
+            posterior in far fewer gradients than a burn-in. They take over the tempering, `burn_in` may
+            then be 0, and the last few join the kept samples. They need an even number of chains, and a
+            likelihood that is nowhere zero.
     """
+    if check_count("centring", centring, 0) and check_count("chains", chains, 2) % 2:
+        raise InputError(f"centring mirrors the chains in pairs, so their number must be even, not {chains}")
     shapes = jax.eval_shape(lambda: _moments("initial", check_real("initial", check_model(model).initial))[0])
     flags = jax.tree.map(
         lambda seen, part: jax.tree.map(lambda x: np.full(x.size, seen), part), observed, shapes
@@ -310,8 +340,9 @@ def gaussian_hmc_filter(
         model,
         check_range("first_temperature", first_temperature, 1, closed=True),
         check_count("chains", chains, 2),
-        check_count("burn_in", burn_in),
+        check_count("burn_in", burn_in, 0 if centring else 1),
         check_count("samples", samples, 2),
         check_count("leapfrog_steps", leapfrog_steps),
         indices,
+        int(centring),
     )
