@@ -1,4 +1,6 @@
+import gc
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -11,6 +13,16 @@ def data():
     if not folder.is_dir():
         pytest.skip(f"no test data at {folder}; set JAXTRACK_DATA")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Compiled loops take memory maps. Linux allows a process 65,530, and XLA aborts when they run out."""
+    yield
+    maps = Path("/proc/self/maps")
+    if "jax" in sys.modules and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        sys.modules["jax"].clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

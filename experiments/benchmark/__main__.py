@@ -11,8 +11,7 @@ from experiments._report import Options, command, table
 from experiments.benchmark._harness import Bench, default_peers
 from jaxtrack import InputError
 
-ON_VIDEO = ("tracker", "tracker_growth")
-ROWS = ("bootstrap", "kalman", "compilation", "ess", "scaling", *ON_VIDEO)
+ROWS = ("bootstrap", "kalman", "compilation", "ess", "scaling", "batch", "tracker", "tracker_growth", "live")
 
 
 def main(
@@ -31,6 +30,7 @@ def main(
             cache.
         quick: Run small sizes, to check that everything works. The ratios then mean little.
         data: Folder that holds clips/squat, for the tracker's rows; JAXTRACK_DATA sets the default.
+            Without it they use a rendered walk.
     """
     if unknown := [row for row in rows if row not in ROWS]:
         raise InputError(f"no benchmark is called {unknown[0]!r}; choose from {', '.join(ROWS)}")
@@ -40,9 +40,6 @@ def main(
     machine = {"platform": platform.platform(), "cores": os.cpu_count(), "jax": version("jax")}
     figures: dict = {"machine": machine, "quick": quick}
     for row in rows:
-        if row in ON_VIDEO and not (bench.data / "clips" / "squat").is_dir():
-            print(f"\nSkipping {row}: {bench.data} holds no clips/squat; give --data")
-            continue
         section = importlib.import_module(f"experiments.benchmark._{row}").measure(bench)
         print(f"\n## {section.title}\n\n{table(section.header, section.lines)}\n", flush=True)
         for name, ratio in section.ratios.items():

@@ -1,8 +1,9 @@
-"""The whole `jaxtrack track` process against MediaPipe Pose on one file, and the wait for a first frame."""
+"""The whole `jaxtrack track` process against MediaPipe Pose, on ten seconds of video at 30 Hz.
 
-import os
-import subprocess
-import sys
+Both programs decode and process every frame. MediaPipe is timed again beside each of our runs, since a shared
+machine's speed drifts.
+"""
+
 import tempfile
 import time
 from pathlib import Path
@@ -10,12 +11,7 @@ from typing import Any
 
 from experiments.benchmark._harness import Bench, Section
 
-_PRESETS = ("fast", "default")
-# A child's peak memory starts at its parent's, so a small process in between does the measuring.
-_LAUNCHER = """import resource, subprocess, sys
-status = subprocess.call(sys.argv[1:])
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-sys.exit(status)"""
+PLAIN = ("--no-overlay", "--no-report")
 
 
 def mediapipe(video: str, frames: int) -> dict[str, Any]:
@@ -32,62 +28,41 @@ def mediapipe(video: str, frames: int) -> dict[str, Any]:
     return {"found": found}
 
 
-def run_command(video: Path, clip: Path, scratch: Path, *options: str) -> tuple[float, float]:
-    """Seconds and peak megabytes of one process. Its caches and its output folder `run` are in `scratch`."""
-    files = ["--cameras", clip / "cameras.toml", "--start", clip / "start.csv", "--out", scratch / "run"]
-    command = [
-        sys.executable,
-        "-m",
-        "jaxtrack.cli",
-        "track",
-        "--no-detect",
-        "--no-report",
-        video,
-        *files,
-        "--overwrite",
-        "--quiet",
-        *options,
-    ]
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(scratch / "cache")}
-    began = time.perf_counter()
-    launch = [sys.executable, "-c", _LAUNCHER, *map(str, command)]
-    done = subprocess.run(launch, env=environment, stdout=subprocess.PIPE, text=True)
-    if done.returncode:
-        raise OSError(f"jaxtrack track failed with status {done.returncode}")
-    return time.perf_counter() - began, int(done.stdout) / (2**20 if sys.platform == "darwin" else 2**10)
-
-
 def measure(bench: Bench) -> Section:
-    import jaxtrack
-    from experiments._clips import Clip
-    from experiments._scores import score
+    from experiments.benchmark._footage import RATE, Footage
+    from jaxtrack import detect
+    from jaxtrack.io import open_video
 
-    clip = Clip(bench.data / "clips" / "squat")
-    frames, repeats = (30, 1) if bench.quick else (len(clip.frames), 2)
-    python, seconds = bench.environment("mediapipe", ["mediapipe==0.10.21"]), []
-    for _ in range(repeats + 1):  # the first also fills the disk cache
-        began = time.perf_counter()
-        bench.call(mediapipe, python, video=str(clip.video), frames=frames)
-        seconds.append(time.perf_counter() - began)
-    peer = min(seconds)
-    lines: list[list[Any]] = [["MediaPipe Pose 0.10.21", peer, frames / peer, 1.0, "", "", "", ""]]
-    ratios = {}
-    for preset in _PRESETS:
-        with tempfile.TemporaryDirectory() as folder:
-            given = (clip.video, clip.folder, Path(folder), "--preset", preset, "--no-overlay", "--frames")
-            cold, warm = (run_command(*given, "0:1")[0] for _ in range(2))
-            whole, memory = min(run_command(*given, f"0:{frames}") for _ in range(repeats))
-            error = score(clip, jaxtrack.load(Path(folder) / "run"))["px"]
-        lines.append([f"jaxtrack, {preset}", whole, frames / whole, peer / whole, error, cold, warm, memory])
-        ratios[f"{preset}_tracker_speedup"] = peer / whole
-    header = [
-        "Program",
-        "Seconds",
-        "Frames/s",
-        "Ratio",
-        "px",
-        "One frame, cold, s",
-        "One frame, warm, s",
-        "Peak MB",
-    ]
-    return Section(f"Tracking {frames} frames of 720×1280, whole process", header, lines, ratios)
+    frames, python = 30 if bench.quick else 10 * RATE, bench.environment("mediapipe", ["mediapipe==0.10.21"])
+    with tempfile.TemporaryDirectory() as folder:
+        clip = Footage.make(bench, Path(folder), frames)
+        size = "{}x{}".format(*open_video(clip.video).size)
+
+        def peer() -> float:
+            began = time.perf_counter()
+            bench.call(mediapipe, python, video=str(clip.video), frames=frames)
+            return time.perf_counter() - began
+
+        points = ["--keypoints", clip.folder / "keypoints.csv", "--frame-rate", RATE, "--image-size", size]
+        cases = {
+            "default": [*clip.marked(), *PLAIN],
+            "overlay": [*clip.marked(), "--no-report"],
+            "fast": [*clip.marked(), "--preset", "fast", *PLAIN],
+            "keypoints": [*points, *PLAIN],
+        }
+        if clip.real and detect.available():  # It finds no person in the rendered figure.
+            cases["detector"] = [clip.video, *PLAIN]
+        peer()  # fills the disk cache
+        cold, lines, ratios, seconds = clip.timed(*cases["default"]), [], {}, {}
+        for name, options in cases.items():
+            if name != "default":
+                clip.timed(*options, "--frames", f"0:{min(frames, RATE + 10)}")  # compiles
+            theirs, ours = peer(), clip.timed(*options)
+            seconds[name], ratios[f"{name}_tracker_speedup"] = ours.seconds, theirs / ours.seconds
+            lines.append([name, theirs, *ours, theirs / ours.seconds, clip.error()])
+    ratios["cold_start_over_mediapipe"] = (cold.seconds - seconds["default"]) / lines[0][1]
+    ratios["overlay_share"] = seconds["overlay"] / seconds["default"] - 1
+    lines.append(["default, cold", lines[0][1], *cold, lines[0][1] / cold.seconds, ""])
+    header = ["Run", "MediaPipe, s", "jaxtrack, s", "First line, s", "Peak MB", "Ratio", "px from keypoints"]
+    kind = "squat" if clip.real else "a rendered walk"
+    return Section(f"Tracking {frames} frames of {kind} at {size}, whole process", header, lines, ratios)

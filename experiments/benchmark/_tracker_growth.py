@@ -1,69 +1,45 @@
-"""Where the default tracker's time goes, and how it grows with chains, cameras and the video's length."""
+"""How the tracker's time and memory grow with the video's length and size."""
 
-import cProfile
-import dataclasses
 import itertools
-import pstats
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
-from experiments._clips import Clip
+import numpy as np
+
+from experiments.benchmark._footage import RATE, Footage
 from experiments.benchmark._harness import Bench, Section
-from experiments.benchmark._tracker import run_command
-from jaxtrack.io import open_video, read_cameras, read_start
-from jaxtrack.io.video._encode import write_video
-from jaxtrack.tracker import Frame, Tracker, preset
+from experiments.benchmark._tracker import PLAIN
+from jaxtrack.io import open_video
+from jaxtrack.io.video import write_video
 
-_STAGES = {"shot": "cropping", "advance": "the compiled step", "summaries": "smoothing and joints"}
+_LARGER = 3  # takes 720×1280 to 4K
 
 
-def _stages(clip: Clip, frames: list[Frame], cameras: int, effort: float) -> dict[str, float]:
-    """Milliseconds per filtered frame, after compiling, with the clip's one camera repeated."""
-    frames = [dataclasses.replace(frame, images=frame.images * cameras) for frame in frames]
-    start, rig = read_start(clip.folder / "start.csv")[1], read_cameras(clip.folder / "cameras.toml")
-    tracker = Tracker(
-        frames[0], start, list(rig) * cameras, settings=preset(effort=effort), survey=frames[::4]
-    )
-    state, _ = tracker.step(tracker.init(), frames[0])
-    tracker.finish(state)
-    with cProfile.Profile() as profile:
-        for frame in frames[1:]:
-            state, _ = tracker.step(state, frame)
-        tracker.finish(state)
-    calls = pstats.Stats(profile).get_stats_profile()
-    spent = {label: calls.func_profiles[name].cumtime for name, label in _STAGES.items()}
-    return {
-        label: 1000 * seconds / (len(frames) - 1)
-        for label, seconds in ({"all": calls.total_tt} | spent).items()
-    }
+def _decoding(video: Path) -> float:
+    began = time.perf_counter()
+    count = sum(1 for _ in open_video(video))
+    return 1000 * (time.perf_counter() - began) / count
 
 
 def measure(bench: Bench) -> Section:
-    clip, count = Clip(bench.data / "clips" / "squat"), 20 if bench.quick else 160
-    began = time.perf_counter()
-    images = list(open_video(clip.video).read(0, count))
-    lines: list[list[Any]] = [
-        ["decoding, in another thread", 1000 * (time.perf_counter() - began) / count, ""]
-    ]
-    frames = [Frame(index, index / 60, (images[index],)) for index in range(0, count, 2)]
-    lines += [[f"a filtered frame: {label}", ms, ""] for label, ms in _stages(clip, frames, 1, 1).items()]
-    for factor in () if bench.quick else (2, 4):
-        lines.append(
-            [f"a filtered frame, {factor} × the chains", _stages(clip, frames, 1, factor)["all"], ""]
-        )
-        lines.append([f"a filtered frame, {factor} cameras", _stages(clip, frames, factor, 1)["all"], ""])
-
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        for laps in (2, 20):  # forwards and backwards in turn, so that the person never jumps
-            looped = itertools.islice(itertools.cycle(images + images[::-1]), laps * count)
-            write_video(
-                video := folder / f"{laps}.mp4", ((i / 60, image) for i, image in enumerate(looped)), 60
-            )
-            first = min(run_command(video, clip.folder, folder, "--frames", "0:1")[0] for _ in range(2))
-            seconds, memory = run_command(video, clip.folder, folder)
-            each = 1000 * (seconds - first) / (laps * count)
-            lines.append([f"a frame of {laps * count}, with the overlay, less the start", each, memory])
-    return Section("The default tracker's time and memory", ["Work", "ms", "Peak MB"], lines, {})
+    count, lines = 20 if bench.quick else 150, []
+    with tempfile.TemporaryDirectory() as folder:
+        clip = Footage.make(bench, Path(folder), count)
+        images = list(open_video(clip.video))
+        # Forwards and backwards in turn, so that the person never jumps.
+        looped = itertools.islice(itertools.cycle(images + images[::-1]), 10 * count)
+        larger = (np.repeat(np.repeat(image, _LARGER, 0), _LARGER, 1) for image in images)
+        sources: dict[str, Any] = {"long.mp4": looped, "large.mp4": larger}
+        for name, source in sources.items():
+            write_video(clip.folder / name, ((i / RATE, image) for i, image in enumerate(source)), RATE)
+        clip.timed(*clip.marked(), *PLAIN, "--frames", "0:2")  # compiles
+        compiled = set((clip.folder / "cache").rglob("*"))
+        for name, scale in (("video.mp4", 1), ("long.mp4", 1), ("large.mp4", _LARGER)):
+            video, timing = open_video(clip.folder / name), clip.timed(*clip.marked(name, scale), *PLAIN)
+            label = "{} frames of {}×{}".format(len(video), *video.size)
+            new = len(set((clip.folder / "cache").rglob("*")) - compiled)
+            lines.append([label, timing.seconds, _decoding(clip.folder / name), timing.memory, new])
+    header = ["Video", "Seconds", "Decoding alone, ms a frame", "Peak MB", "Files compiled so far"]
+    return Section("The default tracker on longer and larger video, warm", header, lines, {})

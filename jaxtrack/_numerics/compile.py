@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxtrack._numerics import xla
 from jaxtrack._numerics.xla import cpu_options as cpu_options
@@ -76,6 +77,14 @@ def _stored(folder: Path, name: str, function: Callable, leaves: list) -> Callab
     return jax.export.deserialize(program).call
 
 
+def _kind(leaf: Any) -> tuple:
+    """What a trace depends on, as `jax.typeof` gives it but quicker."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
+    kind = jax.typeof(leaf)
+    return kind.shape, kind.dtype, kind.weak_type
+
+
 def tuned_jit(function: Callable, *, unoptimised: bool = False) -> Callable:
     """`jax.jit` with full-precision products, for a function that only the host calls.
 
@@ -86,7 +95,7 @@ def tuned_jit(function: Callable, *, unoptimised: bool = False) -> Callable:
 
     def call(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        key = structure, tuple(map(jax.typeof, leaves))
+        key = structure, tuple(map(_kind, leaves))
         if (program := programs.get(key)) is None:
 
             def flat(*leaves: Any) -> Any:

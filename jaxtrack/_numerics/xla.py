@@ -8,6 +8,7 @@ each LAPACK call, and XLA's own choice of fusions. To admit a release, add it to
 
 import functools
 import itertools
+import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
@@ -40,6 +41,16 @@ _MOST_SMALL_VALUES = 1024  # in one array; with more, running is likely to take 
 def is_tested() -> bool:
     """Whether the installed jaxlib is a release whose internals were measured."""
     return ".".join(jaxlib.__version__.split(".")[:2]) in TESTED_RELEASES
+
+
+def use_one_thread() -> None:
+    """Run this process's programs on the calling thread, unless the user has chosen a number of threads.
+
+    Handing a small loop to XLA's pool takes longer than running it. It must precede the first computation.
+    """
+    if is_tested() and not {"PJRT_NPROC", "NPROC"} & os.environ.keys():
+        os.environ["PJRT_NPROC"] = "1"
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
 def cpu_options(wanted: Options = SMALL_LOOPS) -> dict[str, Any]:

@@ -46,6 +46,12 @@ def _overview() -> _Parser:
     return parser
 
 
+def _is_small(arguments: argparse.Namespace) -> bool:
+    """Whether the filter has only a few chains. Those with many particles gain from threads."""
+    preset, method = (getattr(arguments, name, None) for name in ("preset", "filter"))
+    return preset in (None, "default", "fast") and method in (None, "gaussian-hmc")
+
+
 def _dispatch(words: list[str], own_process: bool) -> None:
     name = _overview().parse_args(words[:1] or ["--help"]).command
     command = importlib.import_module(f"jaxtrack.cli._{name.replace('-', '_')}")
@@ -61,6 +67,8 @@ def _dispatch(words: list[str], own_process: bool) -> None:
     use_compile_cache()
     if own_process:
         use_trace_store()
+        if name in _LONG and _is_small(arguments):
+            importlib.import_module("jaxtrack._numerics.xla").use_one_thread()
     command.run(arguments)
 
 

@@ -55,7 +55,8 @@ def track_everyone(job: Job, folder: Path) -> list[Run]:
         try:
             with locked(folder / f"{_PREFIX}{person}"):
                 runs[person] = job.run(folder / f"{_PREFIX}{person}", Rank(person))
-            job.shared.setdefault("camera", runs[person].cameras[0])
+            if not job.shared.pop("unfitted", False):
+                job.shared.setdefault("camera", runs[person].cameras[0])
         except NobodyLeftError:
             break
         except CannotStartError as error:

@@ -1,7 +1,6 @@
 """One run: check the folder, gather the inputs, start the tracker, and stream."""
 
 import dataclasses
-import json
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +9,17 @@ import numpy as np
 import jaxtrack
 from jaxtrack import tracker as tracking
 from jaxtrack._errors import InputError
-from jaxtrack.io.runs import CHECKPOINT, Run, describe_body, describe_camera, load, read_description
+from jaxtrack.io.runs import CHECKPOINT, Run, describe_body, describe_camera, load
 from jaxtrack.io.video import BrokenVideoError
 from jaxtrack.lifting import Lifter
 from jaxtrack.pipeline import _whole_clip as whole_clip
 from jaxtrack.pipeline._arguments import CannotStartError, is_path, listed
 from jaxtrack.pipeline._detection import Detection
+from jaxtrack.pipeline._earlier import earlier_run, require_same
 from jaxtrack.pipeline._footage import with_absences, with_camera_motion
 from jaxtrack.pipeline._gather import gather
 from jaxtrack.pipeline._inputs import Inputs, checksum
-from jaxtrack.pipeline._output import Output, own_files
+from jaxtrack.pipeline._output import Output
 from jaxtrack.pipeline._stream import stream
 from jaxtrack.viz.report import REPORT, write_report
 
@@ -38,7 +38,8 @@ class Job:
         reading: the options that `gather` takes.
         objects: the user's own motion model, cues or method.
         motions: the cameras' motions, once measured, which every person shares.
-        shared: the "camera" that the first person placed, for the others.
+        shared: the "camera" that the first person placed, for the others, and whether the latest went
+            "unfitted", and so placed none.
     """
 
     sources: dict[str, Any]
@@ -97,6 +98,9 @@ class Job:
         if whole_clip.is_wanted(inputs, self.settings, listed(self.objects.get("cues", self.settings.cues))):
             options: dict[str, Any] = {"lengths": self.settings.refine, "lifter": self.lifter}
             fit = whole_clip.fitted(inputs, self.height, self.shared.get("camera"), self.quiet, **options)
+        self.shared["unfitted"] = fit is None
+        if fit is None and self.lifter is not None:
+            inputs.notes.append("The whole clip is not fitted in this run, so the lifter is not used.")
         for attempt in self._starts(inputs):
             attempt = with_absences(attempt) if detected else attempt
             if attempt.motions is not None or errors:
@@ -117,7 +121,7 @@ class Job:
 
     def run(self, folder: Path, person: Any) -> Run:
         """Track one person into a folder that is locked."""
-        earlier, detection = _earlier_run(folder, self.paths, self.resume, self.overwrite), self.detection
+        earlier, detection = earlier_run(folder, self.paths, self.resume, self.overwrite), self.detection
         if earlier and detection and not detection.insist and "details" not in earlier:
             detection = None  # that run is from before there was one
         inputs = gather(**self.sources, **self.reading, person=person, detect=detection, height=self.height)
@@ -128,7 +132,7 @@ class Job:
             inputs.notes.append("A broken video stopped the earlier run, so it is tracked from its start.")
             earlier = None
         if earlier:
-            _require_same(folder, earlier, request)
+            require_same(folder, earlier, request)
         if (
             earlier
             and earlier["status"] != "complete"
@@ -149,41 +153,6 @@ class Job:
         if self.report and not (folder / REPORT).exists():
             write_report(run)
         return run
-
-
-def _earlier_run(
-    folder: Path, paths: dict[str, list[str]], resume: bool, overwrite: bool
-) -> dict[str, Any] | None:
-    """The description of the run to resume, if there is one."""
-    existing = own_files(folder)
-    if existing and not (resume or overwrite):
-        raise InputError(
-            f"{folder}: already holds a run ({existing[0].name}); choose another folder, finish it with "
-            "--resume, or replace it with --overwrite"
-        )
-    for path in existing:
-        if any(str(path.resolve()) in names for names in paths.values()):
-            raise InputError(f"{path}: is an input, and the new run would replace it; choose another folder")
-    if not (existing and resume):
-        return None
-    load(folder)  # refuses a damaged one
-    return read_description(folder)
-
-
-def _require_same(folder: Path, earlier: dict[str, Any], request: dict[str, Any]) -> None:
-    def flat(entries: dict[str, Any]) -> dict[str, Any]:
-        return entries | entries["settings"] | entries["checksums"] | {"settings": None, "checksums": None}
-
-    before, now = flat(earlier["request"]), flat(json.loads(json.dumps(request)))
-    names = before.keys() | now.keys()
-    if earlier["jaxtrack_version"] != jaxtrack.__version__:
-        names -= {"cues"}  # the presets' cues change between versions
-    changed = sorted(name for name in names if before.get(name) != now.get(name))
-    if changed:
-        raise InputError(
-            f"{folder}: the run there differs in its {', '.join(changed)}; --resume needs the same "
-            "inputs and options, and --overwrite starts again"
-        )
 
 
 def _describe(

@@ -60,12 +60,12 @@ def _gaussian_hmc(model: Model, effort: float, observed: PyTree) -> Filter:
     """Effort goes in equal parts to more chains and to more rounds."""
     return inference.gaussian_hmc_filter(
         model,
-        chains=2 * _count(3, effort**0.5),
-        centring=_count(10, effort**0.5),
+        chains=2 * _count(2, effort**0.5),
+        centring=_count(11, effort**0.5),
         burn_in=0,
         samples=2,
         leapfrog_steps=1,
-        first_temperature=12.0,
+        first_temperature=30.0,
         observed=observed,
     )
 
@@ -88,7 +88,7 @@ FILTERS: dict[str, _Maker] = {
     "poon-hmc": _sized(inference.hmc_filter, 10, **_POON),
     "particle": _sized(inference.particle_filter, 1000),
     "auxiliary": _sized(inference.auxiliary_filter, 500),
-    "resample-move": _white(inference.resample_move_filter, 512, kernel=inference.HMCMove(), moves=4),
+    "resample-move": _white(inference.resample_move_filter, 128, kernel=inference.HMCMove(), moves=2),
     "tempered": _white(inference.tempered_filter, 128, kernel=inference.MALAMove(), moves=2, max_stages=12),
     # In this many dimensions a layer adds more noise than it removes, unless few particles survive it.
     "annealed": _white(inference.annealed_filter, 300, survival=0.1),

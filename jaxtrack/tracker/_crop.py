@@ -16,6 +16,8 @@ from jaxtrack.cues import Hint, Scene
 from jaxtrack.tracker._window import SIZE, Window
 from jaxtrack.vision import Camera
 
+_ROWS_PER_PIXEL = 3  # of the source that a pixel of a crop averages, at least; the others are not read
+
 
 class Crops(NamedTuple):
     """One frame's windows and what is in them, with a first axis over the cameras."""
@@ -47,18 +49,20 @@ class Crops(NamedTuple):
 
 
 def crop(image: UInt8[np.ndarray, "h w channels"], window: Window) -> UInt8[np.ndarray, "size size channels"]:
-    """The window at `SIZE` pixels, without aliasing. The image's border extends outwards."""
+    """The window at `SIZE` pixels, averaging the pixels. The image's border extends outwards."""
     step, (height, width) = window.side / SIZE, image.shape[:2]
     first = np.clip(np.ceil(-window.corner / step), 0, SIZE - 1).astype(int)
     last = np.clip(np.floor(((width, height) - window.corner) / step), first + 1, SIZE).astype(int)
     near = np.clip(window.corner + first * step, 0, (width - 1, height - 1))
     far = np.clip(window.corner + last * step, near + 0.5, (width, height))
     (left, top), (right, bottom) = np.floor(near).astype(int), np.ceil(far).astype(int)
-    piece = np.ascontiguousarray(image[top:bottom, left:right])
+    skip = max(1, int(step / _ROWS_PER_PIXEL))
+    piece = np.ascontiguousarray(image[top:bottom:skip, left:right])
     # Pillow's RGBA would weigh the colours by the fourth channel.
     mode = "RGB" if image.shape[2] == 3 else "CMYK"
-    picture = Image.frombuffer(mode, (right - left, bottom - top), piece, "raw", mode, 0, 1)
-    box = (near[0] - left, near[1] - top, far[0] - left, far[1] - top)
+    picture = Image.frombuffer(mode, piece.shape[1::-1], piece, "raw", mode, 0, 1)
+    upper, lower = np.clip((np.array([near[1], far[1]]) - top - 0.5) / skip + 0.5, 0, len(piece))
+    box = (near[0] - left, upper, far[0] - left, lower)
     small = picture.resize(tuple(last - first), Image.Resampling.BILINEAR, box, reducing_gap=1.5)
     return np.pad(np.asarray(small), ((first[1], SIZE - last[1]), (first[0], SIZE - last[0]), (0, 0)), "edge")
 

@@ -51,6 +51,7 @@ class Rig:
         self.stacked, self._first = stack_cameras(self.cameras), first
         self.place = -np.asarray(self.stacked.translation)[0] @ np.asarray(self.stacked.rotation)[0]
         self._backgrounds: list[tuple[np.ndarray, int]] = []
+        self._cropped: dict[int, tuple] = {}  # each camera's last window, and the background in it
         self.check(first)
 
     def check(self, frame: Frame) -> None:
@@ -129,7 +130,10 @@ class Rig:
     def _background(self, index: int, frame: Frame, window: Window) -> np.ndarray:
         empty, factor = self._backgrounds[index]
         if (homography := self._homography(index, frame, self._first)) is None:
-            return crop(empty, window.scaled(1 / factor))
+            # A window moves in steps, so it is often where it was.
+            if self._cropped.get(index, (None,))[0] != (place := (*window.corner, window.side)):
+                self._cropped[index] = place, crop(empty, window.scaled(1 / factor))
+            return self._cropped[index][1]
         return warped_crop(empty, window, np.diag([1 / factor, 1 / factor, 1]) @ homography)
 
     def crops(self, frame: Frame, sight: Float[np.ndarray, "cameras landmarks 3"], seconds: float) -> Crops:

@@ -26,7 +26,7 @@ class Settings:
         filter: the inference method, from `FILTERS`.
         tracked: a name from `body.DOF_SUBSETS`, or degrees of freedom separated by commas. The rest keep
             their start values.
-        effort: a factor on the filter's number of chains or particles.
+        effort: a factor on the filter's work: its particles, or its chains and their rounds.
         rate: the most frames to filter per second; those between are interpolated.
         smooth: use later frames too.
         lag: the least seconds of later frames that smoothing uses.
@@ -93,8 +93,7 @@ PRESETS = {
             "limits",
             "posture",
         ),
-        effort=0.5,
-        rate=20.0,
+        effort=0.4,
         hypotheses=2,
     ),
     "poon2002": Settings(

@@ -93,7 +93,11 @@ def _linearised_joints(body: Body, pose: Array) -> Array:
     """`body.joints(pose)` with the same first derivatives, which cost far less this way."""
     held, fixed = jax.lax.stop_gradient((body, pose))
     by_size = jax.jacfwd(lambda sizes: Body(sizes, body.skeleton).joints(fixed))(held.dimensions)
-    return held.joints(fixed) + held.levers(fixed) @ (pose - fixed) + by_size @ (body.dimensions - held.dimensions)
+    return (
+        held.joints(fixed)
+        + held.levers(fixed) @ (pose - fixed)
+        + by_size @ (body.dimensions - held.dimensions)
+    )
 
 
 @tuned_jit

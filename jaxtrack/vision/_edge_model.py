@@ -88,7 +88,9 @@ class EdgeModel(eqx.Module):
         rows = np.array([self.wavelengths.index(wavelength) for wavelength in wavelengths])
 
         def chosen(value: Array) -> Array:
-            return value[rows] if isinstance(value, jax.core.Tracer) else jax.device_put(np.asarray(value)[rows])
+            return (
+                value[rows] if isinstance(value, jax.core.Tracer) else jax.device_put(np.asarray(value)[rows])
+            )
 
         return EdgeModel(wavelengths, **jax.tree.map(chosen, self._arrays()))
 

@@ -27,9 +27,24 @@ def kalman(dynamics, noise, seen, sd, observations):
     return np.array(means), np.array(sds), sum(evidence)
 
 
-@pytest.mark.parametrize("observed", [True, (True, False)])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"observed": True},
+        {"observed": (True, False)},
+        {
+            "observed": (True, False),
+            "chains": 6,
+            "centring": 10,
+            "burn_in": 0,
+            "samples": 2,
+            "leapfrog_steps": 1,
+        },
+    ],
+    ids=["all", "observed", "centred"],
+)
 @pytest.mark.slow
-def test_matches_kalman_with_unobserved_directions_and_a_missing_step(observed):
+def test_matches_kalman_with_unobserved_directions_and_a_missing_step(options):
     rng = np.random.default_rng(0)
     dynamics = 0.9 * np.eye(28) + 0.015 * rng.normal(size=(28, 28))
     states = [rng.normal(size=28)]
@@ -44,9 +59,7 @@ def test_matches_kalman_with_unobserved_directions_and_a_missing_step(observed):
         ),
         log_likelihood=lambda x, y: -0.5 * jnp.sum(((y - x[0]) / 0.02) ** 2),
     )
-    result = jt.run(
-        jt.gaussian_hmc_filter(model, observed=observed), jax.random.key(0), jnp.float32(observations)
-    )
+    result = jt.run(jt.gaussian_hmc_filter(model, **options), jax.random.key(0), jnp.float32(observations))
     means, sds, evidence = kalman(dynamics, 0.1, 20, 0.02, observations)
     # The fit is exact for a Gaussian, so the errors lie well under the 0.07 of 192 independent draws.
     assert np.sqrt(np.mean(((np.hstack(result.mean) - means) / sds) ** 2)) < 0.03
@@ -71,13 +84,36 @@ def test_fits_a_skewed_posterior_by_fisher_divergence():
 
 
 @pytest.mark.slow
-def test_an_impossible_observation_is_flagged_and_leaves_the_prediction():
+@pytest.mark.parametrize("centring", [0, 4])
+def test_an_impossible_observation_is_flagged_and_leaves_the_prediction(centring):
     model = jt.Model(
         jt.Normal(jnp.ones(2), 1.0), lambda x, u: jt.Normal(x, 0.1), lambda x, y: jnp.log(y) * jnp.sum(x)
     )
-    state, info = jt.gaussian_hmc_filter(model).init(jax.random.key(0), jnp.array(-1.0))
+    state, info = jt.gaussian_hmc_filter(model, centring=centring).init(jax.random.key(0), jnp.array(-1.0))
     assert info.failed
     np.testing.assert_allclose(state.mean, 1)
+
+
+@pytest.mark.slow
+def test_centring_then_a_burn_in_samples_a_skewed_posterior():
+    model = jt.Model(
+        jt.Normal(jnp.zeros(1), 2.0), lambda x, u: jt.Normal(x, 0.1), lambda x, y: jnp.sum(y * x - jnp.exp(x))
+    )
+    hmc = jt.gaussian_hmc_filter(model, chains=16, centring=4, burn_in=10, samples=100, leapfrog_steps=2)
+    states, _ = jax.vmap(lambda key: hmc.init(key, jnp.array([2.0])))(jax.random.split(jax.random.key(0), 20))
+    grid = np.linspace(-12, 5, 4001)
+    density = -(grid**2) / 8 + 2 * grid - np.exp(grid)
+    mean, error = np.average(grid, weights=np.exp(density)), states.mean.std() / np.sqrt(20)
+    assert abs(states.mean.mean() - mean) < 5 * error
+    assert abs(grid[density.argmax()] - mean) > 20 * error  # so Newton's method alone would fail
+
+
+def test_centring_refuses_an_odd_number_of_chains_and_only_it_may_skip_the_burn_in():
+    model = jt.Model(jt.Normal(jnp.zeros(1), 1.0), jt.Brownian(1.0), lambda x, y: 0.0)
+    with pytest.raises(jt.InputError, match="must be even, not 5"):
+        jt.gaussian_hmc_filter(model, chains=5, centring=3)
+    with pytest.raises(jt.InputError, match="burn_in must be at least 1"):
+        jt.gaussian_hmc_filter(model, burn_in=0)
 
 
 def test_a_distribution_without_moments_is_named():

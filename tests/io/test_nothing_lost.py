@@ -1,4 +1,5 @@
 import errno
+import json
 import signal
 from pathlib import Path
 
@@ -160,6 +161,18 @@ def test_an_unfinished_run_of_another_version_is_tracked_again_on_resuming(scene
     again = scene.track(resume=True)
     assert again.complete and (again.poses == whole.poses).all()
     assert any("Another version" in note for note in again.notes)
+
+
+def test_resuming_another_versions_run_forgives_only_what_its_preset_has_changed(scene):
+    scene.track(preset="fast")
+    path = scene.out / "run.json"
+    description = json.loads(path.read_text()) | {"jaxtrack_version": "0.1.0"}
+    cues = ["coarse-foreground", "brightness", "template", "keypoints", "floor", "limits", "posture"]
+    description["request"]["settings"] |= {"cues": cues, "effort": 0.5, "rate": 20.0}
+    path.write_text(json.dumps(description))
+    assert scene.track(preset="fast", resume=True).complete
+    with pytest.raises(jt.InputError, match="differs in its cues"):
+        scene.track(preset="fast", cues=("keypoints",), resume=True)
 
 
 def test_a_newer_or_damaged_run_is_refused(scene):

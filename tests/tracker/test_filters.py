@@ -1,5 +1,7 @@
 """Every filter that the tracker offers follows an arm, whose four angles are few enough for them all."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -12,6 +14,14 @@ from tests._lapack import split_batches
 pytestmark = pytest.mark.slow
 
 
+def from_the_side(camera, centre):
+    """The camera, carried a quarter of the way round a point."""
+    rotation = np.asarray(camera.rotation) @ np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]])
+    return dataclasses.replace(
+        camera, rotation=rotation, translation=camera.to_camera(centre) - rotation @ centre
+    )
+
+
 @pytest.mark.parametrize("name", FILTERS)
 def test_follows_a_bending_arm(name, monkeypatch):
     # Compiling takes far longer than these few frames do.
@@ -19,11 +29,13 @@ def test_follows_a_bending_arm(name, monkeypatch):
     walk = synthetic_walk(1)
     elbow, wrist = walk.body.dofs.index("left_elbow_flexion"), JOINTS.index("left_wrist")
     poses = walk.poses[0] + np.outer(0.07 * np.arange(4) ** 2, np.eye(len(walk.body.dofs))[elbow])
-    pixels = np.asarray(walk.camera.project(jax.vmap(walk.body.joints)(poses)))
+    # In one view the forearm may point either way in depth, and the mean of both lies on neither.
+    cameras = [walk.camera, from_the_side(walk.camera, walk.poses[0, :3])]
+    pixels = np.stack([camera.project(jax.vmap(walk.body.joints)(poses)) for camera in cameras], axis=1)
     # The filters that keep only a point trust it fully, and lag unless the steps leave much room.
-    frames = [Frame(i, i / 5, (), np.insert(found, 2, 1, axis=1)[None]) for i, found in enumerate(pixels)]
+    frames = [Frame(i, i / 5, (), np.insert(found, 2, 1, axis=2)) for i, found in enumerate(pixels)]
     settings = preset(filter=name, cues=("keypoints",), tracked="left-arm", effort=0.5)
-    tracker = Tracker(frames[0], walk.start, [walk.camera], settings=settings, frame_rate=5)
+    tracker = Tracker(frames[0], walk.start, cameras, settings=settings, frame_rate=5)
     state = tracker.init()
 
     streamed, crops = tracker._streamed, tracker._rig.crops(frames[0], state.best.ahead, 0.2)
@@ -33,5 +45,5 @@ def test_follows_a_bending_arm(name, monkeypatch):
     for frame in frames:
         state, _ = tracker.step(state, frame)
     last = np.asarray(walk.camera.project(tracker.finish(state)[-1].joints))
-    error, standing_still = (np.linalg.norm(x[wrist] - pixels[-1, wrist]) for x in (last, pixels[0]))
+    error, standing_still = (np.linalg.norm(x[wrist] - pixels[-1, 0, wrist]) for x in (last, pixels[0, 0]))
     assert error < standing_still / 3

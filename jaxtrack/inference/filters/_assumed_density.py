@@ -30,6 +30,8 @@ from jaxtrack.inference.filters._resampling import resample_indices
 from jaxtrack.inference.mcmc._hmc import Chain, hmc_move
 
 _FIRST_ROUNDS = 8  # runs of the chains on the first observation, when the curvature is unknown
+# Centred chains run again while a run has moved their centre by this mean square, in the prediction's units.
+_SURPRISE, _MOST_ROUNDS = 0.1, 4
 _TARGET_ACCEPTANCE = 0.7
 _MEMORY = 2.0  # samples per dimension that the last curvature counts for, if a quadratic explains nothing
 _MEMORY_WHEN_CENTRED = 0.5  # likewise; a mirrored pair shows the curvature with less noise than two samples
@@ -263,17 +265,24 @@ class GaussianHMCFilter(Filter):
         def density(z: Array) -> Array:
             return log_likelihood(unflatten(mean + factor[:, :count] @ z, state.mean))
 
-        def one_round(index: Array, carry: tuple) -> tuple:
-            centre, curvature, size = carry[:3]
-            size = jnp.where(
-                index > 0, jnp.maximum(size, _LEAST_STEP_OF_A_ROUND), size
-            )  # each round has a better metric
-            return self._round(jax.random.fold_in(key, index), density, centre, curvature, size)
+        def one_round(carry: tuple) -> tuple:
+            index, _, (centre, curvature, size, *_) = carry
+            # Each round has a better metric.
+            size = jnp.where(index > 0, jnp.maximum(size, _LEAST_STEP_OF_A_ROUND), size)
+            fit = self._round(jax.random.fold_in(key, index), density, centre, curvature, size)
+            return index + 1, jnp.mean((fit[0] - centre) ** 2), fit
+
+        def is_unfinished(carry: tuple) -> Array:
+            index, moved, _ = carry
+            surprised = (moved > _SURPRISE) & (index < _MOST_ROUNDS) & (self.centring > 0)
+            return (index < state.rounds) | surprised
 
         zero = jnp.zeros((), mean.dtype)
         blank = Info(zero, jnp.array(False), zero, acceptance=zero, divergences=jnp.array(0), step_size=zero)
         carry = (jnp.zeros(count, mean.dtype), seen.T @ state.curvature @ seen, state.step_size, seen, blank)
-        centre, curvature, size, root, info = jax.lax.fori_loop(0, state.rounds, one_round, carry)
+        centre, curvature, size, root, info = jax.lax.while_loop(is_unfinished, one_round, (0, zero, carry))[
+            2
+        ]
         spread = jnp.concatenate([factor[:, :count] @ root, factor[:, count:]], axis=1)
         known = jnp.diag(jnp.diag(seen) == 0).astype(seen.dtype)
         inverse = solve_triangular(seen + known, jnp.eye(count, dtype=seen.dtype) - known)
@@ -324,8 +333,9 @@ def gaussian_hmc_filter(
             move only those, and the rest follow exactly.
         centring: rounds of Newton steps, at one gradient for each chain, that carry the chains to the
             posterior in far fewer gradients than a burn-in. They take over the tempering, `burn_in` may
-            then be 0, and the last few join the kept samples. They need an even number of chains, and a
-            likelihood that is nowhere zero.
+            then be 0, and the last few join the kept samples. If they move far, as after a
+            surprising observation, all is run again, up to four times. They need an even number of chains,
+            and a likelihood that is nowhere zero.
     """
     if check_count("centring", centring, 0) and check_count("chains", chains, 2) % 2:
         raise InputError(f"centring mirrors the chains in pairs, so their number must be even, not {chains}")

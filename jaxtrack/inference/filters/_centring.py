@@ -1,10 +1,10 @@
 """Chains that reach a nearly Gaussian posterior by Newton's method, and only then begin to sample.
 
 A burn-in spends most of its gradients on moving the chains' common centre, with each chain finding the way
-alone. Here they pool their gradients. In each round they are drawn afresh, in mirrored pairs about the centre.
-Their mean gradient is that of the density smoothed at their spread, free of noise if it is Gaussian, and the
-centre takes a Newton step along it. The spread narrows from round to round, which is the tempering. The
-differences within the pairs measure the curvature. HMC then goes on from the last round's draws.
+alone. Here they pool their gradients. In each round they are drawn afresh, in mirrored pairs about the
+centre. Their mean gradient is that of the density smoothed at their spread, free of noise if it is Gaussian,
+and the centre takes a Newton step along it. The spread narrows from round to round, which is the tempering.
+The differences within the pairs measure the curvature. HMC then goes on from the last round's draws.
 """
 
 from collections.abc import Callable

@@ -1,0 +1,80 @@
+"""The run that a folder already holds, and whether a request may go on with it."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import jaxtrack
+from jaxtrack._errors import InputError
+from jaxtrack.io.runs import load, read_description
+from jaxtrack.pipeline._output import own_files
+from jaxtrack.tracker import PRESETS
+
+_SHARED = ["brightness", "template"]
+# The fields of the presets that were otherwise in version 0.1.0.
+_RELEASED_PRESETS: dict[str, dict[str, Any]] = {
+    "default": {
+        "cues": ["foreground", *_SHARED, "edges", "keypoints", "floor", "collisions", "limits", "posture"]
+    },
+    "fast": {
+        "cues": ["coarse-foreground", *_SHARED, "keypoints", "floor", "limits", "posture"],
+        "effort": 0.5,
+        "rate": 20.0,
+    },
+    "poon2002": {
+        "cues": ["poon-edges"],
+        "motion": "second-order",
+        "filter": "poon-hmc",
+        "tracked": "full-body",
+        "rate": 30.0,
+    },
+    "sidenbladh2000": {"cues": ["grey-brightness"], "motion": "gait", "effort": 5.0},
+}
+
+
+def earlier_run(
+    folder: Path, paths: dict[str, list[str]], resume: bool, overwrite: bool
+) -> dict[str, Any] | None:
+    """The description of the run to resume, if there is one."""
+    existing = own_files(folder)
+    if existing and not (resume or overwrite):
+        raise InputError(
+            f"{folder}: already holds a run ({existing[0].name}); choose another folder, finish it with "
+            "--resume, or replace it with --overwrite"
+        )
+    for path in existing:
+        if any(str(path.resolve()) in names for names in paths.values()):
+            raise InputError(f"{path}: is an input, and the new run would replace it; choose another folder")
+    if not (existing and resume):
+        return None
+    load(folder)  # refuses a damaged one
+    return read_description(folder)
+
+
+def _changed_in_a_preset(before: dict[str, Any], now: dict[str, Any]) -> set[str]:
+    """The settings that differ only because the same preset has changed since an earlier release."""
+    return {
+        field
+        for name, then in _RELEASED_PRESETS.items()
+        for field, value in then.items()
+        if before.get(field) == value
+        and now.get(field) == json.loads(json.dumps(getattr(PRESETS[name], field)))
+    }
+
+
+def require_same(folder: Path, earlier: dict[str, Any], request: dict[str, Any]) -> None:
+    """Refuse to go on with a run that had other inputs or options."""
+
+    def flat(entries: dict[str, Any]) -> dict[str, Any]:
+        return entries | entries["settings"] | entries["checksums"] | {"settings": None, "checksums": None}
+
+    before, now = flat(earlier["request"]), flat(json.loads(json.dumps(request)))
+    names = before.keys() | now.keys()
+    if earlier["jaxtrack_version"] != jaxtrack.__version__:
+        names -= _changed_in_a_preset(before, now)
+    changed = sorted(name for name in names if before.get(name) != now.get(name))
+    if changed:
+        raise InputError(
+            f"{folder}: the run there differs in its {', '.join(changed)}; --resume needs the same "
+            "inputs and options, and --overwrite starts again"
+        )
