@@ -1,23 +1,23 @@
 """What edges need in order to hold a person alone, and what they add to the default tracker.
 
-Every run starts from its clip's start file and has no keypoints. Each cell is the mean error in pixels over
-the seeds, with its standard error.
+Every run starts from its clip's start file and has no keypoints. Each cell is the mean error over the seeds,
+with its standard error.
 """
 
 import dataclasses
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from experiments import everyday
 from experiments._clips import Clip
 from experiments._report import Options, command, publish, table
 from experiments._scores import score
-from jaxtrack.cues import Contours
 from jaxtrack.tracker import CUES, Settings
 
 CLIPS = {"walk": slice(None), "squat": slice(80), "circle": slice(48, 88), "outdoor": slice(40)}
-WEIGHT_AMONG_OTHERS = 0.1  # the other image cues already count the outline
 
 
 def alone(quick: bool) -> dict[str, dict[str, Any]]:
@@ -39,46 +39,57 @@ def alone(quick: bool) -> dict[str, dict[str, Any]]:
 
 
 def in_the_default() -> dict[str, dict[str, Any]]:
-    others = [name for name in Settings().cues if name not in ("edges", "contours")]
-    return {
-        "default, no edges": {"cues": tuple(others)},
-        "default, with `edges`": {"cues": (*others, "edges")},
-        "default, with `contours`": {"cues": [*others, Contours(weight=WEIGHT_AMONG_OTHERS)]},
-    }
+    return {"the default": {}, "without edges": {"cues": tuple(c for c in Settings().cues if c != "edges")}}
+
+
+def _pixels(clip: Clip, **settings: Any) -> float:
+    return score(clip, clip.track(CLIPS[clip.folder.name], **settings))["px"]
+
+
+def _percent(clip: Clip, **settings: Any) -> float:
+    return everyday.holding(clip, everyday.track(clip, "marked start", **settings))["pct"]
+
+
+def _errors(
+    options: Options, variants: dict[str, dict], names: Iterable[str], error: Callable[..., float], seeds: int
+) -> dict[str, dict[str, np.ndarray]]:
+    """Each variant's errors by seed, on each clip and as their mean."""
+    found = {}
+    for variant, settings in variants.items():
+        clips = (Clip(options.data / "clips" / name) for name in names)
+        rows = {c.folder.name: np.array([error(c, seed=s, **settings) for s in range(seeds)]) for c in clips}
+        found[variant] = rows | {"mean": np.mean(list(rows.values()), axis=0)}
+        print(variant, {name: row.round(1).tolist() for name, row in found[variant].items()}, flush=True)
+    return found
+
+
+def _table(title: str, errors: dict[str, dict[str, np.ndarray]]) -> str:
+    rows = [
+        [variant, *(f"{e.mean():.1f} ± {e.std(ddof=1) / np.sqrt(len(e)):.1f}" for e in found.values())]
+        for variant, found in errors.items()
+    ]
+    return table([title, *next(iter(errors.values()))], rows)
 
 
 def main(options: Options, seeds: int = 3) -> None:
-    """Track four clips with edges alone, and with and without edges among the default's cues.
+    """Track four clips with edges alone, and every everyday clip by the default with and without edges.
 
     Args:
         options: the data folder and where to write.
         seeds: runs of each variant on each clip; at least 2.
     """
-    variants = ({} if options.quick else in_the_default()) | alone(options.quick)
-    clips = {"walk": CLIPS["walk"]} if options.quick else CLIPS
-    errors = np.zeros((len(variants), len(clips), max(seeds, 2)))
-    for found, (variant, settings) in zip(errors, variants.items(), strict=True):
-        for row, (name, frames) in zip(found, clips.items(), strict=True):
-            clip = Clip(options.data / "clips" / name)
-            row[:] = [score(clip, clip.track(frames, seed=s, **settings))["px"] for s in range(len(row))]
-        print(variant, found.round(1).tolist(), flush=True)
-
-    errors = np.concatenate([errors, errors.mean(1, keepdims=True)], axis=1)
-    means, spreads = errors.mean(-1), errors.std(-1, ddof=1) / np.sqrt(errors.shape[-1])
-    rows = [
-        [variant, *(f"{mean:.1f} ± {spread:.1f}" for mean, spread in zip(*row, strict=True))]
-        for variant, *row in zip(variants, means, spreads, strict=True)
-    ]
+    seeds = max(seeds, 2)
+    figures = _errors(options, alone(options.quick), ["walk"] if options.quick else CLIPS, _pixels, seeds)
+    tables = [_table("Pixels", figures)]
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
-    axes.barh(list(variants), means[:, -1], xerr=spreads[:, -1])
+    axes.barh(list(figures), [found["mean"].mean() for found in figures.values()])
     axes.set(xlabel="mean error in pixels")
     axes.invert_yaxis()
-    figures = {
-        variant: dict(zip([*clips, "mean"], row, strict=True))
-        for variant, row in zip(variants, errors, strict=True)
-    }
-    publish(options, "edge_ablation", figure, [table(["Variant", *clips, "Mean"], rows)], figures)
+    if not options.quick:
+        among = _errors(options, in_the_default(), everyday.CLIPS, _percent, seeds)
+        figures, tables = figures | among, [*tables, _table("Percent of the torso", among)]
+    publish(options, "edge_ablation", figure, tables, figures)
 
 
 if __name__ == "__main__":

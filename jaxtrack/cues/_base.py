@@ -75,7 +75,7 @@ class Coverage(NamedTuple):
 class Cue(eqx.Module):
     """A log likelihood of a pose. Cues add.
 
-    For each frame the tracker calls `prepare` once, `log_likelihood` hundreds of times, and then `update`.
+    For each frame the tracker calls `prepare` once, `log_likelihood` many times, and then `update`.
     A cue that `needs` an image or keypoints runs once for each camera, with a memory for each.
     """
 
