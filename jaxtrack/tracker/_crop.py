@@ -51,6 +51,12 @@ class Crops(NamedTuple):
 def crop(image: UInt8[np.ndarray, "h w channels"], window: Window) -> UInt8[np.ndarray, "size size channels"]:
     """The window at `SIZE` pixels, averaging the pixels. The image's border extends outwards."""
     step, (height, width) = window.side / SIZE, image.shape[:2]
+    # A phone's frames are turned views, which are slow to copy. Crop them as they lie in memory.
+    if abs(image.strides[0]) < abs(image.strides[1]):
+        return crop(image.swapaxes(0, 1), Window(window.corner[::-1], window.side)).swapaxes(0, 1)
+    if image.strides[1] < 0:
+        corner = np.array([width - window.side - window.corner[0], window.corner[1]])
+        return crop(image[:, ::-1], Window(corner, window.side))[:, ::-1]
     first = np.clip(np.ceil(-window.corner / step), 0, SIZE - 1).astype(int)
     last = np.clip(np.floor(((width, height) - window.corner) / step), first + 1, SIZE).astype(int)
     near = np.clip(window.corner + first * step, 0, (width - 1, height - 1))

@@ -23,6 +23,19 @@ def test_a_crop_puts_each_pixel_where_its_camera_says(corner):
         assert abs(np.mean((2.0 * line + 0.5 - places[axis])[inside])) < 0.3
 
 
+@pytest.mark.parametrize("turns", range(4))
+@pytest.mark.parametrize("side", [333.0, 1100.0])
+def test_a_turned_or_large_frame_is_cropped_in_the_right_place(turns, side):
+    u, v = np.meshgrid(np.arange(1500), np.arange(1200))
+    upright = np.dstack([u // 6, v // 6, 0 * u]).astype(np.uint8)
+    window = Window(np.array([100.3, 40.6]), side)
+    small = crop(np.rot90(np.ascontiguousarray(np.rot90(upright, -turns)), turns), window)
+    places = window.corner[:, None] + (np.arange(SIZE) + 0.5) * side / SIZE - 0.5
+    for axis, line in enumerate((small[10, :, 0], small[:, 90, 1])):
+        # To a quarter of a pixel of the crop; Pillow rounds halves up, by as much as 1.5 of the source's.
+        assert abs(np.mean(6.0 * line + 2.5 - places[axis])) < max(side / SIZE / 4, 1.5)
+
+
 def test_the_smoother_matches_the_posterior_of_the_whole_path():
     rng, steps = np.random.default_rng(0), Steps.empty(6, 1, 1, 1)
     observations, mean, variance, link = rng.normal(size=6), np.zeros(1), np.eye(1), None
