@@ -26,6 +26,7 @@ _RELEASED_PRESETS: dict[str, dict[str, Any]] = {
         "motion": "second-order",
         "filter": "poon-hmc",
         "tracked": "full-body",
+        "effort": 1.0,
         "rate": 30.0,
     },
     "sidenbladh2000": {"cues": ["grey-brightness"], "motion": "gait", "effort": 5.0},

@@ -99,6 +99,7 @@ PRESETS = {
     "poon2002": Settings(
         cues=("wide-contours", "limits"),
         motion="calm-second-order",
+        effort=6.0,
         rate=60.0,
         smooth=False,
         hypotheses=1,

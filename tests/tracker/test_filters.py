@@ -12,6 +12,8 @@ from jaxtrack.tracker import FILTERS, Frame, Tracker, preset, synthetic_walk
 from tests._lapack import split_batches
 
 pytestmark = pytest.mark.slow
+# These draw from the prediction, where about one pose in several hundred is near enough to the arm.
+WEIGHTING = ("particle", "auxiliary", "resample-move", "annealed-weighted")
 
 
 def from_the_side(camera, centre):
@@ -34,7 +36,9 @@ def test_follows_a_bending_arm(name, monkeypatch):
     pixels = np.stack([camera.project(jax.vmap(walk.body.joints)(poses)) for camera in cameras], axis=1)
     # The filters that keep only a point trust it fully, and lag unless the steps leave much room.
     frames = [Frame(i, i / 5, (), np.insert(found, 2, 1, axis=2)) for i, found in enumerate(pixels)]
-    settings = preset(filter=name, cues=("keypoints",), tracked="left-arm", effort=0.5)
+    settings = preset(
+        filter=name, cues=("keypoints",), tracked="left-arm", effort=4 if name in WEIGHTING else 0.5
+    )
     tracker = Tracker(frames[0], walk.start, cameras, settings=settings, frame_rate=5)
     state = tracker.init()
 
