@@ -39,7 +39,7 @@ def alone(quick: bool) -> dict[str, dict[str, Any]]:
 
 
 def in_the_default() -> dict[str, dict[str, Any]]:
-    return {"the default": {}, "without edges": {"cues": tuple(c for c in Settings().cues if c != "edges")}}
+    return {"the default": {}, "with edges": {"cues": (*Settings().cues, "edges")}}
 
 
 def _pixels(clip: Clip, **settings: Any) -> float:

@@ -40,7 +40,6 @@ class Settings:
         "foreground",
         "brightness",
         "template",
-        "edges",
         "keypoints",
         "guide",
         "floor",
