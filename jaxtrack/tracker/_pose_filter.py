@@ -255,7 +255,8 @@ def pose_filter(
         body: a human, or any skeleton.
         camera: one or several. With several, a scene's arrays have an axis over them, after time.
         start: the pose in the first frame.
-        cues: objects, or names from `CUES`; by default the tracker's. One whose input is absent is left out.
+        cues: objects, or names from `CUES`; by default the tracker's, with edges in place of those for a
+            human if it is none. One whose input is absent is left out.
         motion: by default the autoregressive model for a human, and `SecondOrder` for anything else.
         method: a function from a `Model` to a `Filter`, or a name from `FILTERS`; by default "gaussian-hmc".
         spread: the start's uncertainty: one standard deviation, one for each entry, or a covariance.
@@ -265,7 +266,8 @@ def pose_filter(
     """
     usual = Settings()
     if cues is None:
-        cues = [name for name in usual.cues if name not in _HUMAN_ONLY or getattr(body, "is_human", False)]
+        others = [*(name for name in usual.cues if name not in _HUMAN_ONLY), "edges"]
+        cues = usual.cues if getattr(body, "is_human", False) else others
     subject = Subject.checked(body, camera, start, spread, cues, motion, tracked)
     if background is not None and np.shape(background)[-3:-2] == (3,):
         known = np.full_like(np.empty(np.shape(background))[..., :1, :, :], 1, np.float32)
