@@ -53,7 +53,8 @@ def measure(bench: Bench) -> Section:
         if clip.real and detect.available():  # It finds no person in the rendered figure.
             cases["detector"] = [clip.video, *PLAIN]
         peer()  # fills the disk cache
-        cold, lines, ratios, seconds = clip.timed(*cases["default"]), [], {}, {}
+        lines: list[list[Any]] = []
+        cold, ratios, seconds = clip.timed(*cases["default"]), {}, {}
         for name, options in cases.items():
             if name != "default":
                 clip.timed(*options, "--frames", f"0:{min(frames, RATE + 10)}")  # compiles
