@@ -1,7 +1,7 @@
 """The whole `jaxtrack track` process against MediaPipe Pose, on ten seconds of video at 30 Hz.
 
-Both programs decode and process every frame. MediaPipe is timed again beside each of our runs, since a shared
-machine's speed drifts.
+Both programs decode and process every frame. The two take turns, and the quicker of two runs counts, since a
+shared machine's speed drifts.
 """
 
 import tempfile
@@ -58,7 +58,8 @@ def measure(bench: Bench) -> Section:
         for name, options in cases.items():
             if name != "default":
                 clip.timed(*options, "--frames", f"0:{min(frames, RATE + 10)}")  # compiles
-            theirs, ours = peer(), clip.timed(*options)
+            turns = [(peer(), clip.timed(*options)) for _ in range(2)]
+            theirs, ours = min(turn[0] for turn in turns), min(turn[1] for turn in turns)
             seconds[name], ratios[f"{name}_tracker_speedup"] = ours.seconds, theirs / ours.seconds
             lines.append([name, theirs, *ours, theirs / ours.seconds, clip.error()])
     ratios["cold_start_over_mediapipe"] = (cold.seconds - seconds["default"]) / lines[0][1]
