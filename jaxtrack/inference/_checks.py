@@ -10,11 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
+from jaxtrack._numerics.tracing import is_traced as is_traced
 from jaxtrack.inference._tree import as_float, describe
-
-
-def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> int:

@@ -12,19 +12,16 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxtrack._errors import InputError
+from jaxtrack._numerics.tracing import is_traced
 
 _NEAREST = 0.05  # metres; nearer points, and those behind the camera, project as if they were here
 _PHONE_FIELD_OF_VIEW = 65.0  # degrees across the longer side: a phone's main lens in video mode
 _PHONE_HEIGHT = 1.3  # metres
 
 
-def _is_traced(value: ArrayLike | Sequence) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-
-
 def _array(value: ArrayLike | Sequence) -> Array:
     """As float32. Known values go through NumPy, since JAX would compile a program for each shape."""
-    if _is_traced(value):
+    if is_traced(value):
         return jnp.asarray(value, dtype=jnp.float32)
     return jax.device_put(np.array(value, np.float32))
 
@@ -76,7 +73,7 @@ class Camera(eqx.Module):
         self.centre = _floats(centre, "centre", (2,))
         self.rotation = _floats(rotation, "rotation", (3, 3))
         self.translation = _floats(translation, "translation", (3,))
-        xp: Any = jnp if _is_traced(distortion) else np
+        xp: Any = jnp if is_traced(distortion) else np
         given = xp.asarray(distortion, np.float32).ravel()
         self.distortion = _floats(xp.pad(given, (0, max(0, 5 - given.size))), "distortion", (5,))
         self.name = name

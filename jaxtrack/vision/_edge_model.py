@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxtrack._archive import read_arrays, read_shipped, write_arrays
 from jaxtrack._errors import InputError
+from jaxtrack._numerics.tracing import is_traced
 from jaxtrack.vision._edge_densities import log_beta, log_phase, phase_error_and_level
 from jaxtrack.vision._steerable import SteerablePyramid, checked_wavelengths
 
@@ -88,9 +89,7 @@ class EdgeModel(eqx.Module):
         rows = np.array([self.wavelengths.index(wavelength) for wavelength in wavelengths])
 
         def chosen(value: Array) -> Array:
-            return (
-                value[rows] if isinstance(value, jax.core.Tracer) else jax.device_put(np.asarray(value)[rows])
-            )
+            return value[rows] if is_traced(value) else jax.device_put(np.asarray(value)[rows])
 
         return EdgeModel(wavelengths, **jax.tree.map(chosen, self._arrays()))
 
