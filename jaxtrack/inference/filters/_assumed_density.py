@@ -100,7 +100,7 @@ class GaussianHMCState(eqx.Module):
 
 
 def _fit_precision(
-    points: Float[Array, "n d"], gradients: Float[Array, "n d"], memory: float
+    points: Float[Array, "n d"], gradients: Float[Array, "n d"], centred: bool
 ) -> tuple[Array, Array]:
     """The precision A with A Cov(points) A = Cov(gradients), and the share of the gradients that it misses.
 
@@ -113,9 +113,9 @@ def _fit_precision(
     linear = solve_factored(cholesky(spread + least * jnp.eye(size)), cross)
     unexplained = jnp.sum((gradients - points @ linear) ** 2) / (jnp.trace(slopes) + 1e-20)
     misfit = jnp.minimum(unexplained * count / max(count - size, count / 4), 1)
-    if count < _SURPLUS * size:  # so few fit any quadratic, and leave some directions unseen
+    if centred and count < _SURPLUS * size:  # so few fit any quadratic, and leave some directions unseen
         misfit = jnp.ones_like(misfit)
-    ridge = (least + misfit * memory * size) * jnp.eye(size)
+    ridge = (least + misfit * (_MEMORY_WHEN_CENTRED if centred else _MEMORY) * size) * jnp.eye(size)
     factor = cholesky(spread + ridge)
     values, vectors = eigh(factor.T @ (slopes + ridge) @ factor)
     vectors = solve_triangular(factor.T, vectors, lower=False)
@@ -231,7 +231,7 @@ class GaussianHMCFilter(Filter):
         fitted, misfit = _fit_precision(
             deviations[0] @ whiten,
             deviations[1] @ (axes / stiffness[None]),
-            _MEMORY_WHEN_CENTRED if self.centring else _MEMORY,
+            self.centring > 0,
         )
         values, vectors = eigh(whiten @ fitted @ whiten.T)
         values = jnp.maximum(values, _LEAST_PRECISION)
@@ -280,9 +280,8 @@ class GaussianHMCFilter(Filter):
         zero = jnp.zeros((), mean.dtype)
         blank = Info(zero, jnp.array(False), zero, acceptance=zero, divergences=jnp.array(0), step_size=zero)
         carry = (jnp.zeros(count, mean.dtype), seen.T @ state.curvature @ seen, state.step_size, seen, blank)
-        centre, curvature, size, root, info = jax.lax.while_loop(is_unfinished, one_round, (0, zero, carry))[
-            2
-        ]
+        _, _, fit = jax.lax.while_loop(is_unfinished, one_round, (0, zero, carry))
+        centre, curvature, size, root, info = fit
         spread = jnp.concatenate([factor[:, :count] @ root, factor[:, count:]], axis=1)
         known = jnp.diag(jnp.diag(seen) == 0).astype(seen.dtype)
         inverse = solve_triangular(seen + known, jnp.eye(count, dtype=seen.dtype) - known)
