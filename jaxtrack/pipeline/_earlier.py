@@ -54,13 +54,14 @@ def earlier_run(
 
 def _changed_in_a_preset(before: dict[str, Any], now: dict[str, Any]) -> set[str]:
     """The settings that differ only because the same preset has changed since an earlier release."""
-    return {
-        field
-        for name, then in _RELEASED_PRESETS.items()
-        for field, value in then.items()
-        if before.get(field) == value
-        and now.get(field) == json.loads(json.dumps(getattr(PRESETS[name], field)))
-    }
+    for name, then in _RELEASED_PRESETS.items():
+        present = json.loads(json.dumps({field: getattr(PRESETS[name], field) for field in then}))
+        moved = {
+            field for field in then if before.get(field) == then[field] and now.get(field) == present[field]
+        }
+        if "cues" in moved:  # A run does not record its preset's name, but the cues tell which it was.
+            return moved
+    return set()
 
 
 def require_same(folder: Path, earlier: dict[str, Any], request: dict[str, Any]) -> None:

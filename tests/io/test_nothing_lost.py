@@ -173,6 +173,10 @@ def test_resuming_another_versions_run_forgives_only_what_its_preset_has_changed
     assert scene.track(preset="fast", resume=True).complete
     with pytest.raises(jt.InputError, match="differs in its cues"):
         scene.track(preset="fast", cues=("keypoints",), resume=True)
+    description["request"]["settings"]["effort"] = 1.0
+    path.write_text(json.dumps(description))
+    with pytest.raises(jt.InputError, match="differs in its effort"):  # as another preset's has changed
+        scene.track(preset="fast", effort=6.0, resume=True)
 
 
 def test_a_newer_or_damaged_run_is_refused(scene):
