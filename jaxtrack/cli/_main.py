@@ -24,7 +24,7 @@ _COMMANDS = {
 }
 _LONG = ("demo", "track")
 _USER_ERROR, _INTERRUPTED = 2, 130
-_COLLECT_AFTER = 100_000  # new objects; at Python's 700, collecting takes a tenth of the start
+_COLLECT_AFTER = 100_000  # new objects; importing and tracing make many, and few are garbage
 
 
 class _Parser(argparse.ArgumentParser):
@@ -102,4 +102,4 @@ def script() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, ValueError):
             stream.flush()
-    os._exit(status)  # every file is closed by now, and unloading the compiled programs takes a second
+    os._exit(status)  # every file is closed by now, and unloading the compiled programs is slow

@@ -20,7 +20,7 @@ from jaxtrack.inference._tree import select
 from jaxtrack.inference.distributions import _random
 from jaxtrack.inference.mcmc._hmc import Chain, transition_chain
 
-# Set by the error of the people tracker, on nine clips without keypoints. None of them is critical.
+# Set by the error of the people tracker, on nine clips without keypoints.
 _COOLING = 0.7  # the share of the rounds over which the temperature falls to one
 _KEPT = 0.25  # the share, at the end, whose draws count as samples
 _DAMPING, _MOMENTUM = 0.6, 0.4  # of a Newton step
