@@ -9,9 +9,11 @@ import functools
 import hashlib
 import os
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -46,6 +48,18 @@ def keep_traces(folder: Path) -> None:
     """From now on, keep traced programs in this folder. Only for processes that run no code but ours."""
     global _store
     _store = folder
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # source lines make programs slower to load
+
+
+def in_background(work: Callable[[], object]) -> None:
+    """Build programs in another thread, if traces are kept; a library user's process gets no such thread.
+
+    An error is dropped: it will come again, in its proper place, if the program is needed.
+    """
+    if _store is not None:
+        pool = ThreadPoolExecutor(1, "jaxtrack-compile")
+        pool.submit(copy_context().run, work)
+        pool.shutdown(wait=False)
 
 
 @functools.cache
@@ -81,38 +95,68 @@ def _kind(leaf: Any) -> tuple:
     """What a trace depends on, as `jax.typeof` gives it but quicker."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
-    kind = jax.typeof(leaf)
+    kind = getattr(leaf, "aval", None) or jax.typeof(leaf)
     return kind.shape, kind.dtype, kind.weak_type
 
 
-def tuned_jit(function: Callable, *, unoptimised: bool = False) -> Callable:
+class Program:
+    """A function for one kind of arguments. One thread builds it, and any other that needs it waits."""
+
+    def __init__(self, function: Callable, structure: Any, kinds: tuple, options: xla.Options) -> None:
+        def flat(*leaves: Any) -> Any:
+            _announce()
+            with jax.default_matmul_precision("highest"):
+                return function(*jax.tree.unflatten(structure, leaves))
+
+        flat.__name__, self._name = function.__name__, f"{function.__module__}.{function.__qualname__}"
+        self._flat, self._structure, self._kinds, self._options = flat, structure, kinds, cpu_options(options)
+        self._lock, self._lowered = threading.RLock(), None
+        self._run = jax.jit(flat, compiler_options=self._options) if _store is None else None
+
+    def lowered(self) -> Any:
+        """The trace, whose `out_info` has the shapes of the results."""
+        with self._lock:
+            if self._lowered is None:
+                assert _store is not None
+                leaves = [jax.ShapeDtypeStruct(*kind[:2], weak_type=kind[2]) for kind in self._kinds]
+                traced = _stored(_store, f"{self._name}{self._structure, self._kinds}", self._flat, leaves)
+                self._lowered = jax.jit(traced, compiler_options=self._options).lower(*leaves)
+            return self._lowered
+
+    def compiled(self) -> Callable:
+        """The function of the arguments' leaves."""
+        with self._lock:
+            self._run = self._run or self.lowered().compile()
+            return self._run
+
+
+def tuned_jit(function: Callable, *, unoptimised: bool = False, options: xla.Options = ()) -> Any:
     """`jax.jit` with full-precision products, for a function that only the host calls.
 
     It must return plain tuples, lists and dicts of arrays. `unoptimised` compiles faster, and runs slower.
-    A first argument that may hold unknown code says so with `suits_quick_codegen = False`.
+    A first argument that may hold unknown code says so with `suits_quick_codegen = False`, and then does not
+    get the further `options`. The result's `program(*args)` gives the `Program` without running it.
     """
-    programs: dict[tuple, Callable] = {}
+    programs: dict[tuple, Program] = {}
 
+    def find(first: Any, leaves: list, structure: Any) -> Program:
+        key = structure, tuple(map(_kind, leaves))
+        if (found := programs.get(key)) is None:
+            quick = (xla.QUICK_CODEGEN + options) * getattr(first, "suits_quick_codegen", True)
+            found = programs.setdefault(
+                key, Program(function, *key, _SMALL_LOOPS + quick + _UNOPTIMISED * unoptimised)
+            )
+        return found
+
+    @functools.wraps(function)
     def call(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        key = structure, tuple(map(_kind, leaves))
-        if (program := programs.get(key)) is None:
+        return find(args[0], leaves, structure).compiled()(*leaves)
 
-            def flat(*leaves: Any) -> Any:
-                _announce()
-                with jax.default_matmul_precision("highest"):
-                    return function(*jax.tree.unflatten(structure, leaves))
-
-            flat.__name__, name = function.__name__, f"{function.__module__}.{function.__qualname__}{key}"
-            quick = getattr(args[0], "suits_quick_codegen", True)
-            options = cpu_options(_SMALL_LOOPS + xla.QUICK_CODEGEN * quick + _UNOPTIMISED * unoptimised)
-            traced = flat if _store is None else _stored(_store, name, flat, leaves)
-            program = programs[key] = jax.jit(traced, compiler_options=options)
-        return program(*leaves)
-
-    return functools.wraps(function)(call)
+    call.program = lambda *args: find(args[0], *jax.tree.flatten(args))  # type: ignore[attr-defined]
+    return call
 
 
-def unoptimised_jit(function: Callable) -> Callable:
+def unoptimised_jit(function: Callable) -> Any:
     """`tuned_jit` for a function that runs a few times in a clip."""
     return tuned_jit(function, unoptimised=True)

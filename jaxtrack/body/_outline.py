@@ -111,19 +111,20 @@ def project(solids: Solids, camera: Camera) -> Outline:
     count = solids.radii.shape[1]
     world = jnp.concatenate([solids.ends, solids.axes], axis=1).reshape(3, -1)
     local = jnp.matmul(camera.rotation, world, precision="highest").reshape(3, 5, count)
-    ends, axes = local[:, :2] + camera.translation[:, None, None], local[:, 2:]
-    start, end = camera.to_pixels(ends.transpose(1, 2, 0)).transpose(0, 2, 1)
-    depths = jnp.maximum(ends[2], 0.05)
-    middle = ends[:, 0] + ends[:, 1]
-    slope = middle[:2] / (depths[0] + depths[1])[None]
-    images = (axes[:2] - slope[:, None] * axes[2:]) * solids.shape[None]
+    ends, axes = jnp.split(local, [2], axis=1)
+    ends += camera.translation[:, None, None]
+    start, end = jnp.unstack(camera.to_pixels(ends.transpose(1, 2, 0)).transpose(0, 2, 1))
+    depths, middle = jnp.maximum(ends[2], 0.05), ends.sum(1)
+    slope = middle[:2] / depths.sum(0)[None]
+    flat, deep = jnp.split(axes, [2])
+    images = (flat - slope[:, None] * deep) * solids.shape[None]
     # A nudge along the part's own axis gives a sphere, whose ends coincide, a direction.
     span = end - start + 1e-2 * images[:, 2]
-    length = jnp.sqrt(span[0] ** 2 + span[1] ** 2 + 1e-8)
+    length = jnp.sqrt(jnp.sum(span**2, axis=0) + 1e-8)
     direction = span / length[None]
-    along = (images[0] * direction[:1] + images[1] * direction[1:]) ** 2
-    across = (images[1] * direction[:1] - images[0] * direction[1:]) ** 2
-    width = jnp.sqrt(across[0] + across[1] + across[2] + 1e-6)
+    (image_u, image_v), (along_u, along_v) = jnp.unstack(images), jnp.unstack(direction[:, None])
+    turned = jnp.stack([image_u * along_u + image_v * along_v, image_v * along_u - image_u * along_v])
+    reach, width = jnp.unstack(jnp.sqrt(jnp.sum(turned**2, axis=1) + 1e-6))
     scales = solids.radii * jnp.mean(camera.focal) / depths
     return Outline(
         start=start,
@@ -131,7 +132,7 @@ def project(solids: Solids, camera: Camera) -> Outline:
         direction=direction,
         length=length,
         half_widths=scales * width[None],
-        bulge=jnp.sqrt(along[0] + along[1] + along[2] + 1e-6) / width,
+        bulge=reach / width,
         section=images,
         scales=scales,
         depths=depths,

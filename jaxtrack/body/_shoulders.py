@@ -23,34 +23,53 @@ _ANGLES = np.array(
 )
 
 
-def _angles(poses: Any) -> list[Any]:
-    """Flexion, abduction and rotation, each with a last axis for the two sides."""
-    return [poses[..., picked.argmax(1)] for picked in _ANGLES]
+def _angles(poses: Any) -> Any:
+    """Flexion, abduction and rotation, by the two sides, as the last two axes."""
+    if isinstance(poses, np.ndarray):
+        return poses[..., _ANGLES.argmax(-1)]
+    return (poses[..., None, None, :] * _ANGLES).sum(-1)  # the gradient of indexing would be a slow scatter
 
 
-def _spread(angles: list[Any]) -> Any:
-    return sum((angle[..., None] * picked).sum(-2) for angle, picked in zip(angles, _ANGLES, strict=True))
+def _spread(angles: Any) -> Any:
+    return (angles[..., None] * _ANGLES).sum((-3, -2))
 
 
-def _turned(poses: Any, sign: float) -> list[Any]:
-    """The shoulders' angles, measured from a zero that has been swung by `sign` times the centre."""
+def _swing(sign: float) -> np.ndarray:
+    """The matrix that swings a quaternion by `sign` times the centre."""
+    reach = np.linalg.norm(_CENTRE) / 2
+    a, (b, d) = np.cos(reach), sign * np.sin(reach) / reach / 2 * _CENTRE * [1, -1]
+    return np.array([[a, d, b, 0], [-d, a, 0, -b], [-b, 0, a, d], [0, b, -d, a]])
+
+
+def _turned(poses: Any, sign: float) -> tuple[Any, Any, Any]:
+    """The shoulders' angles, measured from a zero that has been swung by `sign` times the centre.
+
+    Like operations are stacked, since each would otherwise be a compiled loop of its own.
+    """
     xp = poses.__array_namespace__()
-    flexion, abduction, rotation = (angle / 2 for angle in _angles(poses))
+    flexion, abduction, rotation = _parts(_angles(poses) / 2)
     half = xp.sqrt(flexion**2 + abduction**2 + 1e-12)
-    x, y, cosine = abduction * xp.sin(half) / half, -flexion * xp.sin(half) / half, xp.cos(half)
-    c, s = xp.cos(rotation), -xp.sin(rotation)
-    w, x, y, z = cosine * c, x * c + y * s, y * c - x * s, cosine * s
-    reach = float(np.linalg.norm(_CENTRE)) / 2
-    a, (b, d) = float(np.cos(reach)), (sign * np.sin(reach) / reach / 2 * _CENTRE * [1, -1]).tolist()
-    w, x, y, z = a * w + d * x + b * y, a * x - d * w - b * z, a * y - b * w + d * z, a * z - d * y + b * x
-    w, x, y, z = (xp.where(w < 0, -part, part) for part in (w, x, y, z))
-    along, across = xp.sqrt(w * w + z * z + 1e-12), xp.sqrt(x * x + y * y + 1e-12)
-    scale = 2 * xp.atan2(across, along) / across / along
-    return [-(x * z + y * w) * scale, (x * w - y * z) * scale, -2 * xp.atan2(z, w)]
+    both = xp.stack([half, -rotation], axis=-2)
+    (sine, s), (cosine, c) = _parts(xp.sin(both)), _parts(xp.cos(both))
+    shrink = sine / half
+    x, y = abduction * shrink, -flexion * shrink
+    turn = xp.stack([cosine * c, x * c + y * s, y * c - x * s, cosine * s], axis=-2)
+    turn = (_swing(sign).astype(turn.dtype)[..., None] * turn[..., None, :, :]).sum(-2)
+    w, x, y, z = _parts(xp.where(turn[..., :1, :] < 0, -turn, turn))
+    along, across = _parts(xp.sqrt(xp.stack([w * w + z * z, x * x + y * y], axis=-2) + 1e-12))
+    swing, twist = _parts(xp.atan2(xp.stack([across, z], axis=-2), xp.stack([along, w], axis=-2)))
+    scale = 2 * swing / (across * along)
+    return -(x * z + y * w) * scale, (x * w - y * z) * scale, -2 * twist
 
 
-def _with_shoulders(poses: Any, angles: list[Any]) -> Any:
-    return poses * (1 - _ANGLES.sum((0, 1))) + _spread(angles)
+def _parts(stacked: Any) -> Any:
+    xp = stacked.__array_namespace__()
+    return [part[..., 0, :] for part in xp.split(stacked, stacked.shape[-2], axis=-2)]
+
+
+def _with_shoulders(poses: Any, angles: Any) -> Any:
+    xp = poses.__array_namespace__()
+    return poses * (1 - _ANGLES.sum((0, 1))) + _spread(xp.stack(angles, axis=-2))
 
 
 def centred(poses: Any) -> Any:
@@ -71,6 +90,6 @@ def uncentred(poses: Any) -> Any:
 def limits_hold(poses: Any) -> Any:
     """For each entry, 1 where its limits apply, falling to 0 for a shoulder whose arm nears overhead."""
     xp = poses.__array_namespace__()
-    flexion, abduction, _ = _angles(poses)
+    flexion, abduction, _ = _parts(_angles(poses))
     free = xp.clip((xp.sqrt(flexion**2 + abduction**2 + 1e-12) - _FREE_FROM) / (_FREE - _FREE_FROM), 0, 1)
-    return 1 - _spread([free] * 3)
+    return 1 - _spread(free[..., None, :])

@@ -25,6 +25,7 @@ _COMMANDS = {
 _LONG = ("demo", "track")
 _USER_ERROR, _INTERRUPTED = 2, 130
 _COLLECT_AFTER = 100_000  # new objects; importing and tracing make many, and few are garbage
+_SWITCH_AFTER = 2e-4  # seconds; a decoding thread waits this long for the interpreter, several times a frame
 
 
 class _Parser(argparse.ArgumentParser):
@@ -98,6 +99,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def script() -> NoReturn:
     """`main` for a process that does nothing else, and so need not tidy its memory."""
     gc.set_threshold(_COLLECT_AFTER)
+    sys.setswitchinterval(_SWITCH_AFTER)
     status = main()
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, ValueError):

@@ -70,15 +70,16 @@ def _value_and_gradient(shapes: Float[Array, "8 nearest tiles"], tiles: Tiles) -
     along, across = u * along_u + v * along_v, v * along_u - u * along_v
     within = jnp.minimum(jnp.maximum(along, 0), length)
     beyond, narrowness = along - within, 1 / (width + taper * within)
-    distance = (across**2 + (flatness * beyond) ** 2) * narrowness**2
-    odds = 1 / (_LEAST_ODDS + distance**4)
-    explained = tiles.background + _total(odds * tiles.in_front * tiles.parts, 1)
-    covered = 1 + _total(odds * tiles.in_front, 1)
+    distance = (across**2 + (flatness * beyond) ** 2) / (width + taper * within) ** 2
+    odds = tiles.in_front / (_LEAST_ODDS + distance**4)
+    explained = tiles.background + _total(odds * tiles.parts, 1)
+    covered = 1 + _total(odds, 1)
     value = jnp.sum(_total(tiles.areas * jnp.log(explained / (covered * tiles.background)), 0))
 
     gain = tiles.parts * (tiles.areas / explained)[:, None] - (tiles.areas / covered)[:, None]
     # XLA stores the result of a division, but would repeat a product, and all before it, in each sum below.
-    pull = -8 * gain * tiles.in_front * narrowness * distance**3 * odds / (_LEAST_ODDS + distance**4)
+    # It would also write this over `odds`, if it read them, and then not vectorise the loop.
+    pull = -8 * gain * tiles.in_front * narrowness * distance**3 / (_LEAST_ODDS + distance**4) ** 2
     by_across, by_beyond, by_width = pull * narrowness * across, pull * narrowness * beyond, -pull * distance
     by_within = by_width * taper - by_beyond * flatness**2
     by_along = by_beyond * flatness**2 + by_width * taper * jnp.maximum(1 - 1e6 * jnp.abs(beyond), 0)

@@ -39,8 +39,9 @@ class Surface(eqx.Module):
     def pixels(self, outline: Outline) -> Float[Array, "2 k parts"]:
         """Where the points are in an outline."""
         along, _ = _lattice(len(self.angle))
-        near, far = outline.scales[:, None]
-        offset = sum(outline.section[:, axis, None] * self.normal[None, axis] for axis in range(3))
+        near, far = jnp.unstack(outline.scales[:, None])
+        axes = jnp.unstack(outline.section[:, :, None], axis=1)
+        offset = sum(axis * self.normal[None, index] for index, axis in enumerate(axes))
         middle = outline.start[:, None] + (outline.end - outline.start)[:, None] * along[None]
         return middle + (near + along * (far - near))[None] * offset
 

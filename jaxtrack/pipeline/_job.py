@@ -21,6 +21,7 @@ from jaxtrack.pipeline._gather import gather
 from jaxtrack.pipeline._inputs import Inputs, checksum
 from jaxtrack.pipeline._output import Output
 from jaxtrack.pipeline._stream import stream
+from jaxtrack.vision import Camera
 from jaxtrack.viz.report import REPORT, write_report
 
 _STARTS, _BETWEEN_STARTS = (
@@ -91,11 +92,18 @@ class Job:
 
     def _tracker(self, inputs: Inputs, detected: bool) -> tuple[tracking.Tracker, Inputs]:
         survey = inputs.survey(tracking.SURVEY_FRAMES)
+        guided = whole_clip.is_wanted(
+            inputs, self.settings, listed(self.objects.get("cues", self.settings.cues))
+        )
+        cameras = inputs.cameras or [Camera.phone(*video.size) for video in inputs.videos]
+        tracking.compile_ahead(
+            self.settings, cameras, images=bool(inputs.videos), keypoints=bool(inputs.keypoints), fit=guided
+        )
         found = self.detection.found if self.detection else {}
         inputs = with_camera_motion(inputs, survey, found, self.motions, self.quiet)
         errors: list[InputError] = []
         fit = None
-        if whole_clip.is_wanted(inputs, self.settings, listed(self.objects.get("cues", self.settings.cues))):
+        if guided:
             options: dict[str, Any] = {"lengths": self.settings.refine, "lifter": self.lifter}
             fit = whole_clip.fitted(inputs, self.height, self.shared.get("camera"), self.quiet, **options)
         self.shared["unfitted"] = fit is None

@@ -1,5 +1,6 @@
 """The people tracker: body, cues, motion and filter, working on arrays."""
 
+from jaxtrack.tracker._ahead import compile_ahead as compile_ahead
 from jaxtrack.tracker._catalogue import CUES, FILTERS, MOTIONS
 from jaxtrack.tracker._data import Estimate, Frame, Start2D, Start3D
 from jaxtrack.tracker._pose_filter import PoseFilter, pose_filter

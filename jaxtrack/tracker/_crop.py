@@ -17,6 +17,7 @@ from jaxtrack.tracker._window import SIZE, Window
 from jaxtrack.vision import Camera
 
 _ROWS_PER_PIXEL = 3  # of the source that a pixel of a crop averages, at least; the others are not read
+_ROWS_LEFT = 1.5  # likewise, after plain means of neighbours, for the bilinear filter
 
 
 class Crops(NamedTuple):
@@ -48,6 +49,20 @@ class Crops(NamedTuple):
         )
 
 
+def _mean_of_rows(image: np.ndarray, count: int) -> np.ndarray:
+    """Each `count` rows as one. NumPy adds whole rows at once, where Pillow would first unpack each pixel."""
+    if count == 1:
+        return np.ascontiguousarray(image)
+    whole = len(image) // count
+    total = np.full((whole, *image.shape[1:]), count // 2, np.uint16)
+    for row in range(count):
+        total += image[row : whole * count : count]
+    total //= count
+    rest = image[whole * count :]
+    parts = [total, rest.mean(0, keepdims=True, dtype=np.float32) + 0.5] if len(rest) else [total]
+    return np.concatenate(parts, dtype=np.uint8, casting="unsafe")
+
+
 def crop(image: UInt8[np.ndarray, "h w channels"], window: Window) -> UInt8[np.ndarray, "size size channels"]:
     """The window at `SIZE` pixels, averaging the pixels. The image's border extends outwards."""
     step, (height, width) = window.side / SIZE, image.shape[:2]
@@ -63,13 +78,14 @@ def crop(image: UInt8[np.ndarray, "h w channels"], window: Window) -> UInt8[np.n
     far = np.clip(window.corner + last * step, near + 0.5, (width, height))
     (left, top), (right, bottom) = np.floor(near).astype(int), np.ceil(far).astype(int)
     skip = max(1, int(step / _ROWS_PER_PIXEL))
-    piece = np.ascontiguousarray(image[top:bottom:skip, left:right])
+    rows, together = image[top:bottom:skip, left:right], max(1, int(step / skip / _ROWS_LEFT))
+    piece = _mean_of_rows(rows, together)
     # Pillow's RGBA would weigh the colours by the fourth channel.
     mode = "RGB" if image.shape[2] == 3 else "CMYK"
     picture = Image.frombuffer(mode, piece.shape[1::-1], piece, "raw", mode, 0, 1)
-    upper, lower = np.clip((np.array([near[1], far[1]]) - top - 0.5) / skip + 0.5, 0, len(piece))
+    upper, lower = np.clip(((np.array([near[1], far[1]]) - top - 0.5) / skip + 0.5) / together, 0, len(piece))
     box = (near[0] - left, upper, far[0] - left, lower)
-    small = picture.resize(tuple(last - first), Image.Resampling.BILINEAR, box, reducing_gap=1.5)
+    small = picture.resize(tuple(last - first), Image.Resampling.BILINEAR, box, reducing_gap=_ROWS_LEFT)
     return np.pad(np.asarray(small), ((first[1], SIZE - last[1]), (first[0], SIZE - last[0]), (0, 0)), "edge")
 
 

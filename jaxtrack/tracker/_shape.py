@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
+import scipy  # loads its submodules on first use
 from jaxtyping import Array, PyTree
 
 from jaxtrack._numerics.compile import tuned_jit, unoptimised_jit
@@ -34,6 +34,7 @@ def _unpack(body: Body, pose: Array, root: Array, unknowns: Array) -> tuple[Body
     return Body(body.dimensions * jnp.exp(changes), body.skeleton), moved
 
 
+@jax.jit  # so that `_energy` need not trace it again for its structure
 def _evidence(body: Body, pose: Array, crops: Crops) -> tuple[Camera | None, PyTree]:
     cue = Foreground(pixels=1536)
     scenes = dataclasses.replace(crops.scene, seconds=None, hint=None)  # type: ignore[arg-type]
@@ -53,7 +54,7 @@ def _evidence_leaves(*given: Any) -> list[Array]:
 @tuned_jit
 def _energy(unknowns: Array, root: Array, leaves: list[Array], *given: Any) -> tuple:
     """The negative log posterior with the dimensions and pose at which it was taken, and its gradient."""
-    cameras, prepared = jax.tree.unflatten(jax.tree.structure(jax.eval_shape(_evidence, *given)), leaves)
+    cameras, prepared = jax.tree.unflatten(jax.tree.structure(_evidence.eval_shape(*given)), leaves)
 
     def energy(unknowns: Array) -> tuple[Array, tuple[Array, Array]]:
         body, pose = _unpack(given[0], given[1], root, unknowns)

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._numerics.compile import tuned_jit, unoptimised_jit
+from jaxtrack._numerics.xla import ONE_THREAD
 from jaxtrack.cues import Scene
 from jaxtrack.inference import predict_moments
 from jaxtrack.motion import Autoregressive, CentredAutoregressive, SecondOrder
@@ -95,6 +96,7 @@ class Streamed(eqx.Module):
         shapes = jax.eval_shape(lambda: self.filter.subject.initial().mean)
         return ravel_pytree(jax.tree.map(jnp.zeros_like, shapes))[1](vector)
 
+    @jax.jit  # so that `step` need not trace it again for its structure
     def _before(self, scene: Scene) -> PoseState:
         """A state before the first frame, with the shapes of those after it."""
         if _updates_apart(method := self.filter.inner_filter):
@@ -102,13 +104,13 @@ class Streamed(eqx.Module):
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(self.filter.init, jax.random.key(0), scene)[0])
 
     @unoptimised_jit
-    def begin(self, crops: Crops) -> tuple[list[Array], Float[Array, "state"], Bool[Array, ""]]:
-        """The leaves of a state before the first frame, its mean, and whether one program serves all."""
+    def begin(self, crops: Crops) -> tuple[list[Array], Float[Array, "state"], Float[Array, "programs"]]:
+        """The leaves of a state before the first frame, its mean, and an entry for each program that steps."""
         leaves = [jnp.asarray(x, jnp.result_type(x)) for x in jax.tree.leaves(self._before(crops.scene))]
         return (
             leaves,
             _flat(self.filter.subject.initial().mean),
-            jnp.array(_updates_apart(self.filter.inner_filter)),
+            jnp.zeros(1 if _updates_apart(self.filter.inner_filter) else 2),
         )
 
     def _filtered(
@@ -128,7 +130,7 @@ class Streamed(eqx.Module):
     def step(self, leaves: list[Array], crops: Crops, seed: Array, first: Any) -> tuple[list[Array], tuple]:
         """Filter one frame: the next leaves, and the fields of a `Report`."""
         follow, scene = self.filter, crops.scene
-        before = jax.tree.unflatten(jax.tree.structure(jax.eval_shape(self._before, scene)), leaves)
+        before = jax.tree.unflatten(jax.tree.structure(Streamed._before.eval_shape(self, scene)), leaves)
         after, info = self._filtered(
             jax.random.wrap_key_data(seed, impl="threefry2x32"), before, scene, first
         )
@@ -161,7 +163,7 @@ class Streamed(eqx.Module):
         )
 
 
-any_step = tuned_jit(Streamed.step)
+any_step = tuned_jit(Streamed.step, options=ONE_THREAD)
 
 
 @tuned_jit

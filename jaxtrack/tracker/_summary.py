@@ -54,7 +54,7 @@ def _unseen_variance(subject: Subject, lever: Float[Array, "joints 3 dofs"], unk
 
 
 @tuned_jit
-def _summarise(
+def summarise(
     streamed: Streamed, mean: Array, covariance: Array, unknown: Array, distance_error: Array | None
 ) -> tuple:
     subject = streamed.filter.subject
@@ -105,7 +105,7 @@ def summaries(
     skips = np.isfinite(steps.frames[:, 1:, 0]).any()
     moments = steps.smoothed()[: count + int(skips)]
     given = zip(moments, unknown, strict=False)
-    rows = jax.device_get([_summarise(streamed, *map(np.float32, (*m, u)), distance_error) for m, u in given])
+    rows = jax.device_get([summarise(streamed, *map(np.float32, (*m, u)), distance_error) for m, u in given])
     found = []
     for step in range(count):
         other = step + 1 if step + 1 < len(rows) else max(step - 1, 0)

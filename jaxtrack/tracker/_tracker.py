@@ -168,8 +168,8 @@ class Tracker:
         tracks = []
         for start in starts:
             ahead = self._rig.sight(self.body, start.pose, frame)
-            belief, mean, apart = self._from(start).begin(self._rig.crops(frame, ahead, self._period))
-            self._one_program = bool(apart)
+            belief, mean, programs = self._from(start).begin(self._rig.crops(frame, ahead, self._period))
+            self._one_program = len(programs) == 1
             if steps is None:
                 steps = Steps.empty(self._waiting, self._stride, len(mean), ledger.COLUMNS)
             score = np.array(start.score, float)

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+_FEW_ROWS, _MANY_ROWS = 4, 32
+
 
 def _gaussian_matrix(size: int, sd: float) -> np.ndarray:
     weights = np.exp(-0.5 * (np.subtract.outer(np.arange(size), np.arange(size)) / sd) ** 2)
@@ -14,10 +16,25 @@ def _gaussian_matrix(size: int, sd: float) -> np.ndarray:
 
 
 def blur(planes: Float[Array, "*n h w"], sd: float) -> Float[Array, "*n h w"]:
-    """A Gaussian blur of `sd` pixels, as two matrix products: on a small image they beat a convolution."""
+    """A Gaussian blur of `sd` pixels.
+
+    On a small image, matrix products beat a convolution, and adding a few shifted rows beats those.
+    """
     height, width = planes.shape[-2:]
-    rows = jnp.matmul(planes, _gaussian_matrix(width, sd).T, precision="highest")
-    return jnp.einsum("ih,...hw->...iw", _gaussian_matrix(height, sd), rows, precision="highest")
+    down = _gaussian_matrix(height, sd)
+    reach = np.count_nonzero(down[0]) - 1
+    if reach > _FEW_ROWS or height < _MANY_ROWS:
+        rows = jnp.einsum("ih,...hw->...iw", down, planes, precision="highest")
+    else:
+        padded = jnp.pad(planes, [*[(0, 0)] * (planes.ndim - 2), (reach, reach), (0, 0)])
+        first, *rest = (
+            weight * padded[..., shift : shift + height, :]
+            for shift, weight in enumerate(down[reach, : 2 * reach + 1] / down[reach, reach])
+        )
+        rows = sum(rest, start=first) * np.broadcast_to(
+            np.diag(down)[:, None], (*[1] * (planes.ndim - 2), height, 1)
+        )
+    return jnp.matmul(rows, _gaussian_matrix(width, sd).T, precision="highest")
 
 
 class PackedImage(eqx.Module):
@@ -37,7 +54,8 @@ class PackedImage(eqx.Module):
     def sample(self, points: Float[Array, "2 *n"]) -> list[Float[Array, "*n"]]:
         """Each channel at pixels (u, v), differentiable in them. The border extends outwards."""
         height, width = self.cells.shape[1:]
-        u, v = jnp.clip(points[0], 0, width - 1e-3), jnp.clip(points[1], 0, height - 1e-3)
+        u, v = jnp.unstack(points)
+        u, v = jnp.clip(u, 0, width - 1e-3), jnp.clip(v, 0, height - 1e-3)
         column, row = jnp.floor(jax.lax.stop_gradient(u)), jnp.floor(jax.lax.stop_gradient(v))
         index = (row * width + column).astype(jnp.int32)
         across, down = u - column, v - row

@@ -1,0 +1,61 @@
+"""The step's program, built from blank inputs while the real ones are read and the start is fitted."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxtrack._numerics.compile import in_background
+from jaxtrack.body import JOINTS, Body
+from jaxtrack.cues import Hint
+from jaxtrack.tracker._catalogue import MOTIONS
+from jaxtrack.tracker._crop import Crops
+from jaxtrack.tracker._pose_filter import as_method, pose_filter
+from jaxtrack.tracker._pose_model import checked_cues, stack_cameras, usable_cues
+from jaxtrack.tracker._settings import Settings
+from jaxtrack.tracker._streaming import Streamed, any_step, later_step
+from jaxtrack.tracker._summary import summarise
+from jaxtrack.tracker._window import SIZE, Window
+from jaxtrack.vision import Camera
+
+
+def _blank(*shape: int) -> np.ndarray:
+    return np.zeros(shape, np.float32)
+
+
+def _build(settings: Settings, cameras: Sequence[Camera], images: bool, keypoints: bool, fit: bool) -> None:
+    body, stacked, count = Body.human(), stack_cameras(cameras), len(cameras)
+    pose, motion = _blank(len(body.dofs)), MOTIONS[settings.motion]()
+    follow = pose_filter(
+        body,
+        stacked,
+        pose,
+        cues=usable_cues(checked_cues(settings.cues), images, keypoints),
+        motion=motion,
+        method=as_method(settings.filter, motion, settings.effort),
+        tracked=settings.tracked_dofs,
+        crop=False,
+    )
+    crops = Crops(
+        stacked,
+        Window(_blank(count, 2), _blank(count)),
+        *(np.zeros((count, SIZE, SIZE, channels), np.uint8) if images else None for channels in (3, 4)),
+        _blank(count, len(JOINTS), 3) if keypoints else None,
+        _blank(),
+        Hint(pose, _blank(len(JOINTS), 3), _blank(3), _blank()) if fit else None,
+    )
+    streamed = jax.device_put(Streamed(follow))
+    begin = Streamed.begin.program(streamed, crops)
+    leaves, mean, programs = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), begin.lowered().out_info)
+    given = streamed, leaves, crops, np.zeros(2, np.uint32)
+    step = any_step.program(*given, True) if len(programs) == 1 else later_step.program(*given)
+    step.compiled()
+    error = 0.0 if settings.model_error else None
+    summarise.program(streamed, mean, _blank(len(mean), len(mean)), _blank(len(JOINTS)), error).compiled()
+
+
+def compile_ahead(
+    settings: Settings, cameras: Sequence[Camera], *, images: bool, keypoints: bool, fit: bool
+) -> None:
+    """Begin to compile, or to load, what a `Tracker` with such inputs will step. Only the command does so."""
+    in_background(lambda: _build(settings, cameras, images, keypoints, fit))
