@@ -26,6 +26,8 @@ from jaxtrack._numerics.xla import cpu_options as cpu_options
 
 _SMALL_LOOPS, _UNOPTIMISED = xla.SMALL_LOOPS, xla.UNOPTIMISED
 _store: Path | None = None
+TRACING = threading.RLock()
+"""Held while a stored program is traced. Two threads that trace at once only delay each other's compiling."""
 _announcements: ContextVar[list[Callable[[], object]] | None] = ContextVar("announcements", default=None)
 
 
@@ -110,12 +112,12 @@ class Program:
 
         flat.__name__, self._name = function.__name__, f"{function.__module__}.{function.__qualname__}"
         self._flat, self._structure, self._kinds, self._options = flat, structure, kinds, cpu_options(options)
-        self._lock, self._lowered = threading.RLock(), None
+        self._lock, self._lowered = threading.Lock(), None
         self._run = jax.jit(flat, compiler_options=self._options) if _store is None else None
 
     def lowered(self) -> Any:
         """The trace, whose `out_info` has the shapes of the results."""
-        with self._lock:
+        with TRACING:
             if self._lowered is None:
                 assert _store is not None
                 leaves = [jax.ShapeDtypeStruct(*kind[:2], weak_type=kind[2]) for kind in self._kinds]
@@ -125,9 +127,11 @@ class Program:
 
     def compiled(self) -> Callable:
         """The function of the arguments' leaves."""
-        with self._lock:
-            self._run = self._run or self.lowered().compile()
-            return self._run
+        if self._run is None:
+            lowered = self.lowered()
+            with self._lock:
+                self._run = self._run or lowered.compile()
+        return self._run
 
 
 def tuned_jit(function: Callable, *, unoptimised: bool = False, options: xla.Options = ()) -> Any:

@@ -67,6 +67,8 @@ def _dispatch(words: list[str], own_process: bool) -> None:
         print("Starting.", flush=True)  # importing JAX takes seconds
     use_compile_cache()
     if own_process:
+        if name == "track":
+            command.anticipate(arguments)
         use_trace_store()
         if name in _LONG and _is_small(arguments):
             importlib.import_module("jaxtrack._numerics.xla").use_one_thread()

@@ -1,11 +1,13 @@
 """`jaxtrack track`."""
 
+import os
 import re
 import sys
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from typing import Any
 
 from jaxtrack._errors import InputError
+from jaxtrack._limits import SURVEY_FRAMES, SURVEY_PIXELS
 
 
 def _image_size(text: str) -> tuple[int, int]:
@@ -143,6 +145,15 @@ def _run_trials(trials: list[str], options: dict[str, Any]) -> None:
             _show(outcome)
     if failed:
         raise InputError(f"{len(failed)} of {len(trials)} trials failed: {', '.join(failed)}")
+
+
+def anticipate(arguments: Namespace) -> None:
+    """Begin what can be done while JAX is imported: the usual run needs frames from all over its video."""
+    whole = len(arguments.videos) == 1 and not (arguments.frames or arguments.resume)
+    if whole and os.path.isfile(arguments.videos[0]):
+        from jaxtrack.io.video import begin_survey
+
+        begin_survey(arguments.videos[0], SURVEY_FRAMES, SURVEY_PIXELS)
 
 
 def run(arguments: Namespace) -> None:

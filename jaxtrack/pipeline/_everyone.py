@@ -70,5 +70,7 @@ def track_everyone(job: Job, folder: Path) -> list[Run]:
     if job.overlay:
         video = next((open_video(v, job.reading["frame_rate"]) for v in listed(job.sources["videos"])), None)
         with progress_bar("drawing everyone", len(runs[0]), job.quiet) as bar:
-            write_video(folder / OVERLAY, counted(_pictures(runs, video), bar), runs[0].frame_rate)
+            write_video(
+                folder / OVERLAY, counted(_pictures(runs, video), bar), runs[0].frame_rate, quick=True
+            )
     return list(runs.values())

@@ -34,8 +34,15 @@ def _boxes(people: Sequence[Keypoints], frame: int) -> np.ndarray:
 
 def _is_still(survey: Sequence[Frame], view: int, camera: Camera, people: Sequence[Keypoints]) -> bool:
     """Whether frames from all over the clip share one background, which spares reading the rest."""
+    if not survey:
+        return True
+    size = survey[0].images[view].shape[1::-1]
+    factor = round(float(np.asarray(camera.size)[0]) / size[0])
+    if factor > 1:
+        focal, centre = np.asarray(camera.focal) / factor, (np.asarray(camera.centre) + 0.5) / factor - 0.5
+        camera = dataclasses.replace(camera, size=size, focal=focal, centre=centre)
     motion = camera_motion(
-        (f.images[view] for f in survey), camera, lambda i: _boxes(people, survey[i].index)
+        (f.images[view] for f in survey), camera, lambda i: _boxes(people, survey[i].index) / max(factor, 1)
     )
     return motion.still and bool(motion.known.all() and not motion.cut.any())
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxtrack._limits import SURVEY_PIXELS
 from jaxtrack.io.keypoints import Keypoints
 from jaxtrack.io.runs import plain_leaves
 from jaxtrack.io.video import BrokenVideoError, Video, survey
@@ -87,7 +88,9 @@ class Inputs:
             self.start_frame,
             next((c for c in self._cuts() if c > self.start_frame + count), self.frames.stop),
         )
-        return _Awaited(lambda: [self.frame(*item) for item in survey(self.videos, frames, count).items()])
+        return _Awaited(
+            lambda: [self.frame(*item) for item in survey(self.videos, frames, count, SURVEY_PIXELS).items()]
+        )
 
     def checksums(self) -> dict[str, int]:
         """Numbers that change if the inputs do."""

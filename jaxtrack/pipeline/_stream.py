@@ -58,6 +58,8 @@ def _follow(
     with deferred_interrupt() as interrupted, closing(read_ahead(inputs.read(next_frame))) as frames:
         try:
             for frame in frames:
+                if overlay:
+                    overlay.offer(frame)
                 state, estimates = tracker.step(state, frame)
                 output.append(list(_reported(estimates, inputs)))
                 bar.update()

@@ -1,5 +1,6 @@
 """The people tracker: body, cues, motion and filter, working on arrays."""
 
+from jaxtrack._limits import SURVEY_FRAMES
 from jaxtrack.tracker._ahead import compile_ahead as compile_ahead
 from jaxtrack.tracker._catalogue import CUES, FILTERS, MOTIONS
 from jaxtrack.tracker._data import Estimate, Frame, Start2D, Start3D
@@ -7,7 +8,7 @@ from jaxtrack.tracker._pose_filter import PoseFilter, pose_filter
 from jaxtrack.tracker._pose_model import pose_model
 from jaxtrack.tracker._settings import PRESETS, Settings, preset
 from jaxtrack.tracker._synthetic import SyntheticWalk, synthetic_walk
-from jaxtrack.tracker._tracker import SURVEY_FRAMES, Tracker
+from jaxtrack.tracker._tracker import Tracker
 from jaxtrack.tracker.clip._fit import fit_clip
 from jaxtrack.tracker.clip._result import ClipFit, Fitted
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxtrack._numerics.compile import in_background
+from jaxtrack._numerics.compile import TRACING, in_background
 from jaxtrack.body import JOINTS, Body
 from jaxtrack.cues import Hint
 from jaxtrack.tracker._catalogue import MOTIONS
@@ -46,12 +46,15 @@ def _build(settings: Settings, cameras: Sequence[Camera], images: bool, keypoint
     )
     streamed = jax.device_put(Streamed(follow))
     begin = Streamed.begin.program(streamed, crops)
-    leaves, mean, programs = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), begin.lowered().out_info)
-    given = streamed, leaves, crops, np.zeros(2, np.uint32)
-    step = any_step.program(*given, True) if len(programs) == 1 else later_step.program(*given)
+    with TRACING:  # the step takes longest to compile, so it goes first
+        leaves, mean, programs = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), begin.lowered().out_info)
+        given = streamed, leaves, crops, np.zeros(2, np.uint32)
+        step = any_step.program(*given, True) if len(programs) == 1 else later_step.program(*given)
+        step.lowered()
+    moments, error = (mean, _blank(len(mean), len(mean))), 0.0 if settings.model_error else None
+    summary = summarise.program(streamed, *moments, _blank(len(JOINTS)), error)
+    in_background(lambda: (begin.compiled(), summary.compiled()))
     step.compiled()
-    error = 0.0 if settings.model_error else None
-    summarise.program(streamed, mean, _blank(len(mean), len(mean)), _blank(len(JOINTS)), error).compiled()
 
 
 def compile_ahead(

@@ -6,7 +6,8 @@ once the person has gone; elsewhere the first frame must agree. Any other pixel 
 cues fall back on colour histograms there.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
@@ -26,6 +27,23 @@ _CELL = 0.04  # the side of the cells over which it is judged whether the person
 def reduction(stature: float, shape: tuple[int, ...]) -> int:
     """How many times smaller than the video the background is kept."""
     return max(int(stature / _PERSON), int(np.ceil(np.sqrt(shape[0] * shape[1] / _MOST_PIXELS))))
+
+
+def reduced_by(image: np.ndarray, shape: tuple[int, ...]) -> int:
+    """The whole factor by which an image of this shape was reduced to `image`, or 0 if there is none."""
+    factor = max(1, round(shape[0] / max(len(image), 1)))
+    return factor * (np.shape(image) == (-(-shape[0] // factor), -(-shape[1] // factor), *shape[2:]))
+
+
+def _small(image: np.ndarray, shape: tuple[int, ...], factor: int) -> np.ndarray:
+    """An image of `shape`, which may have been reduced already, reduced by `factor` in all."""
+    picture, done = Image.fromarray(image), reduced_by(image, shape)
+    if factor % done == 0:
+        return np.asarray(picture.reduce(factor // done))
+    size, within = (-(-shape[1] // factor), -(-shape[0] // factor)), (shape[1] // factor, shape[0] // factor)
+    box = (0, 0, within[0] * factor / done, within[1] * factor / done)
+    small = np.asarray(picture.resize(within, Image.Resampling.BOX, box))
+    return np.pad(small, ((0, size[1] - within[1]), (0, size[0] - within[0]), (0, 0)), "edge")
 
 
 def _mask(polygons: np.ndarray, shape: tuple[int, ...]) -> Bool[np.ndarray, "h w"]:
@@ -59,19 +77,20 @@ def _nearby(
 
 
 def learn_background(
-    images: Sequence[UInt8[np.ndarray, "h w 3"]],
+    images: Iterable[UInt8[np.ndarray, "h w 3"]],
     polygons: Float[np.ndarray, "parts points 2"],
     stature: float,
 ) -> UInt8[np.ndarray, "small_h small_w 4"]:
     """The background's colours and how sure each is, `reduction` times smaller than the images.
 
     Args:
-        images: the first frame, then the others.
+        images: the first frame, then the others, which may be reduced by a whole factor.
         polygons: the start pose's outlines in the first frame.
         stature: the person's height in pixels.
     """
-    factor = reduction(stature, images[0].shape)
-    stack = np.stack([np.asarray(Image.fromarray(image).reduce(factor)) for image in images])
+    first = next(images := iter(images))
+    factor = reduction(stature, first.shape)
+    stack = np.stack([_small(image, first.shape, factor) for image in itertools.chain([first], images)])
     body = _mask((polygons + 0.5) / factor - 0.5, stack.shape[1:])
     away = ndimage.distance_transform_edt(~body) * factor / stature if body.any() else np.ones(body.shape)
     near = away < _BESIDE

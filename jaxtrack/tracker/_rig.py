@@ -11,7 +11,7 @@ from jaxtrack._errors import InputError
 from jaxtrack._numerics.compile import unoptimised_jit
 from jaxtrack.body import JOINTS, Body
 from jaxtrack.cues import Hint
-from jaxtrack.tracker._background import learn_background, reduction, revealed
+from jaxtrack.tracker._background import learn_background, reduced_by, reduction, revealed
 from jaxtrack.tracker._crop import Crops, crop, warped_crop, warped_onto
 from jaxtrack.tracker._data import Frame
 from jaxtrack.tracker._pose_model import stack_cameras
@@ -54,10 +54,12 @@ class Rig:
         self._cropped: dict[int, tuple] = {}  # each camera's last window, and the background in it
         self.check(first)
 
-    def check(self, frame: Frame) -> None:
-        """Refuse a frame that does not suit the cameras or is unlike the first."""
-        shapes = [np.shape(image) for image in frame.images]
-        if shapes != [np.shape(image) for image in self._first.images]:
+    def check(self, frame: Frame, *, reduced: bool = False) -> None:
+        """Refuse a frame that does not suit the cameras or is unlike the first, but for being `reduced`."""
+        shapes, first = ([np.shape(image) for image in each.images] for each in (frame, self._first))
+        if shapes != first and not (
+            reduced and len(shapes) == len(first) and all(map(reduced_by, frame.images, first))
+        ):
             raise InputError(f"frame {frame.index} has images of shapes {shapes}, unlike the first frame")
         if shapes and len(shapes) != len(self.cameras):
             raise InputError(f"there are {len(shapes)} images in a frame, but {len(self.cameras)} cameras")
@@ -94,10 +96,10 @@ class Rig:
         if within.mean(1).max() < _LEAST_IN_VIEW:
             raise InputError("the start lies outside the image of every camera")
         for frame in frames:
-            self.check(frame)
+            self.check(frame, reduced=True)
         for i, image in enumerate(self._first.images):
             tall = float(np.median(sight[i, :, 2]))
-            images = [self._aligned(frame, i) for frame in frames]
+            images = (self._aligned(frame, i) for frame in frames)
             self._backgrounds.append(
                 (learn_background(images, polygons[i], tall), reduction(tall, image.shape))
             )
@@ -124,8 +126,10 @@ class Rig:
     def _aligned(self, frame: Frame, index: int) -> np.ndarray:
         """A frame's image as the first frame's camera would have seen it; the first fills in the rest."""
         homography = self._homography(index, self._first, frame)
-        image = frame.images[index]
-        return image if homography is None else warped_onto(self._first.images[index], image, homography)
+        image, first = frame.images[index], self._first.images[index]
+        if homography is None:
+            return image
+        return warped_onto(first, image, np.diag([1, 1, reduced_by(image, first.shape)]) @ homography)
 
     def _background(self, index: int, frame: Frame, window: Window) -> np.ndarray:
         empty, factor = self._backgrounds[index]

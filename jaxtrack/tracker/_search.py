@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from PIL import Image
 
+from jaxtrack.tracker._background import reduced_by
 from jaxtrack.tracker._data import Frame
 from jaxtrack.vision import Camera
 
@@ -44,7 +46,8 @@ class Search:
         return _median(self._images)
 
     def _least_like(self, image: np.ndarray) -> list[np.ndarray]:
-        coarse = image[::8, ::8].astype(np.int16)
+        step = 8 * max(reduced_by(self._images[0], image.shape), 1)
+        coarse = image[::step, ::step].astype(np.int16)
         changes = [np.sum(np.abs(other[::8, ::8] - coarse) > _CHANGED) for other in self._images]
         return [self._images[index] for index in np.argsort(changes)[-max(_FEWEST, len(changes) // 3) :]]
 
@@ -58,8 +61,16 @@ class Search:
         if not frame.images or len(self._images) < _FEWEST:
             return []
         image = frame.images[0]
-        found = find_person(image, self._background, self._camera, self._height, near=near)
+
+        def find(background: np.ndarray) -> list[np.ndarray]:
+            if (factor := reduced_by(background, image.shape)) > 1:
+                (height, width, _), picture = image.shape, Image.fromarray(background)
+                box = (0, 0, width / factor, height / factor)
+                background = np.asarray(picture.resize((width, height), Image.Resampling.BILINEAR, box))
+            return find_person(image, background, self._camera, self._height, near=near)
+
+        found = find(self._background)
         if _confidence(found) >= _SURE:
             return found
-        second = find_person(image, _median(self._least_like(image)), self._camera, self._height, near=near)
+        second = find(_median(self._least_like(image)))
         return max(found, second, key=_confidence)

@@ -105,7 +105,7 @@ class Streamed(eqx.Module):
 
     @unoptimised_jit
     def begin(self, crops: Crops) -> tuple[list[Array], Float[Array, "state"], Float[Array, "programs"]]:
-        """The leaves of a state before the first frame, its mean, and an entry for each program that steps."""
+        """The leaves of a state before the first frame, its mean, and an entry for each stepping program."""
         leaves = [jnp.asarray(x, jnp.result_type(x)) for x in jax.tree.leaves(self._before(crops.scene))]
         return (
             leaves,

@@ -31,9 +31,6 @@ from jaxtrack.tracker._streaming import Report, Streamed, any_step, first_step, 
 from jaxtrack.tracker.clip._result import ClipFit
 from jaxtrack.vision import Camera
 
-SURVEY_FRAMES = 16
-"""How many frames, spread over the clip, the tracker wants for its background."""
-
 _CONTEST = 1.0  # seconds for which new hypotheses are kept, even if they agree
 _HOPELESS = 150.0  # log evidence behind the leader at which a hypothesis drops out early
 _BEHIND = 40.0  # likewise later on; a new branch of the leader may then take its place
@@ -60,7 +57,8 @@ class Tracker:
         settings: see `preset`.
         height: the person's stature in metres, which gives a 2D start its scale.
         seed: the same seed and frames give the same estimates.
-        survey: frames spread over the clip, from which the background is learned.
+        survey: frames spread over the clip, from which the background is learned. To save memory, their
+            images may be reduced by a whole factor, as by Pillow's `reduce`.
         frame_rate: frames per second, roughly; each frame's own time is what the motion model uses.
         motion: replaces the settings' motion model.
         cues: replace the settings' cues.

@@ -5,7 +5,7 @@ from PIL import Image
 
 from jaxtrack import InputError
 from jaxtrack.io import open_video
-from jaxtrack.io.video._source import survey
+from jaxtrack.io.video import survey
 from tests.io.scene import number_of, picture, write_video
 from tests.io.walker import gathered, noted
 

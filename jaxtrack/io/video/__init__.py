@@ -11,8 +11,9 @@ from jaxtrack.io.video._source import (
     average_rate,
     check_image_size,
     even_times,
-    survey,
 )
+from jaxtrack.io.video._survey import begin_survey as begin_survey
+from jaxtrack.io.video._survey import survey
 
 __all__ = [
     "ASSUMED_FRAME_RATE",

@@ -216,8 +216,8 @@ class VideoFile(Video):
             cause = str(error.strerror)
         raise BrokenVideoError(f"{self.name}: cannot be decoded at frame {wanted} ({cause})")
 
-    def _pick(self, indices: Sequence[int], skip: str = "DEFAULT") -> dict[int, np.ndarray]:
-        found, converter, position, frames = {}, VideoReformatter(), -1, None
+    def _pick(self, indices: Sequence[int], skip: str = "DEFAULT") -> Iterator[tuple[int, np.ndarray]]:
+        converter, position, frames = VideoReformatter(), -1, None
         with suppress(av.FFmpegError, OSError):
             for target in indices:
                 if frames is None or self._key_before(target) > position + 1:
@@ -225,13 +225,12 @@ class VideoFile(Video):
                 for position, frame in frames:
                     if position >= target:
                         if not frame.is_corrupt:
-                            found[position] = self._upright(frame, converter)
+                            yield position, self._upright(frame, converter)
                         break
-        return found
 
-    def _sample(self, frames: range, count: int) -> dict[int, np.ndarray]:
+    def _sample(self, frames: range, count: int) -> Iterator[tuple[int, np.ndarray]]:
         keys = self._keys[(frames.start <= self._keys) & (self._keys < frames.stop)]
         targets = spread(keys if self._seekable and len(keys) >= count else np.array(frames), count)
         # Frames that no other depends on go undecoded, and a target gives way to the next frame that is.
         found = self._pick(targets, "NONREF" if len(frames) >= 8 * count else "DEFAULT")
-        return {index: image for index, image in found.items() if index in frames}
+        return (item for item in found if item[0] in frames)

@@ -30,6 +30,6 @@ class Retimed(Video):
                     image, at = next(frames), at + 1
                 yield image
 
-    def _pick(self, indices: Sequence[int]) -> dict[int, np.ndarray]:
-        found = self._source._pick(sorted({self._picks[index] for index in indices}))
-        return {index: found[self._picks[index]] for index in indices if self._picks[index] in found}
+    def _pick(self, indices: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
+        for pick, image in self._source._pick(sorted({self._picks[index] for index in indices})):
+            yield from ((index, image) for index in indices if self._picks[index] == pick)

@@ -55,15 +55,13 @@ class Video(abc.ABC):
     def read(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
         """Stream the frames from `start` up to but not including `stop`. They may be strided views."""
 
-    def _pick(self, indices: Sequence[int]) -> dict[int, np.ndarray]:
+    def _pick(self, indices: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
         """The frames with these increasing numbers, up to any that cannot be read."""
-        found = {}
         with suppress(BrokenVideoError):  # reading in order reports it, once the good frames are tracked
             for index in indices:
-                found[index] = self[index]
-        return found
+                yield index, self[index]
 
-    def _sample(self, frames: range, count: int) -> dict[int, np.ndarray]:
+    def _sample(self, frames: range, count: int) -> Iterator[tuple[int, np.ndarray]]:
         """Up to `count` frames that are spread over the range and cheap to reach."""
         return self._pick(spread(np.array(frames), count))
 
@@ -110,10 +108,3 @@ def even_times(count: int, frame_rate: float | None) -> np.ndarray:
 def spread(indices: np.ndarray, count: int) -> list[int]:
     """Up to `count` of `indices`, evenly spaced, with the first and the last."""
     return indices[np.linspace(0, len(indices) - 1, min(count, len(indices))).round().astype(int)].tolist()
-
-
-def survey(videos: Sequence[Video], frames: range, count: int) -> dict[int, tuple[np.ndarray, ...]]:
-    """Every video's image at up to `count` instants spread over `frames`, by frame number."""
-    first = videos[0]._sample(frames, count)
-    views = [first, *(video._pick(list(first)) for video in videos[1:])]
-    return {index: tuple(view[index] for view in views) for index in first if all(index in v for v in views)}

@@ -1,7 +1,9 @@
 """The body drawn on a frame, fast enough for every frame of a video."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -9,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from PIL import Image, ImageColor, ImageDraw, ImageFont
 
+from jaxtrack._numerics.compile import tuned_jit
 from jaxtrack.body import JOINTS, Body
 from jaxtrack.vision import Camera, moved_camera
 from jaxtrack.viz._figure import CHAINS, LOST, UNSEEN, side_colour
@@ -37,6 +40,8 @@ class Marks(NamedTuple):
 
 def _is_marked(part: str, joints: np.ndarray) -> bool:
     """Whether the joints at the far end of a part are all marked."""
+    if not joints.any():
+        return False
     side, _, rest = part.partition("_")
     end = f"{side}_{_FAR_ENDS.get(rest)}" if side in ("left", "right") else _FAR_ENDS.get(part, "")
     return all(marked for name, marked in zip(JOINTS, joints, strict=True) if name.endswith(end))
@@ -50,7 +55,7 @@ def _caption(lost: bool, joints_sd: np.ndarray, figures: Mapping[str, float]) ->
     return f"pose ±{1000 * figures['posture_sd']:.0f} mm, distance ±{figures['distance_sd']:.2f} m"
 
 
-@jax.jit
+@tuned_jit
 def _geometry(body: Body, camera: Camera, pose: jax.Array, samples: jax.Array) -> tuple[jax.Array, ...]:
     """The mean's outlines and their depths; then all joints, mean first, as pixels and as camera points."""
     outline = body.outlines(pose, camera)
@@ -58,12 +63,27 @@ def _geometry(body: Body, camera: Camera, pose: jax.Array, samples: jax.Array) -
     return outline.boundary(7), outline.depths.sum(0), camera.to_pixels(joints), joints
 
 
+@cache
 def _ink(colour: str, opacity: float) -> tuple[int, ...]:
     return (*ImageColor.getrgb(colour), round(255 * opacity))
 
 
 def _flat(points: np.ndarray) -> list[float]:
-    return np.clip(points, -1e4, 3e4).ravel().tolist()
+    return points.clip(-1e4, 3e4).ravel().tolist()
+
+
+@contextmanager
+def _region(
+    picture: np.ndarray, low: np.ndarray, high: np.ndarray, finer: int = 1
+) -> Iterator[tuple[ImageDraw.ImageDraw, np.ndarray]]:
+    """Draw on part of a picture, whose corner is given too. Only that part is converted for Pillow."""
+    size = picture.shape[1::-1]
+    low = np.clip(low, 0, np.subtract(size, 1)).astype(int)
+    (left, top), (right, bottom) = low, np.clip(np.ceil(high), low + 1, size).astype(int)
+    part = Image.fromarray(picture[top:bottom, left:right])
+    part = part.resize((finer * part.width, finer * part.height), Image.Resampling.NEAREST)
+    yield ImageDraw.Draw(part, "RGBA"), low
+    picture[top:bottom, left:right] = np.asarray(part.reduce(finer))
 
 
 def _draw_doubt(
@@ -82,8 +102,8 @@ def _draw_doubt(
         )
     for name, chain in CHAINS:
         ink = _ink(LOST if lost else UNSEEN if unseen[chain[-1]] else side_colour(name), 0.35)
-        for sample in joints[1:]:
-            draw.line(_flat(sample[chain]), ink, width)
+        for line in joints[1:, chain].clip(-1e4, 3e4).reshape(-1, 2 * len(chain)).tolist():
+            draw.line(line, ink, width)
 
 
 class Painter:
@@ -114,7 +134,7 @@ class Painter:
 
         One `person` among several gets their number as a tag, in place of the caption and the side view.
         """
-        picture = Image.new("RGB", self._size, _BLANK) if image is None else Image.fromarray(image)
+        picture = np.array(Image.new("RGB", self._size, _BLANK) if image is None else image, order="C")
         camera = moved_camera(self._first, marks.rotation, marks.zoom)
         self._rotation, focal = np.asarray(camera.rotation), np.asarray(camera.focal)
         geometry = jax.device_get(_geometry(self._body, camera, pose, samples[:_MOST_SAMPLES]))
@@ -132,22 +152,32 @@ class Painter:
                 place = np.clip(top, 0, np.array(self._size) - 60 * self._unit)
                 self._write(picture, place, f"person {person}", _ink(_TAGS[person % len(_TAGS)], 0.9))
         if person is not None:
-            return np.asarray(picture)
-        draw, unit = ImageDraw.Draw(picture, "RGBA"), self._unit
-        for u, v, confidence in [] if keypoints is None else keypoints.tolist():
-            if confidence > 0:
-                draw.circle((u, v), 2 * unit, _ink(_KEYPOINT, 0.3 + 0.7 * min(confidence, 1)))
+            return picture
+        if keypoints is not None:
+            self._draw_keypoints(picture, keypoints[np.isfinite(keypoints).all(1) & (keypoints[:, 2] > 0)])
         if lost:
-            draw.rectangle((0, 0, picture.width - 1, picture.height - 1), outline=LOST, width=round(4 * unit))
+            width = round(4 * self._unit)
+            for edge in (picture[:width], picture[-width:], picture[:, :width], picture[:, -width:]):
+                edge[:] = ImageColor.getrgb(LOST)
         text = f"frame {frame}   {_caption(lost, joints_sd, marks.diagnostics)}"
-        self._write(picture, unit * np.array([10, 8]), text, _ink(LOST, 0.9) if lost else _ink("black", 0.6))
-        return np.asarray(picture)
+        ground = _ink(LOST, 0.9) if lost else _ink("black", 0.6)
+        self._write(picture, self._unit * np.array([10, 8]), text, ground)
+        return picture
 
-    def _write(self, picture: Image.Image, corner: np.ndarray, text: str, ground: tuple[int, ...]) -> None:
-        draw, place = ImageDraw.Draw(picture, "RGBA"), (float(corner[0]), float(corner[1]))
-        box = np.array(draw.textbbox(place, text, self._font)) + 4 * self._unit * np.array([-1, -1, 1, 1])
-        draw.rectangle(box.tolist(), ground)
-        draw.text(place, text, "white", self._font)
+    def _draw_keypoints(self, picture: np.ndarray, keypoints: np.ndarray) -> None:
+        if len(keypoints):
+            pixels, radius = keypoints[:, :2].clip(-1e4, 3e4), 2 * self._unit
+            with _region(picture, pixels.min(0) - radius - 1, pixels.max(0) + radius + 1) as (draw, corner):
+                for place, confidence in zip(
+                    (pixels - corner).tolist(), keypoints[:, 2].tolist(), strict=True
+                ):
+                    draw.circle(place, radius, _ink(_KEYPOINT, round(0.3 + 0.7 * min(confidence, 1), 2)))
+
+    def _write(self, picture: np.ndarray, place: np.ndarray, text: str, ground: tuple[int, ...]) -> None:
+        box = np.reshape(self._font.getbbox(text), (2, 2)) + place + 4 * self._unit * np.array([[-1], [1]])
+        with _region(picture, box[0], box[1] + 1) as (draw, corner):
+            draw.rectangle(_flat(box - corner), ground)
+            draw.text(tuple((place - corner).tolist()), text, "white", self._font)
 
     def _variances(self, joints_sd: np.ndarray, joints: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Variances along the world's axes, split into what the camera sees and what is along its ray.
@@ -167,7 +197,7 @@ class Painter:
 
     def _draw_body(
         self,
-        picture: Image.Image,
+        picture: np.ndarray,
         outlines: np.ndarray,
         depths: np.ndarray,
         joints: np.ndarray,
@@ -176,28 +206,22 @@ class Painter:
         marks: Marks,
     ) -> None:
         points = np.vstack([*outlines, *joints, joints[0] - radii, joints[0] + radii])
-        low = np.clip(points.min(0) - 4 * self._unit, 0, picture.size).astype(int)
-        high = np.clip(points.max(0) + 4 * self._unit, 0, picture.size).astype(int)
-        if (high <= low).any():
-            return
-        box = (int(low[0]), int(low[1]), int(high[0]), int(high[1]))
-        crop = picture.crop(box).resize(tuple(_FINER * (high - low)), Image.Resampling.NEAREST)
-        draw, width = ImageDraw.Draw(crop, "RGBA"), round(_FINER * self._unit)
-        outlines, joints = (_FINER * (pixels + 0.5 - low) - 0.5 for pixels in (outlines, joints))
-        for part in np.argsort(-depths):
-            name, corners = self._body.skeleton.parts[part].name, _flat(outlines[part])
-            astray = lost or _is_marked(name, marks.lost_joints)
-            guessed = not astray and _is_marked(name, marks.unseen)
-            colour = LOST if astray else UNSEEN if guessed else side_colour(name)
-            draw.polygon(corners, _ink(colour, 0.04 if guessed else 0.12))
-            draw.line(corners + corners[:2], _ink(colour, 0.9), max(1, width // 2) if guessed else width)
-        guesses = marks.unseen if lost else marks.unseen | marks.lost_joints
-        _draw_doubt(draw, joints, _FINER * radii, lost, guesses, max(1, width // 2))
-        picture.paste(crop.reduce(_FINER), box)
+        width, margin = round(_FINER * self._unit), 4 * self._unit
+        with _region(picture, points.min(0) - margin, points.max(0) + margin, _FINER) as (draw, corner):
+            outlines, joints = (_FINER * (pixels + 0.5 - corner) - 0.5 for pixels in (outlines, joints))
+            for part in np.argsort(-depths):
+                name, corners = self._body.skeleton.parts[part].name, _flat(outlines[part])
+                astray = lost or _is_marked(name, marks.lost_joints)
+                guessed = not astray and _is_marked(name, marks.unseen)
+                colour = LOST if astray else UNSEEN if guessed else side_colour(name)
+                draw.polygon(corners, _ink(colour, 0.04 if guessed else 0.12))
+                draw.line(corners + corners[:2], _ink(colour, 0.9), max(1, width // 2) if guessed else width)
+            guesses = marks.unseen if lost else marks.unseen | marks.lost_joints
+            _draw_doubt(draw, joints, _FINER * radii, lost, guesses, max(1, width // 2))
 
     def _draw_side_view(
         self,
-        picture: Image.Image,
+        picture: np.ndarray,
         joints: np.ndarray,
         across: np.ndarray,
         along: np.ndarray,
@@ -205,7 +229,8 @@ class Painter:
         lost: bool,
         unseen: np.ndarray,
     ) -> None:
-        side, margin = min(picture.size) * 3 // 10, round(6 * self._unit)
+        (height, width, _), margin = picture.shape, round(6 * self._unit)
+        side = min(width, height) * 3 // 10
         inset = Image.new("RGB", (_FINER * side, _FINER * side), _BLANK)
         draw, scale = ImageDraw.Draw(inset, "RGBA"), inset.width / _INSET_METRES
         # Level axes: along the floor away from the camera, and down.
@@ -220,12 +245,13 @@ class Painter:
         for name, chain in CHAINS:
             colour = LOST if lost else UNSEEN if unseen[chain[-1]] else side_colour(name)
             draw.line(_flat(pixels[0, chain]), colour, round(_FINER * self._unit))
-        corner = (picture.width - side - margin, picture.height - side - margin)
+        corner = (width - side - margin, height - side - margin)
         low = seen[seen[:, 1] > corner[1], 0]
         if low.size and low.max() > corner[0] and low.min() > side + margin:  # it would hide the person
             corner = (margin, corner[1])
-        picture.paste(inset.reduce(_FINER), corner)
-        ImageDraw.Draw(picture).text((corner[0] + margin / 2, corner[1]), "side", "#909090", self._font)
+        inset = inset.reduce(_FINER)
+        ImageDraw.Draw(inset).text((margin / 2, 0), "side", "#909090", self._font)
+        picture[corner[1] : corner[1] + side, corner[0] : corner[0] + side] = np.asarray(inset)
 
 
 def mosaic(views: Sequence[np.ndarray]) -> np.ndarray:
