@@ -7,7 +7,8 @@ QUICK := tests/body tests/cli tests/io tests/tracker tests/viz tests/test_linalg
 # Test processes, notebooks and installed copies all share what any of them compiles.
 test test-slow test-newest: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.venv/compiled
 test test-slow test-newest: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0.1
-# Two test processes fill two cores, where XLA's threads would only contend.
+# Two test processes fill two cores, where the libraries' own threads would only contend.
+test test-slow test-newest: export OMP_NUM_THREADS ?= 1
 test test-slow test-newest: export PJRT_NPROC ?= 1
 
 .PHONY: demo test test-slow test-newest lint

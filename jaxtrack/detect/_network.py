@@ -27,14 +27,20 @@ def require_runtime() -> None:
         ) from None
 
 
+def _threads() -> int:
+    """Two, which give the same results as one, unless there is one core or `OMP_NUM_THREADS` is 1."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return 1 if os.environ.get("OMP_NUM_THREADS") == "1" else min(cores, 2)
+
+
 class Network:
-    """A model with one image as its input, which computes only the named outputs, on one thread."""
+    """A model with one image as its input, which computes only the named outputs."""
 
     def __init__(self, content: bytes, outputs: Sequence[str]) -> None:
         from ai_edge_litert.interpreter import Interpreter
 
         with _without_notices():
-            self._interpreter = Interpreter(model_content=_pruned(content, outputs), num_threads=1)
+            self._interpreter = Interpreter(model_content=_pruned(content, outputs), num_threads=_threads())
             self._interpreter.allocate_tensors()
         self._input = self._interpreter.get_input_details()[0]["index"]
         self._outputs = [details["index"] for details in self._interpreter.get_output_details()]

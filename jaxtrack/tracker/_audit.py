@@ -3,6 +3,7 @@
 That is a detector's keypoints if there are any, and otherwise the background and the first frame's colours.
 """
 
+from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,8 +69,10 @@ def misses(seen: np.ndarray, keypoints: np.ndarray) -> Float[np.ndarray, "5"]:
     joints, found = seen[:, : len(JOINTS)], np.nan_to_num(keypoints)
     apart = np.linalg.norm(joints[..., :2] - found[..., :2], axis=-1) / (_TORSO * joints[..., 2])
     sure = (found[..., 2] > _SURE)[:, None] & np.vstack([_JUDGED, LIMBS & _JUDGED])[None]
-    each = np.ma.masked_where(~sure, np.broadcast_to(apart[:, None], sure.shape)).mean(-1)
-    return np.ma.median(each, axis=0).filled(0)  # one camera's detector may err alone
+    counts = sure.sum(-1)
+    each = np.where(sure, apart[:, None], 0).sum(-1) / np.maximum(counts, 1)
+    # One camera's detector may err alone.
+    return np.array([median(row[n > 0].tolist() or [0.0]) for row, n in zip(each.T, counts.T, strict=True)])
 
 
 def contradicts(seen: np.ndarray, keypoints: np.ndarray) -> Bool[np.ndarray, "5"]:

@@ -17,7 +17,6 @@ from jaxtrack.tracker._window import SIZE, Window
 from jaxtrack.vision import Camera
 
 _ROWS_PER_PIXEL = 3  # of the source that a pixel of a crop averages, at least; the others are not read
-_ROWS_LEFT = 1.5  # likewise, after plain means of neighbours, for the bilinear filter
 
 
 class Crops(NamedTuple):
@@ -78,14 +77,14 @@ def crop(image: UInt8[np.ndarray, "h w channels"], window: Window) -> UInt8[np.n
     far = np.clip(window.corner + last * step, near + 0.5, (width, height))
     (left, top), (right, bottom) = np.floor(near).astype(int), np.ceil(far).astype(int)
     skip = max(1, int(step / _ROWS_PER_PIXEL))
-    rows, together = image[top:bottom:skip, left:right], max(1, int(step / skip / _ROWS_LEFT))
+    rows, together = image[top:bottom:skip, left:right], max(1, int(step / skip))
     piece = _mean_of_rows(rows, together)
     # Pillow's RGBA would weigh the colours by the fourth channel.
     mode = "RGB" if image.shape[2] == 3 else "CMYK"
     picture = Image.frombuffer(mode, piece.shape[1::-1], piece, "raw", mode, 0, 1)
     upper, lower = np.clip(((np.array([near[1], far[1]]) - top - 0.5) / skip + 0.5) / together, 0, len(piece))
     box = (near[0] - left, upper, far[0] - left, lower)
-    small = picture.resize(tuple(last - first), Image.Resampling.BILINEAR, box, reducing_gap=_ROWS_LEFT)
+    small = picture.resize(tuple(last - first), Image.Resampling.BILINEAR, box, reducing_gap=1.0)
     return np.pad(np.asarray(small), ((first[1], SIZE - last[1]), (first[0], SIZE - last[0]), (0, 0)), "edge")
 
 

@@ -65,7 +65,7 @@ class ClipFit:
     def at(self, time: float) -> Fitted | None:
         """The estimate at any time, interpolated; None where the keypoints showed no person."""
         after = int(np.searchsorted(self.times, time))
-        if 0 < after < len(self.times) and self.joined[after]:
+        if 0 < after < len(self.times) and self.joined[after] and time != self.times[after]:
             before, gap = after - 1, self.times[after] - self.times[after - 1]
             share = np.float32((time - self.times[before]) / gap)
             ends = self.frames._replace(pose=None)  # type: ignore[arg-type]
