@@ -46,8 +46,12 @@ def tiled(
 
     count = len(parts)
     distance = tiles((1 + outline.locate(pixels)[0]) * in_front**-0.25).min(1)
-    near = jax.nn.one_hot(jnp.argsort(distance, axis=0)[:NEAREST], count, axis=0, dtype=areas.dtype)
-    parts, in_front = (jnp.sum(tiles(each)[:, :, None] * near[:, None], axis=0) for each in (parts, in_front))
+    ranked = jnp.argsort(distance, axis=0)[:NEAREST]
+    near = jax.nn.one_hot(ranked, count, axis=0, dtype=areas.dtype)
+    parts, in_front = (
+        jnp.take_along_axis(tiles(each).swapaxes(0, 1), ranked[None], axis=1, mode="clip")
+        for each in (parts, in_front)
+    )
     return Tiles(tiles(pixels), tiles(areas), near.reshape(count, -1), tiles(background), parts, in_front)
 
 
