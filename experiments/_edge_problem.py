@@ -66,7 +66,7 @@ class ProcessNoise(jt.Distribution):
     def host_draws(self, count: int, random: np.random.Generator) -> Float[np.ndarray, "count dofs"]:
         """By NumPy, whose Beta draws cost next to nothing. JAX's would double the cost of a particle."""
         torso, joints = jax.device_get((self.torso, self.joints))
-        shares = random.beta(joints.a, joints.b, (count, len(joints.a)))
+        shares = random.beta(joints.a, joints.b, (count, joints.a.shape[-1]))
         angles = joints.low + (joints.high - joints.low) * shares
         return np.hstack([random.normal(torso.mean, torso.sd, (count, _TORSO)), angles]).astype(np.float32)
 
@@ -100,13 +100,15 @@ class Likelihood(eqx.Module):
 
 
 class Problem(NamedTuple):
-    """The likelihood of one frame, and the pose of the frame before."""
+    """The likelihood of one frame, the start pose, and the frame's number."""
 
     likelihood: Likelihood
     pose: Array
     observation: tuple
+    frame: int
 
     def model(self, width: float, weight: float) -> jt.Model:
+        """The step from the start pose."""
         likelihood = eqx.tree_at(lambda old: old.edges.weight, self.likelihood, jnp.float32(weight))
         noise = eqx.filter_jit(ProcessNoise.around)(likelihood.body, self.pose, jnp.float32(width))
         return jt.Model(noise, jt.Brownian(noise.variance**0.5), likelihood)
@@ -123,25 +125,30 @@ def _reduced(body: Body, words: tuple[str, ...]) -> Body:
     return Body(body.dimensions, skeleton)
 
 
-def problem(clip: Clip, tracker: Tracker) -> Problem:
-    """The step from a clip's 3D start to the frame a thirtieth of a second later, in grey."""
+def problems(clip: Clip, tracker: Tracker, steps: int, size: int = _SIZE) -> list[Problem]:
+    """The frames after a clip's 3D start, a thirtieth of a second apart, in one grey crop about the start."""
     first, start = read_start(clip.folder / "start.csv")
     whole, (pose,) = retarget(start.joints[None])  # type: ignore[union-attr]
     camera, video = read_cameras(clip.folder / "cameras.toml")[0], open_video(clip.video)
-    side = round(float(whole.stature * camera.focal[1] / camera.to_camera(pose[:3])[2]) * _SIZE / _PERSON)
+    side = round(float(whole.stature * camera.focal[1] / camera.to_camera(pose[:3])[2]) * size / _PERSON)
     left, top = np.round(np.asarray(camera.project(pose[:3])) - side / 2).astype(int)
-    index = (first or 0) + round(_INTERVAL * video.frame_rate)
-    picture = Image.fromarray(next(video.read(index, index + 1))).convert("L")
-    picture = picture.crop((left, top, left + side, top + side)).resize((_SIZE, _SIZE))
-    image = np.asarray(picture, np.float32) / 255
-    crop = camera.cropped(np.array([left, top], np.float32), _SIZE / side, (_SIZE, _SIZE))
-    edges = Edges(samples=_SAMPLES, ratio=False, per_part=True, hold_occlusion=False)
-    observation = jax.jit(lambda image: edges.prepare(None, Scene(image), whole.view(pose, crop)))(
-        image[None]
-    )
-    body = _reduced(whole, tracker.words)
+    crop = camera.cropped(np.array([left, top], np.float32), size / side, (size, size))
+    edges = Edges(weight=1.0, samples=_SAMPLES, ratio=False, per_part=True, hold_occlusion=False)
+    prepare = jax.jit(lambda image: edges.prepare(None, Scene(image), whole.view(pose, crop)))
+    body, found = _reduced(whole, tracker.words), []
     kept = jnp.asarray(pose[[whole.dofs.index(name) for name in body.dofs]])
-    return Problem(Likelihood(body, crop, edges), kept, observation)
+    for step in range(1, steps + 1):
+        index = (first or 0) + round(step * _INTERVAL * video.frame_rate)
+        picture = Image.fromarray(video[index]).convert("L")
+        picture = picture.crop((left, top, left + side, top + side)).resize((size, size))
+        observation = prepare(np.asarray(picture, np.float32)[None] / 255)
+        found.append(Problem(Likelihood(body, crop, edges), kept, observation, index))
+    return found
+
+
+def problem(clip: Clip, tracker: Tracker) -> Problem:
+    """The first of `problems`."""
+    return problems(clip, tracker, 1)[0]
 
 
 def _start(key: PRNGKeyArray, chains: jt.Chains) -> jt.Chains:

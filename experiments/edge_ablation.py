@@ -15,6 +15,7 @@ from experiments import everyday
 from experiments._clips import Clip
 from experiments._report import Options, command, publish, table
 from experiments._scores import score
+from jaxtrack.cues import Contours
 from jaxtrack.tracker import CUES, Settings
 
 CLIPS = {"walk": slice(None), "squat": slice(80), "circle": slice(48, 88), "outdoor": slice(40)}
@@ -34,12 +35,18 @@ def alone(quick: bool) -> dict[str, dict[str, Any]]:
         "in grey": undone(colour=0.0),
         "clutter ignored": undone(clutter=0.0),
         "average widths": undone(girth=1.0),
+        "the start and the shape fitted to edges": undone(girth=1.0) | {"refine": True},
         "the published likelihood": usual | {"cues": ("poon-edges", "limits")},
     }
 
 
 def in_the_default() -> dict[str, dict[str, Any]]:
-    return {"the default": {}, "with edges": {"cues": (*Settings().cues, "edges")}}
+    """Contours of no weight count for nothing in tracking, but the fit of the start and shape uses them."""
+    return {
+        "the default": {},
+        "with edges": {"cues": (*Settings().cues, "edges")},
+        "edges in the start and the shape": {"cues": [*Settings().cues, Contours(weight=0.0)]},
+    }
 
 
 def _pixels(clip: Clip, **settings: Any) -> float:

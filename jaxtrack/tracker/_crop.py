@@ -17,6 +17,8 @@ from jaxtrack.tracker._window import SIZE, Window
 from jaxtrack.vision import Camera
 
 _ROWS_PER_PIXEL = 3  # of the source that a pixel of a crop averages, at least; the others are not read
+# Neighbours are first averaged, down to this many for each pixel. At 1, which is quicker, thin arms get lost.
+_LEFT_TO_FILTER = 1.5
 
 
 class Crops(NamedTuple):
@@ -77,14 +79,14 @@ def crop(image: UInt8[np.ndarray, "h w channels"], window: Window) -> UInt8[np.n
     far = np.clip(window.corner + last * step, near + 0.5, (width, height))
     (left, top), (right, bottom) = np.floor(near).astype(int), np.ceil(far).astype(int)
     skip = max(1, int(step / _ROWS_PER_PIXEL))
-    rows, together = image[top:bottom:skip, left:right], max(1, int(step / skip))
+    rows, together = image[top:bottom:skip, left:right], max(1, int(step / skip / _LEFT_TO_FILTER))
     piece = _mean_of_rows(rows, together)
     # Pillow's RGBA would weigh the colours by the fourth channel.
     mode = "RGB" if image.shape[2] == 3 else "CMYK"
     picture = Image.frombuffer(mode, piece.shape[1::-1], piece, "raw", mode, 0, 1)
     upper, lower = np.clip(((np.array([near[1], far[1]]) - top - 0.5) / skip + 0.5) / together, 0, len(piece))
     box = (near[0] - left, upper, far[0] - left, lower)
-    small = picture.resize(tuple(last - first), Image.Resampling.BILINEAR, box, reducing_gap=1.0)
+    small = picture.resize(tuple(last - first), Image.Resampling.BILINEAR, box, reducing_gap=_LEFT_TO_FILTER)
     return np.pad(np.asarray(small), ((first[1], SIZE - last[1]), (first[0], SIZE - last[0]), (0, 0)), "edge")
 
 

@@ -1,6 +1,7 @@
-"""The body's widths and lengths, refined against the silhouette in the first frame."""
+"""The body's widths and lengths, refined against the first frame's silhouette and edges."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from jaxtrack._numerics.compile import tuned_jit, unoptimised_jit
 from jaxtrack.body import Body
-from jaxtrack.cues import Foreground, Scene
+from jaxtrack.cues import Contours, Cue, Foreground, Scene
 from jaxtrack.tracker._crop import Crops
 from jaxtrack.tracker._start import Hypothesis, within_limits
 from jaxtrack.vision import Camera
@@ -34,14 +35,20 @@ def _unpack(body: Body, pose: Array, root: Array, unknowns: Array) -> tuple[Body
     return Body(body.dimensions * jnp.exp(changes), body.skeleton), moved
 
 
+def _witnesses(tracking: Sequence[Cue]) -> tuple[Cue, ...]:
+    """The foreground, and the contours if they are tracked. A tracker of contours alone gets only those."""
+    seeing = [cue for cue in tracking if cue.needs == "image"]
+    contours = [Contours(model=cue.model) for cue in seeing if isinstance(cue, Contours)]
+    return (*[Foreground(pixels=1536)] * (not contours or len(contours) < len(seeing)), *contours[:1])
+
+
 @jax.jit  # so that `_energy` need not trace it again for its structure
-def _evidence(body: Body, pose: Array, crops: Crops) -> tuple[Camera | None, PyTree]:
-    cue = Foreground(pixels=1536)
+def _evidence(body: Body, pose: Array, crops: Crops, cues: tuple[Cue, ...]) -> tuple[Camera | None, PyTree]:
     scenes = dataclasses.replace(crops.scene, seconds=None, hint=None)  # type: ignore[arg-type]
 
     def prepare(scene: Scene) -> PyTree:
         view = body.view(pose, scene.camera)
-        return cue.prepare(cue.init(scene, view), scene, view)
+        return [cue.prepare(cue.init(scene, view), scene, view) for cue in cues]
 
     return scenes.camera, jax.vmap(prepare)(scenes)
 
@@ -58,17 +65,26 @@ def _energy(unknowns: Array, root: Array, leaves: list[Array], *given: Any) -> t
 
     def energy(unknowns: Array) -> tuple[Array, tuple[Array, Array]]:
         body, pose = _unpack(given[0], given[1], root, unknowns)
-        view, cue = body.view(pose), Foreground()
-        fits = jax.vmap(lambda camera, own: cue.log_likelihood(view.through(camera), own))(cameras, prepared)
+        view = body.view(pose)
+
+        def fit(camera: Camera, own: list) -> Array:
+            seen = view.through(camera)
+            return jnp.sum(
+                jnp.array([cue.log_likelihood(seen, x) for cue, x in zip(given[3], own, strict=True)])
+            )
+
+        fits = jax.vmap(fit)(cameras, prepared)
         return 0.5 * jnp.sum(unknowns**2) - fits.sum(), (body.dimensions, pose)
 
     return jax.value_and_grad(energy, has_aux=True)(unknowns)
 
 
-def refine_shape(body: Body, start: Hypothesis, crops: Crops, lengths: bool) -> tuple[Body, Hypothesis]:
-    """The most probable widths and pose, and perhaps `lengths`, given the start and the foreground."""
+def refine_shape(
+    body: Body, start: Hypothesis, crops: Crops, cues: Sequence[Cue], lengths: bool
+) -> tuple[Body, Hypothesis]:
+    """The most probable widths and pose, and perhaps `lengths`, given the start and a tracker's `cues`."""
     root = np.linalg.cholesky(start.spread.astype(float)).astype(np.float32)
-    given = (body, start.pose, crops)
+    given = (body, start.pose, crops, _witnesses(cues))
     leaves = _evidence_leaves(*given)
 
     def energy(unknowns: np.ndarray) -> tuple[float, np.ndarray]:

@@ -122,7 +122,7 @@ class Tracker:
         self._waiting = max(2 * self._lag, round(PROBATION / self._period) * self._searched, 1)
         if settings.refine and first.images:
             crops = rig.crops(first, rig.sight(self.body, self._starts[0].pose, first), self._period)
-            self.body, refined = refine_shape(self.body, self._starts[0], crops, lengths=fit is None)
+            self.body, refined = refine_shape(self.body, self._starts[0], crops, chosen, lengths=fit is None)
             self._starts[0] = refined if fit is None else self._starts[0]
         motion = MOTIONS[settings.motion]() if motion is None else motion
         self.filter: PoseFilter = pose_filter(

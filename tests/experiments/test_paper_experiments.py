@@ -17,6 +17,7 @@ from experiments import (
     fit_latent,
     luo_fleet,
     poon2002,
+    poon2002_sequence,
     sidenbladh2000,
 )
 from experiments._report import Options
@@ -72,6 +73,13 @@ def test_poon2002(data, tmp_path):
     assert 1 / 1000 < protocol["effective_reference"] / protocol["reference"] < 1 / 100
     assert 3 < protocol["hmc_worth"] < 30 < narrow["hmc_worth"]
     assert narrow["rejections"] < protocol["rejections"] < 0.5
+
+
+def test_poon2002_sequence(data, tmp_path):
+    figures = quick(poon2002_sequence, data, tmp_path)
+    chains, particles = figures["filters"].values()
+    assert figures["interval"][0] < figures["variance_ratio"] < figures["interval"][1] < 1
+    assert chains["sd_mm"][-1] > chains["sd_mm"][0] > particles["sd_mm"][0]
 
 
 def test_the_interval_of_a_variance_ratio_covers_the_true_one():

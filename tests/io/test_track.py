@@ -123,6 +123,21 @@ def test_settings_and_objects_reach_the_tracker(scene):
     assert json.loads((scene.out / "run.json").read_text())["request"]["settings"]["smooth"] is False
 
 
+@pytest.mark.parametrize("room", [0, 3, 1000])
+def test_the_overlay_has_each_frame_however_many_could_be_held(scene, monkeypatch, room):
+    monkeypatch.setattr("jaxtrack.pipeline._overlay._HELD_BYTES", room * 160 * 120 * 3)
+    monkeypatch.setattr("jaxtrack.pipeline._overlay._USUALLY_HELD", 1)
+    drawn = []
+
+    def paint(image, frame, *_):
+        drawn.append((number_of(image), frame))
+        return image
+
+    monkeypatch.setattr("jaxtrack.pipeline._overlay.Painter", lambda *_: paint)
+    assert len(jt.io.open_video(scene.track(overlay=True, frames="3:").overlay)) == 17
+    assert drawn == [(frame, frame) for frame in range(3, 20)]
+
+
 def test_the_overlay_shows_lost_frames(scene):
     overlay = jt.io.open_video(scene.track(overlay=True).overlay)
     np.testing.assert_allclose(overlay.times, np.arange(20) / 25)

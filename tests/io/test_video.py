@@ -5,7 +5,7 @@ from PIL import Image
 
 from jaxtrack import InputError
 from jaxtrack.io import open_video
-from jaxtrack.io.video import survey
+from jaxtrack.io.video import begin_survey, survey
 from tests.io.scene import number_of, picture, write_video
 from tests.io.walker import gathered, noted
 
@@ -36,6 +36,28 @@ def test_every_frame_has_its_number_however_it_is_reached(tmp_path, name, codec,
         sampled = survey([video, video], range(3, 40), count)
         assert count - 1 <= len(sampled) <= count
         assert all(number_of(a) == number_of(b) == index for index, (a, b) in sampled.items())
+
+
+def test_a_survey_keeps_large_frames_reduced(tmp_path):
+    video = open_video(write_video(tmp_path / "a.mp4", IMAGES))
+    whole, small = (survey([video], range(40), 4, pixels) for pixels in (160 * 120, 160 * 120 / 4))
+    assert list(small) == list(whole) == [0, 13, 26, 39]
+    for (full,), (half,) in zip(whole.values(), small.values(), strict=True):
+        np.testing.assert_allclose(half, full.reshape(60, 2, 80, 2, 3).mean((1, 3)), atol=0.51)
+
+
+@pytest.mark.parametrize("change", [None, "frames", "file"])
+def test_a_survey_begun_early_is_used_only_if_it_is_the_one_wanted(tmp_path, monkeypatch, change):
+    path = write_video(tmp_path / "a.mp4", IMAGES)
+    begin_survey(str(path), 4, 1e6).result()
+    video = open_video(write_video(path, IMAGES[::-1]) if change == "file" else path)
+    if change is None:
+        monkeypatch.setattr(video, "_sample", None)  # it must not decode again
+    found = survey([video], range(10 if change == "frames" else 0, 40), 4, 1e6)
+    assert list(found) == ([10, 20, 29, 39] if change == "frames" else [0, 13, 26, 39])
+    assert [number_of(image) for (image,) in found.values()] == [
+        39 - i if change == "file" else i for i in found
+    ]
 
 
 def test_a_tag_that_is_not_utf8(tmp_path):

@@ -6,10 +6,15 @@ import re
 import jax
 import numpy as np
 import pytest
+from PIL import Image
 
 from jaxtrack import InputError
-from jaxtrack.body import DOF_SUBSETS, JOINTS
+from jaxtrack.body import DOF_SUBSETS, JOINTS, Body
+from jaxtrack.cues import Contours
 from jaxtrack.tracker import Frame, Start2D, Start3D, Tracker, preset, synthetic_walk
+from jaxtrack.tracker._rig import Rig
+from jaxtrack.tracker._shape import refine_shape
+from jaxtrack.tracker._start import Hypothesis
 
 pytestmark = pytest.mark.slow
 LIMBS = slice(JOINTS.index("left_shoulder"), JOINTS.index("left_heel"))
@@ -56,6 +61,35 @@ def test_video_alone_holds_the_track_and_covers_the_truth(walk, video):
     assert errors(walk, estimates).mean() < 0.08 and not any(e.lost for e in estimates)
     inside = [np.abs(e.joints - walk.joints[e.index]) < 1.645 * e.joints_sd for e in estimates]
     assert np.mean(inside) > 0.8
+
+
+@pytest.mark.parametrize("turning", [False, True])
+@pytest.mark.parametrize("factor", [2, 3])
+def test_a_reduced_survey_gives_the_same_background(walk, video, factor, turning):
+    def background(reduction):
+        def changed(frame, reduction):
+            image = Image.fromarray(frame.images[0].repeat(4, 0).repeat(4, 1)).reduce(reduction)
+            zoom = np.array([1 + 1e-4 * frame.index]) if turning else None
+            return dataclasses.replace(frame, images=(np.asarray(image),), zoom=zoom)
+
+        first = changed(video[0], 1)
+        rig = Rig(first, [walk.camera.cropped(np.zeros(2), 4, first.images[0].shape[1::-1])], True, None)
+        rig.survey(walk.body, walk.poses[0], [first, *(changed(frame, reduction) for frame in video[5::10])])
+        return rig.crops(first, rig.sight(walk.body, walk.poses[0], first), 1 / 30).backgrounds.astype(float)
+
+    assert np.abs(background(factor) - background(1))[..., :3].mean() < 1.5
+
+
+def test_contours_fit_the_width_of_the_body(walk, video):
+    widths = np.array(["radius" in name for name in walk.body.dimension_names])
+    rig = Rig(video[0], [walk.camera], True, None)
+    rig.survey(walk.body, walk.poses[0], video[:1])
+    crops = rig.crops(video[0], rig.sight(walk.body, walk.poses[0], video[0]), 1 / 30)
+    start = Hypothesis(np.asarray(walk.poses[0]), 1e-4 * np.eye(len(walk.body.dofs), dtype=np.float32))
+    for error in (-0.12, 0.12):
+        wrong = Body(walk.body.dimensions * np.exp(error * widths, dtype=np.float32))
+        fitted, _ = refine_shape(wrong, start, crops, [Contours()], lengths=False)
+        assert abs(np.log(fitted.dimensions / walk.body.dimensions)[widths].mean()) < abs(error) / 2
 
 
 def test_frames_without_the_person_are_marked_lost(walk, video):

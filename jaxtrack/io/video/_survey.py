@@ -30,7 +30,7 @@ def _surveyed(videos: Sequence[Video], frames: range, count: int, pixels: float)
     return {index: tuple(view[index] for view in views) for index in first if all(index in v for v in views)}
 
 
-def begin_survey(path: str, count: int, pixels: float) -> None:
+def begin_survey(path: str, count: int, pixels: float) -> Future:
     """Survey all of a file in another thread, in case `survey` is then asked for just that."""
 
     def whole() -> tuple[Video, _Found]:
@@ -38,8 +38,9 @@ def begin_survey(path: str, count: int, pixels: float) -> None:
         return video, _surveyed([video], range(len(video)), count, pixels)
 
     pool = ThreadPoolExecutor(1, "jaxtrack-survey")
-    _begun[Path(path), count, pixels] = pool.submit(whole)
+    begun = _begun[Path(path), count, pixels] = pool.submit(whole)
     pool.shutdown(wait=False)
+    return begun
 
 
 def survey(videos: Sequence[Video], frames: range, count: int, pixels: float = math.inf) -> _Found:
