@@ -67,10 +67,12 @@ def _dispatch(words: list[str], own_process: bool) -> None:
         print("Starting.", flush=True)  # importing JAX takes seconds
     use_compile_cache()
     if own_process:
+        if small := name in _LONG and _is_small(arguments):
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and slow the decoder
         if name == "track":
             command.anticipate(arguments)
         use_trace_store()
-        if name in _LONG and _is_small(arguments):
+        if small:
             importlib.import_module("jaxtrack._numerics.xla").use_one_thread()
     command.run(arguments)
 

@@ -17,7 +17,7 @@ from jaxtrack.tracker._window import SIZE, Window
 from jaxtrack.vision import Camera
 
 _ROWS_PER_PIXEL = 3  # of the source that a pixel of a crop averages, at least; the others are not read
-# Neighbours are first averaged, down to this many for each pixel. At 1, which is quicker, thin arms get lost.
+# Neighbours are first averaged, down to this many for each pixel. At 1, which is quicker, errors were higher.
 _LEFT_TO_FILTER = 1.5
 
 

@@ -97,8 +97,9 @@ def test_sidenbladh2000(data, tmp_path):
 
 def test_edge_ablation(data, tmp_path):
     figures = quick(edge_ablation, data, tmp_path)
-    # Single runs give 13 to 19 px.
-    assert np.mean(figures["edges alone"]["walk"]) < 20
+    errors = figures["edges alone"]["walk"]
+    # The finding is 15 px or less, and single runs have a standard deviation of 1.6 px.
+    assert np.mean(errors) < 15 + 2 * 1.6 / np.sqrt(len(errors))
 
 
 def test_brubaker(tmp_path):
