@@ -39,7 +39,8 @@ class Search:
 
     def __init__(self, camera: Camera, survey: Sequence[Frame], height: float | None) -> None:
         self._camera, self._height = camera, height
-        self._images = [frame.images[0] for frame in survey if frame.images]
+        images = [frame.images[0] for frame in survey if frame.images]
+        self._images = [image for image in images if np.shape(image) == np.shape(images[-1])]
 
     @cached_property
     def _background(self) -> np.ndarray:
