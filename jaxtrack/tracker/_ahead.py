@@ -51,8 +51,7 @@ def _build(settings: Settings, cameras: Sequence[Camera], images: bool, keypoint
         given = streamed, leaves, crops, np.zeros(2, np.uint32)
         step = any_step.program(*given, True) if len(programs) == 1 else later_step.program(*given)
         step.lowered()
-    moments, error = (mean, _blank(len(mean), len(mean))), 0.0 if settings.model_error else None
-    summary = summarise.program(streamed, *moments, _blank(len(JOINTS)), error)
+    summary = summarise.program(streamed, mean, _blank(len(mean), len(mean)), _blank(len(JOINTS)), _blank())
     in_background(lambda: (begin.compiled(), summary.compiled()))
     step.compiled()
 

@@ -55,8 +55,9 @@ def _unseen_variance(subject: Subject, lever: Float[Array, "joints 3 dofs"], unk
 
 @tuned_jit
 def summarise(
-    streamed: Streamed, mean: Array, covariance: Array, unknown: Array, distance_error: Array | None
+    streamed: Streamed, mean: Array, covariance: Array, unknown: Array, distance_error: Array
 ) -> tuple:
+    """The fields of a `Summary`. A `distance_error` of NaN leaves out all of the model's error."""
     subject = streamed.filter.subject
     body = subject.body
     pose, spread = streamed.filter._pose_moments(streamed.state_of(mean), covariance)
@@ -71,12 +72,10 @@ def summarise(
     distances = jnp.linalg.norm(offsets, axis=1)
     rays = offsets / distances[:, None]
     along = rays[0] @ spread[:3, :3] @ rays[0]
-    if distance_error is not None:
-        lasting, local = (
-            _model_variance(body.stature, rays, e * distances.min()) for e in (distance_error, 0)
-        )
-        variance, relative = variance + lasting[None], relative + local[None]
-        along += jnp.sum(lasting) - 2 * (_SHAPE_ERROR * body.stature) ** 2  # less what lies across the ray
+    lasting, local = (_model_variance(body.stature, rays, e * distances.min()) for e in (distance_error, 0))
+    deep = jnp.sum(lasting) - 2 * (_SHAPE_ERROR * body.stature) ** 2  # less what lies across the ray
+    lasting, local, deep = (jnp.where(jnp.isnan(distance_error), 0, x) for x in (lasting, local, deep))
+    variance, relative, along = variance + lasting[None], relative + local[None], along + deep
     # The same noise in every frame, so that the drawn samples move smoothly.
     noise = np.random.default_rng(0).normal(size=(_SAMPLES // 2, len(pose))).astype(np.float32)
     root = jnp.nan_to_num(jnp.linalg.cholesky(spread + 1e-7 * jnp.eye(len(pose))))
@@ -104,8 +103,8 @@ def summaries(
     """
     skips = np.isfinite(steps.frames[:, 1:, 0]).any()
     moments = steps.smoothed()[: count + int(skips)]
-    given = zip(moments, unknown, strict=False)
-    rows = jax.device_get([summarise(streamed, *map(np.float32, (*m, u)), distance_error) for m, u in given])
+    given, error = zip(moments, unknown, strict=False), np.nan if distance_error is None else distance_error
+    rows = jax.device_get([summarise(streamed, *map(np.float32, (*m, u, error))) for m, u in given])
     found = []
     for step in range(count):
         other = step + 1 if step + 1 < len(rows) else max(step - 1, 0)

@@ -40,6 +40,7 @@ def test_the_step_is_built_once_in_the_background_and_serves_other_videos_and_st
     clip, walk = jt.pipeline.demo_clip(tmp_path, frames=6), synthetic_walk(6)
     first, printed = traced(tmp_path, clip.video, "--start", clip.start, "--cameras", clip.cameras)
     assert [thread for name, thread in first if name == "step"] == ["jaxtrack-compile_0"]
+    assert len({name for name, _ in first}) == len(first)  # no blank input had the wrong shape
     assert printed.count("Compiling.") == 1
 
     larger = [frame.images[0].repeat(2, 0).repeat(2, 1) for frame in walk.frames][:4]
