@@ -39,7 +39,7 @@ def _coasted(now: np.ndarray, before: np.ndarray) -> np.ndarray:
 
 
 @_tuned
-def _chain_means(likelihood: Likelihood, modes: np.ndarray, seed: np.ndarray, observation: Any) -> jax.Array:
+def _chain_means(likelihood: Likelihood, modes: Any, seed: np.ndarray, observation: Any) -> jax.Array:
     def one(key: jax.Array, mode: jax.Array) -> jax.Array:
         noise = ProcessNoise.around(likelihood.body, mode, 1.0)
         model = jt.Model(noise, jt.Brownian(noise.variance**0.5), likelihood)

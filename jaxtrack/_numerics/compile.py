@@ -112,7 +112,8 @@ class Program:
 
         flat.__name__, self._name = function.__name__, f"{function.__module__}.{function.__qualname__}"
         self._flat, self._structure, self._kinds, self._options = flat, structure, kinds, cpu_options(options)
-        self._lock, self._lowered = threading.Lock(), None
+        self._lock = threading.Lock()
+        self._lowered: Any = None
         self._run = jax.jit(flat, compiler_options=self._options) if _store is None else None
 
     def lowered(self) -> Any:

@@ -36,7 +36,7 @@ def _is_still(survey: Sequence[Frame], view: int, camera: Camera, people: Sequen
     """Whether frames from all over the clip share one background, which spares reading the rest."""
     if not survey:
         return True
-    size = survey[0].images[view].shape[1::-1]
+    size: Any = survey[0].images[view].shape[1::-1]
     factor = round(float(np.asarray(camera.size)[0]) / size[0])
     if factor > 1:
         focal, centre = np.asarray(camera.focal) / factor, (np.asarray(camera.centre) + 0.5) / factor - 0.5

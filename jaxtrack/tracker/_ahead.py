@@ -1,6 +1,7 @@
 """The step's program, built from blank inputs while the real ones are read and the start is fitted."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,8 +20,8 @@ from jaxtrack.tracker._window import SIZE, Window
 from jaxtrack.vision import Camera
 
 
-def _blank(*shape: int) -> np.ndarray:
-    return np.zeros(shape, np.float32)
+def _blank(*shape: int, dtype: type = np.float32) -> Any:
+    return np.zeros(shape, dtype)
 
 
 def _build(settings: Settings, cameras: Sequence[Camera], images: bool, keypoints: bool, fit: bool) -> None:
@@ -39,7 +40,8 @@ def _build(settings: Settings, cameras: Sequence[Camera], images: bool, keypoint
     crops = Crops(
         stacked,
         Window(_blank(count, 2), _blank(count)),
-        *(np.zeros((count, SIZE, SIZE, channels), np.uint8) if images else None for channels in (3, 4)),
+        _blank(count, SIZE, SIZE, 3, dtype=np.uint8) if images else None,
+        _blank(count, SIZE, SIZE, 4, dtype=np.uint8) if images else None,
         _blank(count, len(JOINTS), 3) if keypoints else None,
         _blank(),
         Hint(pose, _blank(len(JOINTS), 3), _blank(3), _blank()) if fit else None,

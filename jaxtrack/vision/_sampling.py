@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-_FEW_ROWS, _MANY_ROWS = 4, 32
+_FEW_ROWS, _MANY_ROWS = 4, 32  # the most on each side of a pixel that are added, and the least in an image
 
 
 def _gaussian_matrix(size: int, sd: float) -> np.ndarray:
@@ -22,11 +22,11 @@ def blur(planes: Float[Array, "*n h w"], sd: float) -> Float[Array, "*n h w"]:
     """
     height, width = planes.shape[-2:]
     down = _gaussian_matrix(height, sd)
-    reach = np.count_nonzero(down[0]) - 1
+    reach = int(np.count_nonzero(down[0])) - 1
     if reach > _FEW_ROWS or height < _MANY_ROWS:
         rows = jnp.einsum("ih,...hw->...iw", down, planes, precision="highest")
     else:
-        padded = jnp.pad(planes, [*[(0, 0)] * (planes.ndim - 2), (reach, reach), (0, 0)])
+        padded = jnp.pad(planes, [(0, 0)] * (planes.ndim - 2) + [(reach, reach), (0, 0)])
         first, *rest = (
             weight * padded[..., shift : shift + height, :]
             for shift, weight in enumerate(down[reach, : 2 * reach + 1] / down[reach, reach])
