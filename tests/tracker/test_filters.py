@@ -26,8 +26,6 @@ def from_the_side(camera, centre):
 
 @pytest.mark.parametrize("name", FILTERS)
 def test_follows_a_bending_arm(name, monkeypatch):
-    # Compiling takes far longer than these few frames do.
-    monkeypatch.setattr(_compile, "_SMALL_LOOPS", _compile._SMALL_LOOPS + _compile._UNOPTIMISED)
     walk = synthetic_walk(1)
     elbow, wrist = walk.body.dofs.index("left_elbow_flexion"), JOINTS.index("left_wrist")
     poses = walk.poses[0] + np.outer(0.07 * np.arange(4) ** 2, np.eye(len(walk.body.dofs))[elbow])
@@ -40,6 +38,9 @@ def test_follows_a_bending_arm(name, monkeypatch):
         filter=name, cues=("keypoints",), tracked="left-arm", effort=4 if name in WEIGHTING else 0.5
     )
     tracker = Tracker(frames[0], walk.start, cameras, settings=settings, frame_rate=5)
+    # Compiling takes far longer than these few frames do. The start's fit is shared with other tests, so it is
+    # left as they compile it; otherwise the result would depend on their order.
+    monkeypatch.setattr(_compile, "_SMALL_LOOPS", _compile._SMALL_LOOPS + _compile._UNOPTIMISED)
     state = tracker.init()
 
     streamed, crops = tracker._streamed, tracker._rig.crops(frames[0], state.best.ahead, 0.2)
