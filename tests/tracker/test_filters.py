@@ -13,7 +13,9 @@ from tests._lapack import split_batches
 
 pytestmark = pytest.mark.slow
 # These draw from the prediction, where about one pose in several hundred is near enough to the arm.
-WEIGHTING = ("particle", "auxiliary", "resample-move", "annealed-weighted")
+EFFORTS = dict.fromkeys(("particle", "auxiliary", "resample-move", "annealed-weighted"), 4)
+# At its usual size. It and "tempered" miss the bound with one to three seeds in sixteen.
+EFFORTS["hmc"] = 1
 
 
 def from_the_side(camera, centre):
@@ -34,12 +36,10 @@ def test_follows_a_bending_arm(name, monkeypatch):
     pixels = np.stack([camera.project(jax.vmap(walk.body.joints)(poses)) for camera in cameras], axis=1)
     # The filters that keep only a point trust it fully, and lag unless the steps leave much room.
     frames = [Frame(i, i / 5, (), np.insert(found, 2, 1, axis=2)) for i, found in enumerate(pixels)]
-    settings = preset(
-        filter=name, cues=("keypoints",), tracked="left-arm", effort=4 if name in WEIGHTING else 0.5
-    )
+    settings = preset(filter=name, cues=("keypoints",), tracked="left-arm", effort=EFFORTS.get(name, 0.5))
     tracker = Tracker(frames[0], walk.start, cameras, settings=settings, frame_rate=5)
-    # Compiling takes far longer than these few frames do. The start's fit is shared with other tests, so it is
-    # left as they compile it; otherwise the result would depend on their order.
+    # Compiling takes far longer than these few frames do. The start's fit is shared with other tests, so it
+    # is left as they compile it; otherwise the result would depend on their order.
     monkeypatch.setattr(_compile, "_SMALL_LOOPS", _compile._SMALL_LOOPS + _compile._UNOPTIMISED)
     state = tracker.init()
 
