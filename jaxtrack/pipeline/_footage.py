@@ -39,8 +39,7 @@ def _is_still(survey: Sequence[Frame], view: int, camera: Camera, people: Sequen
     size: Any = survey[0].images[view].shape[1::-1]
     factor = round(float(np.asarray(camera.size)[0]) / size[0])
     if factor > 1:
-        focal, centre = np.asarray(camera.focal) / factor, (np.asarray(camera.centre) + 0.5) / factor - 0.5
-        camera = dataclasses.replace(camera, size=size, focal=focal, centre=centre)
+        camera = camera.cropped(np.zeros(2), 1 / factor, size)
     motion = camera_motion(
         (f.images[view] for f in survey), camera, lambda i: _boxes(people, survey[i].index) / max(factor, 1)
     )
