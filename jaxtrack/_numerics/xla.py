@@ -28,8 +28,15 @@ SMALL_LOOPS: Options = (("xla_cpu_experimental_ynn_fusion_type", ""), ("xla_cpu_
 # XLA's older code generator takes about half the time, but on some programs, such as the physical walker, its
 # memory explodes. It is only for programs that are known to suit it.
 QUICK_CODEGEN: Options = (("xla_cpu_use_fusion_emitters", False),)
-# For a long program around a small model: a third less time to compile, and no more to run.
-SMALL_MODEL: Options = (*SMALL_LOOPS, *QUICK_CODEGEN, ("xla_backend_optimization_level", 1))
+# These passes rewrite nested loops over and over, and what they lift out of a small one costs more to carry.
+_LOOP_PASSES = "while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-while-loops"
+# For a long program around a small model: half the time to compile, and no more to run.
+SMALL_MODEL: Options = (
+    *SMALL_LOOPS,
+    *QUICK_CODEGEN,
+    ("xla_backend_optimization_level", 1),
+    ("xla_disable_hlo_passes", _LOOP_PASSES),
+)
 # For a long program that one thread runs for every frame: small matrix products are compiled in place, and
 # arrays share memory, so that more stays in the cache. It runs about a seventh faster.
 ONE_THREAD: Options = (

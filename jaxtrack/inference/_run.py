@@ -114,6 +114,8 @@ def _scan(
 
     # A step's key depends only on its number, so a run can be cut anywhere and continued.
     keys = jax.vmap(functools.partial(jax.random.fold_in, key))(start + jnp.arange(length(data)))
+    if state is None and hasattr(filter, "_before_the_first"):  # One program may serve all the steps.
+        state = filter._before_the_first(*rows_of(data, 0))
     if state is None:
         state, info = filter.init(keys[0], *rows_of(data, 0))
         first = one_row(row(state, info))

@@ -18,11 +18,12 @@ from jaxtrack.inference._checks import check_callable, check_choice, check_count
 from jaxtrack.inference._filter import Filter, Info, refuse_gradient
 from jaxtrack.inference._model import Model, check_model, transition
 from jaxtrack.inference._sharding import check_mesh
-from jaxtrack.inference._tree import as_pytree_function, compiled_sooner_if
+from jaxtrack.inference._tree import as_pytree_function, compiled, compiled_sooner_if
 from jaxtrack.inference.distributions import _random
 from jaxtrack.inference.distributions._basic import log_prob
 from jaxtrack.inference.filters._prediction import Prediction
 from jaxtrack.inference.filters.hmc._chains import FIRST_STEP_SIZE, ChainKernel, Chains, Target, draw_chains
+from jaxtrack.inference.filters.hmc._first_step import blank_of, is_like_a_later_step, starting_if
 from jaxtrack.inference.filters.hmc._phases import (
     BurnIn,
     KeepSamples,
@@ -59,19 +60,39 @@ class HMCFilter(Filter):
     mesh: Mesh | None = eqx.field(static=True)
 
     def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[ChainSamples, Info]:
-        return self.step(key, None, observation, input)
+        return self.step(key, self._before_the_first(observation, input), observation, input)
 
     @compiled_sooner_if(_is_small_step)
     def step(
         self, key: PRNGKeyArray, state: ChainSamples | None, observation: PyTree, input: PyTree = None
     ) -> tuple[ChainSamples, Info]:
-        keys, step_size = _random.split(check_key(key), 3), getattr(state, "step_size", FIRST_STEP_SIZE)
-        prediction = self.predict(self.model, state, input)
+        keys, model = _random.split(check_key(key), 3), self.model
+        step_size = getattr(state, "step_size", FIRST_STEP_SIZE)
+        if state is not None and self._before_the_first(observation, input) is not None:
+            first = state.step_size == 0
+            model, step_size = starting_if(first, model), jnp.where(first, FIRST_STEP_SIZE, step_size)
+        prediction = self.predict(model, state, input)
         chains = draw_chains(
             keys[0], prediction, observation, self.chains, self.kernel, step_size=step_size, mesh=self.mesh
         )
         chains = run_phases(keys[1], chains, self.start, self.adapt, self.sample)
         return refuse_gradient("hmc_filter", self.summarise(keys[2], chains))
+
+    @compiled
+    def _before_the_first(self, observation: PyTree, input: PyTree) -> ChainSamples | None:
+        """A state from which `step` is `init`, if the filter is the usual one around a small model."""
+        usual = (
+            getattr(self.predict, "func", None) is predict_mixture
+            and (type(self.sample), type(self.summarise)) == (KeepSamples, FittedSummary)
+            and not (getattr(self.adapt, "refit_metric", False) or getattr(self.adapt, "straighten", False))
+        )
+        if not (
+            usual
+            and is_like_a_later_step(self.model, input)
+            and self._has_small_model(observation, input, predicts=True)
+        ):
+            return None
+        return self.summarise._blank(blank_of(self.model.initial), self.chains, self.sample.samples)
 
     def _has_small_model(self, observation: PyTree, input: PyTree, predicts: bool) -> bool:
         """Whether all that the user brings to the program is small. A piece of their own may not be."""
@@ -81,16 +102,11 @@ class HMCFilter(Filter):
         ):
             return False
 
-        def blank(distribution: Any) -> PyTree:
-            return jax.tree.map(
-                jnp.zeros_like, jax.eval_shape(lambda: distribution.sample(jax.random.key(0)))
-            )
-
         def densities() -> tuple:
-            state = blank(self.model.initial)
+            state = blank_of(self.model.initial)
             given = [self.model.initial, *([transition(self.model, state, input)] if predicts else [])]
             observed = Target(Prediction(self.model, input), observation).log_likelihood(state)
-            return observed, [log_prob(distribution, blank(distribution)) for distribution in given]
+            return observed, [log_prob(distribution, blank_of(distribution)) for distribution in given]
 
         return is_small(jax.make_jaxpr(densities)().jaxpr)
 

@@ -17,7 +17,7 @@ from jaxtrack.inference.filters._particles import Particles
 from jaxtrack.inference.filters._prediction import Prediction
 from jaxtrack.inference.filters.hmc._chains import Chains, Kept
 from jaxtrack.inference.filters.hmc._fitted_mixture import Regression, fit_mixture, moments, regress
-from jaxtrack.inference.filters.hmc._nodes import as_particles, stand_in_nodes, states_at, weigh_nodes
+from jaxtrack.inference.filters.hmc._nodes import NODES, as_particles, stand_in_nodes, states_at, weigh_nodes
 
 _FEWEST_BATCHES = 32  # for the effective sample size
 _NORMAL_TOLERANCE = 0.03  # in sds: a fit this close to one normal, and to the nodes, is kept for its tails
@@ -137,6 +137,17 @@ class FittedSummary(eqx.Module):
     """
 
     nodes: bool = eqx.field(static=True, default=True)
+
+    def _blank(self, like: PyTree, chains: int, samples: int) -> ChainSamples:
+        """A state with the shapes of those that this makes, and the step size of zero that marks it."""
+
+        def repeated(*counts: int) -> PyTree:
+            return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*counts, *leaf.shape)), like)
+
+        vector = flatten(like)
+        nodes = Particles(repeated(NODES)) if self.nodes and len(vector) == 1 else None
+        mixture = repeated(chains * samples), jnp.diag(vector), jnp.zeros((), vector.dtype), Bounds.none(vector)
+        return ChainSamples(repeated(chains, samples), like, like, *mixture, nodes)
 
     def __call__(self, key: PRNGKeyArray, chains: Chains) -> tuple[ChainSamples, Info]:
         kept, vectors, info = _kept(chains)

@@ -1,0 +1,57 @@
+"""The first step as one more later step, so that a small model's filter is compiled once and not twice.
+
+It steps from a blank state, under a transition that ignores that state and gives the initial distribution.
+The chains then also hold a place within the blank mixture, which is independent of all else, as harmless as
+it is useless. That doubles their dimension for one step, so only a state of a few numbers is treated so.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, PyTree
+
+from jaxtrack.inference._model import Model, transition
+from jaxtrack.inference._tree import describe, select
+from jaxtrack.inference.distributions._linearise import root_of
+from jaxtrack.inference.distributions._normal import MultivariateNormal, Normal
+
+_MOST_NUMBERS = 16  # in a state
+
+
+def _both(model: Model, previous: PyTree, input: PyTree) -> list[Any]:
+    """The initial distribution and the transition's; a normal takes the other's form."""
+    pair = [model.initial, transition(model, previous, input)]
+    if set(map(type, pair)) == {Normal, MultivariateNormal}:
+        return [MultivariateNormal(normal.mean, cholesky=root_of(normal)) for normal in pair]
+    return pair
+
+
+def blank_of(distribution: Any) -> PyTree:
+    """Zeros in the form of a draw."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: distribution.sample(jax.random.key(0))))
+
+
+def is_like_a_later_step(model: Model, input: PyTree) -> bool:
+    """Whether the state is a few floats, and its two distributions differ only in their numbers."""
+    leaves = jax.tree.leaves(state := blank_of(model.initial))
+    if sum(leaf.size for leaf in leaves) > _MOST_NUMBERS or {x.dtype for x in leaves} != {jnp.result_type(float)}:
+        return False
+    try:
+        first, later = jax.eval_shape(lambda: _both(model, state, input))
+    except Exception:  # `init` may lack the input that a transition needs. Any other fault comes up in `step`.
+        return False
+    forms = [(jax.tree.structure(x), describe(jax.tree.leaves(x))) for x in (first, later)]
+    return forms[0] == forms[1]
+
+
+def _initial_or_transition(model: Model, first: Bool[Array, ""], previous: PyTree, input: PyTree) -> Any:
+    # The transition's derivative may be NaN at a blank state.
+    return select(first, *_both(model, select(first, jax.lax.stop_gradient(previous), previous), input))
+
+
+def starting_if(first: Bool[Array, ""], model: Model) -> Model:
+    """The model, whose transition is its initial distribution where `first` holds."""
+    return dataclasses.replace(model, transition=Partial(_initial_or_transition, model, first))
