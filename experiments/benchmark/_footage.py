@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import os
 import subprocess
 import sys
 import time
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxtrack
-from experiments.benchmark._harness import Bench
+from experiments.benchmark._harness import Bench, variables
 from jaxtrack.body import JOINTS
 from jaxtrack.io import open_video, read_keypoints
 from jaxtrack.io.keypoints import LIMB_JOINTS
@@ -87,7 +86,7 @@ class Footage:
         for kept in out.glob("detections/*"):
             kept.unlink()
         command = [sys.executable, "-m", "jaxtrack.cli", "track", *options, "--out", out, "--overwrite"]
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(self.folder / "cache")}
+        environment = variables(JAX_COMPILATION_CACHE_DIR=str(self.folder / "cache"))
         began, launch = time.perf_counter(), [sys.executable, "-c", _LAUNCHER, *map(str, command)]
         with subprocess.Popen(launch, env=environment, stdout=subprocess.PIPE, text=True) as process:
             assert process.stdout is not None

@@ -78,8 +78,13 @@ class Bench:
                 return {name: array if array.ndim else array.item() for name, array in arrays.items()}
 
 
+def variables(**settings: str) -> dict[str, str]:
+    """The environment of a timed process. It may keep its bytecode, as an installed package has."""
+    return {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"} | settings
+
+
 def _execute(what: str, command: Sequence[Any]) -> None:
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment = variables(JAX_ENABLE_COMPILATION_CACHE="false")
     done = subprocess.run(list(map(str, command)), cwd=ROOT, env=environment, capture_output=True, text=True)
     if done.returncode:
         raise OSError(f"{what} failed:\n{done.stderr[-3000:]}")
