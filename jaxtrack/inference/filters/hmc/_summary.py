@@ -146,7 +146,12 @@ class FittedSummary(eqx.Module):
 
         vector = flatten(like)
         nodes = Particles(repeated(NODES)) if self.nodes and len(vector) == 1 else None
-        mixture = repeated(chains * samples), jnp.diag(vector), jnp.zeros((), vector.dtype), Bounds.none(vector)
+        mixture = (
+            repeated(chains * samples),
+            jnp.diag(vector),
+            jnp.zeros((), vector.dtype),
+            Bounds.none(vector),
+        )
         return ChainSamples(repeated(chains, samples), like, like, *mixture, nodes)
 
     def __call__(self, key: PRNGKeyArray, chains: Chains) -> tuple[ChainSamples, Info]:
