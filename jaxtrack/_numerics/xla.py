@@ -63,7 +63,6 @@ def use_one_thread() -> None:
     """
     if is_tested() and not {"PJRT_NPROC", "NPROC"} & os.environ.keys():
         os.environ["PJRT_NPROC"] = "1"
-        jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
 def cpu_options(wanted: Options = SMALL_LOOPS) -> dict[str, Any]:

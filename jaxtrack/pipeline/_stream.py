@@ -1,8 +1,9 @@
 """The loop that feeds frames to the tracker and its estimates to the output folder."""
 
 import dataclasses
+import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, suppress
 from typing import Any
 
@@ -14,12 +15,13 @@ from jaxtrack.pipeline._inputs import Inputs
 from jaxtrack.pipeline._output import Output
 from jaxtrack.pipeline._overlay import Overlay
 from jaxtrack.pipeline._progress import progress_bar
-from jaxtrack.pipeline._threads import deferred_interrupt, read_ahead
-from jaxtrack.tracker import Estimate, Tracker
+from jaxtrack.pipeline._threads import deferred_interrupt, read_ahead, with_upcoming
+from jaxtrack.tracker import Estimate, Frame, Tracker
 
 CHECKPOINT_INTERVAL = 5.0  # seconds
 _CHECKPOINT_SHARE = 0.01  # of the time, at most, however slow the disk
 _DRAWING_AFTER_INTERRUPT = 3.0  # seconds
+_LIGHT_DECODING = 70e6  # pixels in a second of video; 1080p at 30 Hz decodes in less time than it is filtered
 _UNSEEN_SD = 1.0  # metres and radians, for a frame before the person is found
 
 
@@ -43,6 +45,12 @@ def _reported(estimates: Sequence[Estimate], inputs: Inputs) -> Iterator[Estimat
             yield estimate
 
 
+def _read(inputs: Inputs, first: int) -> Generator[Frame, None, None]:
+    """Small frames are decoded while the device filters. A third busy thread would delay both of those."""
+    pixels = inputs.frame_rate * sum(math.prod(video.size) for video in inputs.videos)
+    yield from read_ahead(inputs.read(first)) if pixels > _LIGHT_DECODING else inputs.read(first)
+
+
 def _follow(
     tracker: Tracker,
     state: Any,
@@ -55,12 +63,12 @@ def _follow(
     """Track as far as possible and write every frame reached. Returns what stopped it early, if anything."""
     stopped: BaseException | None = inputs.damage
     due = time.monotonic() + CHECKPOINT_INTERVAL
-    with deferred_interrupt() as interrupted, closing(read_ahead(inputs.read(next_frame))) as frames:
+    with deferred_interrupt() as interrupted, closing(_read(inputs, next_frame)) as frames:
         try:
-            for frame in frames:
+            for frame, upcoming in with_upcoming(frames):
                 if overlay:
                     overlay.offer(frame)
-                state, estimates = tracker.step(state, frame)
+                state, estimates = tracker.step(state, dataclasses.replace(frame, upcoming=upcoming))
                 output.append(list(_reported(estimates, inputs)))
                 bar.update()
                 if interrupted.is_set() or time.monotonic() > due:

@@ -1,5 +1,6 @@
 """Work done beside the filter, and stopping it cleanly."""
 
+import itertools
 import signal
 import threading
 from collections import deque
@@ -22,6 +23,30 @@ def read_ahead(items: Iterator[_Item], depth: int = 4) -> Generator[_Item, None,
             yield item
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def with_upcoming(items: Iterator[_Item]) -> Generator[tuple[_Item, Iterator[_Item]], None, None]:
+    """Each item, with those after it, which are produced only if asked for. An error waits for its place."""
+    waiting: deque[_Item] = deque()
+    errors: list[Exception] = []
+
+    def fetch() -> bool:
+        count = len(waiting)
+        try:
+            waiting.extend(itertools.islice(items, 1))
+        except Exception as error:
+            errors.append(error)
+        return len(waiting) > count
+
+    def upcoming() -> Iterator[_Item]:
+        yield from list(waiting)
+        while not errors and fetch():
+            yield waiting[-1]
+
+    while waiting or (not errors and fetch()):
+        yield waiting.popleft(), upcoming()
+    if errors:
+        raise errors[0]
 
 
 @contextmanager

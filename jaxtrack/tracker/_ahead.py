@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtrack._numerics.compile import TRACING, in_background
+from jaxtrack._numerics.compile import in_background
 from jaxtrack.body import JOINTS, Body
 from jaxtrack.cues import Hint
 from jaxtrack.tracker._catalogue import MOTIONS
@@ -48,13 +48,13 @@ def _build(settings: Settings, cameras: Sequence[Camera], images: bool, keypoint
     )
     streamed = jax.device_put(Streamed(follow))
     begin = Streamed.begin.program(streamed, crops)
-    with TRACING:  # the step takes longest to compile, so it goes first
-        leaves, mean, programs = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), begin.lowered().out_info)
-        given = streamed, leaves, crops, np.zeros(2, np.uint32)
-        step = any_step.program(*given, True) if len(programs) == 1 else later_step.program(*given)
-        step.lowered()
+    leaves, mean, programs = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), begin.lowered().out_info)
+    in_background(begin.compiled)
+    given = streamed, leaves, crops, np.zeros(2, np.uint32)
+    step = any_step.program(*given, True) if len(programs) == 1 else later_step.program(*given)
+    step.lowered()
     summary = summarise.program(streamed, mean, _blank(len(mean), len(mean)), _blank(len(JOINTS)), _blank())
-    in_background(lambda: (begin.compiled(), summary.compiled()))
+    in_background(summary.compiled)
     step.compiled()
 
 

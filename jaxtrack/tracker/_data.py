@@ -1,6 +1,7 @@
 """What goes into the tracker and what comes out, as plain arrays."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
@@ -19,6 +20,8 @@ class Frame:
         zoom: a factor on each camera's focal length.
         cut: this frame does not follow from the one before.
         absent: a detector has looked for the person, and they are not there.
+        upcoming: the frames after this, if they can be had. They change no result, but the tracker then
+            fetches and crops its next frame while the device works on this one.
     """
 
     index: int
@@ -29,6 +32,7 @@ class Frame:
     zoom: Float[np.ndarray, "cameras"] | None = None
     cut: bool = False
     absent: bool = False
+    upcoming: Iterable["Frame"] = field(default=(), repr=False, compare=False, kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,8 @@ class Track(NamedTuple):
         belief: the leaves of the filter's state.
         pose: the latest estimate.
         ahead: where the body is expected in the next frame.
+        plans: where it was expected in the next frame a step sooner, and now is in the one after. Frames are
+            cropped by these if they hold, so that cropping need not wait for the filter.
         probation: what it has shown, if it began from the tracker's own search.
     """
 
@@ -31,6 +33,7 @@ class Track(NamedTuple):
     belief: list
     pose: Float[np.ndarray, "dofs"]
     ahead: Float[np.ndarray, "cameras landmarks 3"]
+    plans: Float[np.ndarray, "2 cameras landmarks 3"]
     steps: Steps
     record: Record
     probation: Probation

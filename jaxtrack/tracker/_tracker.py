@@ -2,6 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import islice
 from typing import Any
 
 import equinox as eqx
@@ -40,6 +42,8 @@ _MENDABLE = 1.0  # torsos from the keypoints within which a track is mended in p
 # The lasting error in a single camera's distance to the person, as a share of it, by what gave the scale.
 _DISTANCE_ERROR = {"joints": 0.013, "floor": 0.025, "height": 0.04, "guess": 0.1}
 _FLOOR_DRIFT = 5.0  # seconds, for a camera whose tilt is unknown
+
+_Later = Callable[[], Frame | None]  # fetches the frame that will be filtered next, if it is known
 
 
 def _has_keypoints(frame: Frame) -> bool:
@@ -173,9 +177,8 @@ class Tracker:
             score = np.array(start.score, float)
             searched = self._searched if frame is self._first else frame.keypoints is None
             probation = Probation.begin(start.pose, self._rig.place, searched)
-            tracks.append(
-                Track(score, start[:2], belief, start.pose, ahead, steps, Record.fresh(), probation)
-            )
+            places = start.pose, ahead, np.stack([ahead, ahead])
+            tracks.append(Track(score, start[:2], belief, *places, steps, Record.fresh(), probation))
         return (*tracks, *[tracks[0]._replace(score=OUT)] * (self.settings.hypotheses - len(tracks)))
 
     def init(self) -> Any:
@@ -225,10 +228,13 @@ class Tracker:
         tracks = self._begin(starts, frame, state.best.steps)
         return state._replace(started=np.array(frame.time, float), broken=np.array(False), tracks=tracks)
 
-    def _advance(self, track: Track, frame: Frame, seconds: float, first: bool, branch: int) -> Track:
-        turned = frame.rotation is not None or frame.zoom is not None
-        ahead = self._rig.sight(self.body, track.pose, frame) if turned else track.ahead
-        crops = self._rig.crops(frame, ahead, seconds)
+    def _advance(
+        self, track: Track, frame: Frame, following: _Later, seconds: float, first: bool, branch: int
+    ) -> Track:
+        if turned := frame.rotation is not None or frame.zoom is not None:
+            crops = self._rig.crops(frame, self._rig.sight(self.body, track.pose, frame), seconds)
+        else:
+            crops = self._rig.crops(frame, track.ahead, seconds, track.plans[0])
         seed = np.random.SeedSequence([self._seed, frame.index, branch]).generate_state(2)
         if self._one_program:
             belief, fields = any_step(self._streamed, track.belief, crops, seed, first)
@@ -236,6 +242,8 @@ class Tracker:
             belief, fields = first_step(self._from(Hypothesis(*track.start)), track.belief, crops, seed)
         else:
             belief, fields = later_step(self._streamed, track.belief, crops, seed)
+        if (later := following()) is not None and later.images and not turned:  # while the device works
+            self._rig.crop_early(later, track.plans[1], frame)
         report = Report(*jax.device_get(fields))
         if not (np.isfinite(report.mean).all() and np.isfinite(report.covariance).all()):
             raise InputError(f"frame {frame.index}: the filter's estimate is not finite; check the cues")
@@ -256,7 +264,8 @@ class Tracker:
         if probation.passed and probation.from_start and not track.probation.passed:
             steps = ledger.with_proof(steps)
         score = np.array(track.score + np.nan_to_num(report.figure("log_evidence"), neginf=-1e6))
-        return Track(score, track.start, belief, report.pose, report.ahead, steps, record, probation)
+        plans = np.stack([track.plans[1], 2 * report.ahead - report.seen])
+        return Track(score, track.start, belief, report.pose, report.ahead, plans, steps, record, probation)
 
     def _filtered(self, state: State, frame: Frame) -> State:
         """Filter one frame under each hypothesis, and drop those that have fallen behind."""
@@ -267,8 +276,9 @@ class Tracker:
             state = state._replace(decision=np.array(now + _CONTEST))
         elif frame.keypoints is None and state.best.record.doubted[1:].any():
             state = state.branched()._replace(decision=np.array(now + _CONTEST))
+        following = cache(lambda: next(islice(frame.upcoming, self._stride - 1, None), None))
         tracks = (
-            self._advance(track, frame, seconds, first, branch) if track.score > OUT else track
+            self._advance(track, frame, following, seconds, first, branch) if track.score > OUT else track
             for branch, track in enumerate(state.tracks)
         )
         state = state._replace(filtered=now, tracks=tuple(tracks))

@@ -15,6 +15,7 @@ _MARGIN = 1.25  # the least side of a window, over the span of the body's landma
 _CLOSEST = 0.5  # the least share of its usual side to which a window closes in on a body that is cut off
 # A window's side and corner move in steps, so that a small change in a parameter leaves the crop as it was.
 _SIDES_PER_OCTAVE, _PLACES_PER_SIDE = 32, 40
+_SLACK = 0.04  # of a side: two fifths of the least margin
 
 
 def length_of(body: Body) -> Float[Array, ""]:
@@ -49,6 +50,14 @@ class Window(NamedTuple):
         side = 2 ** (xp.round(xp.log2(side) * _SIDES_PER_OCTAVE) / _SIDES_PER_OCTAVE)
         step = side / _PLACES_PER_SIDE
         return cls(xp.round((low + high - side) / (2 * step)) * step, side)
+
+    def is_near(self, other: "Window") -> bool:
+        """Whether this may stand in for the other, because no edge is further off than the margin allows."""
+        apart = self.corner - other.corner
+        return bool(np.abs([apart, apart + self.side - other.side]).max() <= _SLACK * other.side)
+
+    def is_same(self, other: "Window") -> bool:
+        return bool(self.side == other.side and (self.corner == other.corner).all())
 
     def scaled(self, factor: float) -> "Window":
         return Window(self.corner * factor, self.side * factor)
