@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # loads its submodules on first use
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
-from scipy.spatial.transform import Rotation
 
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.compile import tuned_jit
@@ -96,7 +96,7 @@ def rough_poses(joints: Float[np.ndarray, "frames joints 3"]) -> Float[np.ndarra
             values |= {f"{side}_{chain[0]}_abduction": sign * x, f"{side}_{chain[0]}_flexion": -y}
             values[f"{side}_{chain[1]}_flexion"] = np.arccos(np.clip(np.sum(upper * lower, -1), -1, 1))
             # A bent limb shows its twist: a forearm swings forward, and a shank back.
-            swung = Rotation.from_rotvec(np.nan_to_num(np.stack([x, y, 0 * x], -1)))
+            swung = scipy.spatial.transform.Rotation.from_rotvec(np.nan_to_num(np.stack([x, y, 0 * x], -1)))
             bend = swung.inv().apply(np.einsum("fij,fj->fi", trunk, lower)) * (1 if "knee" in chain else -1)
             twist = np.arctan2(bend[:, 1], bend[:, 0] + _STRAIGHT)
             values[f"{side}_{chain[0]}_rotation"] = -sign * twist

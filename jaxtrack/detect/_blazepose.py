@@ -3,8 +3,8 @@
 import dataclasses
 
 import numpy as np
+import scipy  # loads its submodules on first use
 from jaxtyping import Float, UInt8
-from scipy.special import expit
 
 from jaxtrack.detect._network import Network, require_runtime
 from jaxtrack.detect._region import Region
@@ -70,7 +70,7 @@ class BlazePose:
         """The people in one view of the image, the likeliest first."""
         crop = view.crop(image, _PERSON_INPUT, "constant")
         offsets, logits = self._people(crop * np.float32(2 / 255) - 1)
-        scores = expit(logits[:, 0])
+        scores = scipy.special.expit(logits[:, 0])
         left = np.flatnonzero(scores > _LIKELY)
         # Each anchor gives a face's centre and size, then the hips and the top of a circle around the body.
         points = offsets.reshape(-1, 6, 2) / _PERSON_INPUT
@@ -99,7 +99,7 @@ class BlazePose:
         landmarks = landmarks.reshape(-1, 5)  # u, v, depth, and logits of being unhidden and in the square
         pixels = region.to_image(_refined(landmarks[:, :2] / _LANDMARK_INPUT, heat))
         inside = ((pixels >= -0.5) & (pixels <= np.array(image.shape[1::-1]) - 0.5)).all(1)
-        confidence = expit(landmarks[:, 3:].min(1)) * inside
+        confidence = scipy.special.expit(landmarks[:, 3:].min(1)) * inside
         if not confidence[_LANDMARKS].max() > _LIKELY:
             return None
         world = world.reshape(-1, 3)[_LANDMARKS]
@@ -185,7 +185,9 @@ def _refined(
     steps = np.arange(-_PEAK_REACH, _PEAK_REACH + 1)
     near = home[:, None] + np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2)
     held = np.clip(near, 0, cells - 1)
-    mass = expit(heat[held[..., 1], held[..., 0], np.arange(len(points))[:, None]]) * (near == held).all(-1)
+    mass = scipy.special.expit(heat[held[..., 1], held[..., 0], np.arange(len(points))[:, None]]) * (
+        near == held
+    ).all(-1)
     clear = (mass.max(1) >= _LIKELY) & ((home >= 0) & (home < cells)).all(1)
     centres = (mass[..., None] * near).sum(1) / np.maximum(mass.sum(1), 1e-9)[:, None] / cells
     return np.where(clear[:, None], centres, points)

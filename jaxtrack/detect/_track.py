@@ -4,8 +4,8 @@ import dataclasses
 from functools import cached_property
 
 import numpy as np
+import scipy  # loads its submodules on first use
 from jaxtyping import Float, UInt8
-from scipy.optimize import linear_sum_assignment
 
 from jaxtrack.detect._colours import Colours, colours_of, difference
 from jaxtrack.detect._sighting import Sighting
@@ -142,5 +142,7 @@ def match(tracks: list[Track], candidates: list[Candidate]) -> list[tuple[Track,
     costs = np.array([[track.trail.cost(candidate) for candidate in candidates] for track in tracks])
     costs = costs.reshape(len(tracks), len(candidates))
     # The cap keeps a poor pairing of all from beating a good pairing of most.
-    rows, columns = linear_sum_assignment(np.minimum(costs, _UNPAIRED + 1e-6 * np.minimum(costs, 1e3)))
+    rows, columns = scipy.optimize.linear_sum_assignment(
+        np.minimum(costs, _UNPAIRED + 1e-6 * np.minimum(costs, 1e3))
+    )
     return [(tracks[i], candidates[j]) for i, j in zip(rows, columns, strict=True) if costs[i, j] < _REFUSED]

@@ -10,9 +10,9 @@ import itertools
 from collections.abc import Iterable
 
 import numpy as np
+import scipy  # loads its submodules on first use
 from jaxtyping import Bool, Float, UInt8
 from PIL import Image, ImageDraw
-from scipy import ndimage
 
 _PERSON = 200  # the background is kept at a resolution where the person is at least this many pixels tall
 _MOST_PIXELS = 600_000
@@ -58,7 +58,7 @@ def _personal(first: np.ndarray, inside: np.ndarray, outside: np.ndarray) -> Flo
 
     def histogram(where: np.ndarray) -> np.ndarray:
         counts, _ = np.histogramdd(first[where], _LEVELS, [(0, 256)] * 3)
-        return ndimage.gaussian_filter(counts, 0.6) / max(where.sum(), 1)
+        return scipy.ndimage.gaussian_filter(counts, 0.6) / max(where.sum(), 1)
 
     person, scene = histogram(inside), histogram(outside)
     return (person / (person + scene + 1e-4)).astype(np.float32)
@@ -72,7 +72,7 @@ def _nearby(
     shape = tuple(np.array(chosen.shape) // cell + 1)
     flat = np.ravel_multi_index((rows, columns), shape)
     sums = np.array([np.bincount(flat, row, np.prod(shape)) for row in (total, *amounts)], np.float32)
-    sums = ndimage.uniform_filter(sums.reshape(-1, *shape), (1, 5, 5)).clip(0)
+    sums = scipy.ndimage.uniform_filter(sums.reshape(-1, *shape), (1, 5, 5)).clip(0)
     return (sums[1:] / (sums[0] + 1e-6))[:, rows, columns]
 
 
@@ -92,7 +92,9 @@ def learn_background(
     factor = reduction(stature, first.shape)
     stack = np.stack([_small(image, first.shape, factor) for image in itertools.chain([first], images)])
     body = _mask((polygons + 0.5) / factor - 0.5, stack.shape[1:])
-    away = ndimage.distance_transform_edt(~body) * factor / stature if body.any() else np.ones(body.shape)
+    away = (
+        scipy.ndimage.distance_transform_edt(~body) * factor / stature if body.any() else np.ones(body.shape)
+    )
     near = away < _BESIDE
     personal = _personal(stack[0], body, ~near & (away < _SURROUNDINGS))
 

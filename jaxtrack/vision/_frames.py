@@ -1,9 +1,9 @@
 """Video frames on the host: checking them, reducing them, and the shift between two."""
 
 import numpy as np
+import scipy  # loads its submodules on first use
 from jaxtyping import Float, Int, UInt8
 from PIL import Image
-from scipy import fft
 
 from jaxtrack._errors import InputError
 
@@ -33,9 +33,9 @@ def thumbnail(
 def whole_shift(before: Float[np.ndarray, "h w"], after: Float[np.ndarray, "h w"]) -> Int[np.ndarray, "2"]:
     """How far most of the picture has moved, as (u, v) in whole pixels, by phase correlation."""
     window = np.outer(*(np.hanning(side + 2)[1:-1] ** 0.5 for side in before.shape)).astype(np.float32)
-    first, second = (fft.rfft2((image - image.mean()) * window) for image in (before, after))
+    first, second = (scipy.fft.rfft2((image - image.mean()) * window) for image in (before, after))
     product = second * first.conj()
-    peaks = fft.irfft2(product / (np.abs(product) ** 0.8 + 1e-6), before.shape)
+    peaks = scipy.fft.irfft2(product / (np.abs(product) ** 0.8 + 1e-6), before.shape)
     shape = np.array(before.shape)
     return ((np.array(np.unravel_index(peaks.argmax(), before.shape)) + shape // 2) % shape - shape // 2)[
         ::-1

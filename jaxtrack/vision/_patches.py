@@ -3,9 +3,9 @@
 from functools import cached_property
 
 import numpy as np
+import scipy  # loads its submodules on first use
 from jaxtyping import Bool, Float, UInt8
 from PIL import Image
-from scipy import ndimage
 
 _LEVELS = 3
 _REACH = 4  # pixels from a patch's centre to its side, at every level
@@ -104,7 +104,7 @@ def _corners(pyramid: Pyramid) -> Points:
     if pyramid.size.min() <= 4 * _REACH:
         return np.zeros((0, 2))
     down, across = np.gradient(pyramid[0])
-    a, b, c = (ndimage.uniform_filter(p, 2 * _REACH - 1) for p in (across**2, across * down, down**2))
+    a, b, c = (scipy.ndimage.uniform_filter(p, 2 * _REACH - 1) for p in (across**2, across * down, down**2))
     (left, top), (right, bottom) = pyramid.content.astype(int) + np.array([[1], [-1]]) * (_REACH + 2)
     strength = ((a + c) / 2 - np.sqrt(((a - c) / 2) ** 2 + b**2))[top : max(bottom, 0), left : max(right, 0)]
     if not strength.size:

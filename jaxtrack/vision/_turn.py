@@ -3,8 +3,8 @@
 import dataclasses
 
 import numpy as np
+import scipy  # loads its submodules on first use
 from jaxtyping import Bool, Float
-from scipy.spatial.transform import Rotation
 
 from jaxtrack.vision._camera import Camera
 from jaxtrack.vision._patches import Points
@@ -29,7 +29,10 @@ class Turn:
 
     def then(self, step: Float[np.ndarray, "4"]) -> "Turn":
         """After a further rotation vector and logarithm of a zoom."""
-        return Turn(Rotation.from_rotvec(step[:3]).as_matrix() @ self.rotation, self.zoom * np.exp(step[3]))
+        return Turn(
+            scipy.spatial.transform.Rotation.from_rotvec(step[:3]).as_matrix() @ self.rotation,
+            self.zoom * np.exp(step[3]),
+        )
 
     def since(self, earlier: "Turn") -> Float[np.ndarray, "4"]:
         """The step that leads here."""

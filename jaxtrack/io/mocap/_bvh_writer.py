@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy  # loads its submodules on first use
 
 from jaxtrack.body import Body
 from jaxtrack.io.mocap._capture import TO_Z_UP
@@ -28,7 +28,9 @@ class _Node:
 def _euler(turns: np.ndarray, order: str) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Gimbal lock")  # the angles still give the right rotation
-        return np.degrees(np.unwrap(Rotation.from_matrix(turns).as_euler(order), axis=0))
+        return np.degrees(
+            np.unwrap(scipy.spatial.transform.Rotation.from_matrix(turns).as_euler(order), axis=0)
+        )
 
 
 def _tree(body: Body, rotations: np.ndarray) -> _Node:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy  # loads its submodules on first use
 
 from jaxtrack.body import Part
 from jaxtrack.io.mocap._capture import TO_Z_UP
@@ -80,12 +80,12 @@ def _bone_axes(posed: Posed, segment: str) -> np.ndarray:
     tips = [s.offset for s in skeleton.segments if s.parent == segment]
     tips += [part.end for part in skeleton.parts if part.segment == segment]
     along = next((tip for tip in map(posed.offset, tips) if tip.any()), np.eye(3)[2])
-    return Rotation.align_vectors(along, np.eye(3)[2])[0].as_matrix() @ _REST_AXES.T
+    return scipy.spatial.transform.Rotation.align_vectors(along, np.eye(3)[2])[0].as_matrix() @ _REST_AXES.T
 
 
 def _quaternions(matrices: np.ndarray) -> np.ndarray:
     """With signs that follow on, so that a player turns the short way between frames."""
-    turns = Rotation.from_matrix(matrices).as_quat()
+    turns = scipy.spatial.transform.Rotation.from_matrix(matrices).as_quat()
     flips = np.where((turns[1:] * turns[:-1]).sum(1) < 0, -1, 1)
     return turns * np.cumprod(np.append(1, flips))[:, None]
 

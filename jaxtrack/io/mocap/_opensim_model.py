@@ -10,7 +10,7 @@ from typing import Any
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy  # loads its submodules on first use
 
 from jaxtrack.body import Part
 from jaxtrack.io.mocap._capture import TO_Z_UP
@@ -124,7 +124,7 @@ def coordinates(posed: Posed) -> dict[str, np.ndarray]:
     """Each coordinate in every frame, in radians or metres."""
     values = dict(zip(TRANSLATIONS, TO_OPENSIM @ posed.origins[:, posed.index("pelvis")].T, strict=True))
     for link in LINKS:
-        turns = Rotation.from_matrix(
+        turns = scipy.spatial.transform.Rotation.from_matrix(
             TO_OPENSIM @ posed.turn(link.segment, _parent(posed, link)) @ TO_OPENSIM.T
         )
         if len(link.axes) == 1:

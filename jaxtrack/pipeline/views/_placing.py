@@ -9,8 +9,7 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.optimize import least_squares
-from scipy.spatial.transform import Rotation
+import scipy  # loads its submodules on first use
 
 from jaxtrack.io.keypoints import Keypoints
 from jaxtrack.pipeline.views._geometry import (
@@ -48,7 +47,9 @@ def _cost(fit: _Fit) -> float:
 def _placings(unknowns: np.ndarray, distance: float) -> np.ndarray:
     """The first camera looks along +z at the origin; the others have a rotation vector and a translation."""
     rows = np.vstack([[0, 0, 0, 0, 0, distance], unknowns.reshape(-1, 6)])
-    return np.concatenate([Rotation.from_rotvec(rows[:, :3]).as_matrix(), rows[:, 3:, None]], -1)
+    return np.concatenate(
+        [scipy.spatial.transform.Rotation.from_rotvec(rows[:, :3]).as_matrix(), rows[:, 3:, None]], -1
+    )
 
 
 def _softened(residuals: np.ndarray) -> np.ndarray:
@@ -80,7 +81,7 @@ def _starts(sights: np.ndarray, seen: np.ndarray, target: np.ndarray) -> Iterato
     """Rotation vectors and translations from all round a person at `target`, who appears as in `sights`."""
     place = np.append(sights[seen, :2].mean(0), 1) / apparent_stature(sights)
     for bearing in (np.arange(_BEARINGS) + 0.5) / _BEARINGS * 2 * np.pi - np.pi:
-        turn = Rotation.from_rotvec([0, bearing, 0])
+        turn = scipy.spatial.transform.Rotation.from_rotvec([0, bearing, 0])
         yield np.concatenate([turn.as_rotvec(), place - turn.apply(target)])
 
 
@@ -96,7 +97,9 @@ def _beside(pair: Sights, distance: float) -> _Fit:
     if shared.sum() < _FEWEST_POINTS:
         return np.inf, np.zeros(6)
     for start in _starts(pair[1], shared, np.append(distance * pair[0][shared, :2].mean(0), 0)):
-        fit = least_squares(lambda x: _residuals(pair, _placings(x, distance)), start, max_nfev=25, ftol=1e-3)
+        fit = scipy.optimize.least_squares(
+            lambda x: _residuals(pair, _placings(x, distance)), start, max_nfev=25, ftol=1e-3
+        )
         joints = np.where(shared[..., None], intersect(pair, _placings(fit.x, distance)), np.nan)
         fits.append((fit.cost / shared.sum() * (2 if is_mirrored(joints) else 1), fit.x))
     return min(fits, key=_cost)
@@ -112,13 +115,17 @@ def _facing(sights: np.ndarray, joints: np.ndarray) -> _Fit:
     seen, points, size = sights[shared], joints[shared], apparent_stature(sights)
 
     def residuals(unknowns: np.ndarray) -> np.ndarray:
-        local = Rotation.from_rotvec(unknowns[:3]).apply(points) + unknowns[3:]
+        local = scipy.spatial.transform.Rotation.from_rotvec(unknowns[:3]).apply(points) + unknowns[3:]
         misses = local[:, :2] / np.maximum(local[:, 2:], 0.1) - seen[:, :2]
         return _softened(misses.ravel() / size / (4 * _RAY_SD))  # the joints are still rough
 
     starts = _starts(sights, shared, np.median(points, axis=0))
     return min(
-        ((fit.cost, fit.x) for x in starts for fit in [least_squares(residuals, x, max_nfev=25, ftol=1e-3)]),
+        (
+            (fit.cost, fit.x)
+            for x in starts
+            for fit in [scipy.optimize.least_squares(residuals, x, max_nfev=25, ftol=1e-3)]
+        ),
         key=_cost,
     )
 
@@ -140,7 +147,9 @@ def _refined(
         zoomed = sights / np.column_stack([zooms, zooms, np.ones_like(zooms)])[:, None, None]
         return np.concatenate([_residuals(zoomed, placings), unknowns[:free] / _FOCAL_SD])
 
-    return scene(least_squares(residuals, np.append(np.zeros(free), start), max_nfev=40, ftol=1e-4).x)
+    return scene(
+        scipy.optimize.least_squares(residuals, np.append(np.zeros(free), start), max_nfev=40, ftol=1e-4).x
+    )
 
 
 def place_cameras(

@@ -3,8 +3,8 @@
 import dataclasses
 
 import numpy as np
+import scipy  # loads its submodules on first use
 from jaxtyping import Float
-from scipy.linalg import solveh_banded
 
 _REACH = 2  # frames
 
@@ -68,7 +68,9 @@ class Normal:
             both = self.blocks[k, :, own:, own:].sum(0, dtype=float)
             shared += both + both.T
         sides = np.concatenate([cross, self.gradient[:, :own, None]], -1).reshape(frames * own, -1)
-        solved = solveh_banded(band[: frames * own], sides, lower=True, overwrite_ab=True, check_finite=False)
+        solved = scipy.linalg.solveh_banded(
+            band[: frames * own], sides, lower=True, overwrite_ab=True, check_finite=False
+        )
         reduced = sides[:, :-1].T @ solved
         shared -= reduced[:, :-1]
         step = np.linalg.solve(shared, reduced[:, -1] - self.gradient[:, own:].sum(0) - pull)

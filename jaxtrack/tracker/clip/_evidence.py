@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # loads its submodules on first use
 from jaxtyping import Float
-from scipy.spatial.transform import Rotation
 
 from jaxtrack.body import JOINTS, Body, centred, rough_poses
 from jaxtrack.lifting import BONES, Lifted, Lifter
@@ -82,7 +82,7 @@ def upward(lifted: Lifted, footage: Footage) -> Float[np.ndarray, "3"]:
 
 def levelled(rotation: np.ndarray, up: np.ndarray) -> Float[np.ndarray, "3 3"]:
     """A camera's rotation, changed as little as can be so that the world's z lies along `up` in it."""
-    return Rotation.align_vectors(up, rotation[:, 2])[0].as_matrix() @ rotation
+    return scipy.spatial.transform.Rotation.align_vectors(up, rotation[:, 2])[0].as_matrix() @ rotation
 
 
 def first_states(body: Body, place: np.ndarray, seen: Sighted) -> Float[np.ndarray, "frames dofs"]:

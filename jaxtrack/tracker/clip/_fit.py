@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # loads its submodules on first use
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
-from scipy.ndimage import median_filter
 
 from jaxtrack._errors import InputError
 from jaxtrack.body import JOINTS, Body
@@ -235,7 +235,7 @@ def _assembled(
         Spread(*columns[3:]),
         Shared.of(found.problem.shared),
     )
-    typical = median_filter(np.nan_to_num(misses, nan=np.inf), _NEIGHBOURS, mode="reflect")
+    typical = scipy.ndimage.median_filter(np.nan_to_num(misses, nan=np.inf), _NEIGHBOURS, mode="reflect")
     if not (kept := (typical < _UNEXPLAINED) & np.isfinite(joints).all((1, 2))).any():
         raise InputError(f"no human pose fits the keypoints: the best misses by {np.median(misses):.2f} m")
     body, floor = shared.resized(fitter.body), None if found.level is None else float(shared.floor)

@@ -4,7 +4,7 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy  # loads its submodules on first use
 
 from jaxtrack.body import JOINTS, Body
 
@@ -82,7 +82,7 @@ class Shared(NamedTuple):
     @property
     def turn(self) -> np.ndarray:
         """The matrix by which the camera's rotation is multiplied on the right."""
-        return Rotation.from_rotvec([*self.tilt, 0]).as_matrix()
+        return scipy.spatial.transform.Rotation.from_rotvec([*self.tilt, 0]).as_matrix()
 
 
 def resizing(body: Body) -> np.ndarray:
