@@ -21,7 +21,7 @@ class Frame:
         cut: this frame does not follow from the one before.
         absent: a detector has looked for the person, and they are not there.
         upcoming: the frames after this, if they can be had. They change no result, but the tracker then
-            fetches and crops its next frame while the device works on this one.
+            prepares and sends its next frame while the device works on this one.
     """
 
     index: int

@@ -1,8 +1,8 @@
 """The cameras, their backgrounds, and how a frame becomes the crops that the compiled step takes."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from typing import Any, NamedTuple
+from statistics import median
+from typing import Any
 
 import jax
 import numpy as np
@@ -30,12 +30,6 @@ def _look(body: Body, pose: Array, cameras: Camera) -> tuple[Array, Array]:
     return jax.vmap(landmarks, (None, 0))(view, cameras), polygons
 
 
-class _Early(NamedTuple):
-    frame: Frame
-    windows: list[Window]
-    pictures: tuple[np.ndarray, np.ndarray]
-
-
 class Rig:
     """The cameras that the first frame calls for: those given, or else a typical phone."""
 
@@ -59,7 +53,6 @@ class Rig:
         self.place = -np.asarray(self.stacked.translation)[0] @ np.asarray(self.stacked.rotation)[0]
         self._backgrounds: list[tuple[np.ndarray, int]] = []
         self._cropped: dict[int, tuple] = {}  # each camera's last window, and the background in it
-        self._early: list[_Early] = []
         self.check(first)
 
     def check(self, frame: Frame, *, reduced: bool = False) -> None:
@@ -148,50 +141,28 @@ class Rig:
             return self._cropped[index][1]
         return warped_crop(empty, window, np.diag([1 / factor, 1 / factor, 1]) @ homography)
 
-    def _windows(self, sight: Float[np.ndarray, "cameras landmarks 3"]) -> list[Window]:
-        return [
-            Window.around(seen[:, :2], np.median(seen[:, 2]), size)
+    def windows(self, sight: Float[np.ndarray, "cameras landmarks 3"]) -> Window:
+        """Each camera's window around these landmarks, stacked."""
+        each = (
+            Window.around(seen[:, :2], median(seen[:, 2].tolist()), size)
             for seen, size in zip(sight.astype(float), self.stacked.size, strict=True)
-        ]
-
-    def _pictures(self, frame: Frame, windows: list[Window]) -> tuple[np.ndarray, np.ndarray]:
-        """The images and the backgrounds in these windows."""
-        for early in self._early:
-            if (
-                early.frame.images is frame.images
-                and early.frame.time == frame.time
-                and all(map(Window.is_same, early.windows, windows))
-            ):
-                return early.pictures
-        return (
-            np.stack([crop(*pair) for pair in zip(frame.images, windows, strict=True)]),
-            np.stack([self._background(i, frame, window) for i, window in enumerate(windows)]),
         )
+        return Window(*map(np.array, zip(*each, strict=True)))
 
-    def crop_early(self, frame: Frame, plan: Float[np.ndarray, "cameras landmarks 3"], now: Frame) -> None:
-        """Do the work of `crops` for a later frame, in case the plan holds; forget that for past frames."""
-        self._early = [early for early in self._early if early.frame.time >= now.time]
-        with suppress(InputError):  # it is raised again in its turn
-            self.check(frame)
-            self._early.append(_Early(frame, windows := self._windows(plan), self._pictures(frame, windows)))
+    def crops(self, frame: Frame, sight: Float[np.ndarray, "cameras landmarks 3"], seconds: float) -> Crops:
+        """The frame, cropped around where the body is expected."""
+        return self.crops_in(frame, self.windows(sight), seconds)
 
-    def crops(
-        self,
-        frame: Frame,
-        sight: Float[np.ndarray, "cameras landmarks 3"],
-        seconds: float,
-        plan: Float[np.ndarray, "cameras landmarks 3"] | None = None,
-    ) -> Crops:
-        """The frame, cropped around where the body is expected, or by an earlier `plan` that is as good."""
-        windows, images, backgrounds, keypoints = self._windows(sight), None, None, None
+    def crops_in(self, frame: Frame, windows: Window, seconds: float) -> Crops:
+        """The frame, cropped to each camera's window."""
+        images = backgrounds = keypoints = None
         if frame.images:
-            if plan is not None and all(map(Window.is_near, planned := self._windows(plan), windows)):
-                windows = planned
-            images, backgrounds = self._pictures(frame, windows)
+            each = list(map(Window, *windows))
+            images = np.stack([crop(*pair) for pair in zip(frame.images, each, strict=True)])
+            backgrounds = np.stack([self._background(i, frame, window) for i, window in enumerate(each)])
         if self._first.keypoints is not None:
             keypoints = np.zeros(self.keypoints_shape) if frame.keypoints is None else frame.keypoints
-        corners, sides = zip(*windows, strict=True)
-        floats = jax.tree.map(np.float32, (Window(np.array(corners), np.array(sides)), keypoints, seconds))
+        floats = jax.tree.map(np.float32, (windows, keypoints, seconds))
         return Crops(self.at(frame), floats[0], images, backgrounds, *floats[1:], self._hint(frame))  # type: ignore[arg-type, call-arg]
 
     def _hint(self, frame: Frame) -> Hint | None:

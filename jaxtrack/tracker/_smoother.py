@@ -58,10 +58,15 @@ class Steps(NamedTuple):
         figures[:, columns] = np.where(self.frames[:, :1, 1] > since[None], value, figures[:, columns])
         return self._replace(figures=figures)
 
+    @property
+    def since_newest(self) -> int:
+        """How many frames the next one comes after the newest step's."""
+        return int(np.isfinite(self.frames[self.used - 1, :, 0]).sum())
+
     def with_skipped(self, frame: tuple[int, float]) -> "Steps":
         """Note a frame that follows the newest step and was not filtered."""
         frames = self.frames.copy()
-        frames[self.used - 1, np.isfinite(frames[self.used - 1, :, 0]).sum()] = frame
+        frames[self.used - 1, self.since_newest] = frame
         return self._replace(frames=frames)
 
     def without_oldest(self, count: int) -> "Steps":

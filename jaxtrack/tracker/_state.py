@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxtrack.tracker._audit import Record
 from jaxtrack.tracker._probation import Probation
 from jaxtrack.tracker._smoother import Steps
+from jaxtrack.tracker._window import Window
 
 OUT = np.array(-np.inf)  # the score of a hypothesis that has dropped out
 _DISTINCT = 0.8  # radians in some angle, from which two hypotheses are different readings
@@ -23,8 +24,7 @@ class Track(NamedTuple):
         belief: the leaves of the filter's state.
         pose: the latest estimate.
         ahead: where the body is expected in the next frame.
-        plans: where it was expected in the next frame a step sooner, and now is in the one after. Frames are
-            cropped by these if they hold, so that cropping need not wait for the filter.
+        plans: the windows for the next frame, as planned a step sooner, and for the one after.
         probation: what it has shown, if it began from the tracker's own search.
     """
 
@@ -33,7 +33,7 @@ class Track(NamedTuple):
     belief: list
     pose: Float[np.ndarray, "dofs"]
     ahead: Float[np.ndarray, "cameras landmarks 3"]
-    plans: Float[np.ndarray, "2 cameras landmarks 3"]
+    plans: tuple[Window, Window]
     steps: Steps
     record: Record
     probation: Probation

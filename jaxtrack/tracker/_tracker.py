@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import cache
-from itertools import islice
 from typing import Any
 
 import equinox as eqx
@@ -29,7 +28,8 @@ from jaxtrack.tracker._smoother import Steps
 from jaxtrack.tracker._start import Hypothesis
 from jaxtrack.tracker._starter import Starter
 from jaxtrack.tracker._state import OUT, State, Track
-from jaxtrack.tracker._streaming import Report, Streamed, any_step, first_step, later_step
+from jaxtrack.tracker._stepper import Stepper, Work, awaited
+from jaxtrack.tracker._streaming import Streamed
 from jaxtrack.tracker.clip._result import ClipFit
 from jaxtrack.vision import Camera
 
@@ -48,6 +48,10 @@ _Later = Callable[[], Frame | None]  # fetches the frame that will be filtered n
 
 def _has_keypoints(frame: Frame) -> bool:
     return frame.keypoints is not None and bool((frame.keypoints[..., 2] > 0).any())
+
+
+def _is_turned(frame: Frame) -> bool:
+    return frame.rotation is not None or frame.zoom is not None
 
 
 class Tracker:
@@ -104,7 +108,7 @@ class Tracker:
         self._fit = fit
         self._rig = rig = Rig(first, cameras if fit is None else [fit.camera], placed, fit)
         self._starter = Starter(rig, survey, height, settings.refine)
-        self._seed, self._first = seed, first
+        self._first = first
         self._stride = max(1, int(np.ceil(frame_rate / settings.rate - 0.2)))
         self._period = self._stride / frame_rate
         self._lag = max(2, round(settings.lag / self._period)) if settings.smooth else 2 * (self._stride > 1)
@@ -141,6 +145,7 @@ class Tracker:
             crop=False,
         )
         self._streamed = jax.device_put(Streamed(self.filter))
+        self._stepper = Stepper(self._streamed, rig, seed)
 
     def __repr__(self) -> str:
         subject = self.filter.subject
@@ -171,13 +176,13 @@ class Tracker:
         for start in starts:
             ahead = self._rig.sight(self.body, start.pose, frame)
             belief, mean, programs = self._from(start).begin(self._rig.crops(frame, ahead, self._period))
-            self._one_program = len(programs) == 1
+            self._stepper.one_program = len(programs) == 1
             if steps is None:
                 steps = Steps.empty(self._waiting, self._stride, len(mean), ledger.COLUMNS)
             score = np.array(start.score, float)
             searched = self._searched if frame is self._first else frame.keypoints is None
             probation = Probation.begin(start.pose, self._rig.place, searched)
-            places = start.pose, ahead, np.stack([ahead, ahead])
+            places = start.pose, ahead, (self._rig.windows(ahead),) * 2
             tracks.append(Track(score, start[:2], belief, *places, steps, Record.fresh(), probation))
         return (*tracks, *[tracks[0]._replace(score=OUT)] * (self.settings.hypotheses - len(tracks)))
 
@@ -228,28 +233,28 @@ class Tracker:
         tracks = self._begin(starts, frame, state.best.steps)
         return state._replace(started=np.array(frame.time, float), broken=np.array(False), tracks=tracks)
 
+    def _following(self, frame: Frame) -> Frame | None:
+        """The frame that will be filtered after this one, if it can be had and sent early."""
+        for since, later in enumerate(frame.upcoming, 1):
+            if later.cut or later.absent:
+                return None
+            if self._due(since, later, _has_keypoints(frame)):
+                return None if _is_turned(later) else later
+        return None
+
     def _advance(
         self, track: Track, frame: Frame, following: _Later, seconds: float, first: bool, branch: int
     ) -> Track:
-        if turned := frame.rotation is not None or frame.zoom is not None:
-            crops = self._rig.crops(frame, self._rig.sight(self.body, track.pose, frame), seconds)
-        else:
-            crops = self._rig.crops(frame, track.ahead, seconds, track.plans[0])
-        seed = np.random.SeedSequence([self._seed, frame.index, branch]).generate_state(2)
-        if self._one_program:
-            belief, fields = any_step(self._streamed, track.belief, crops, seed, first)
-        elif first:
-            belief, fields = first_step(self._from(Hypothesis(*track.start)), track.belief, crops, seed)
-        else:
-            belief, fields = later_step(self._streamed, track.belief, crops, seed)
-        if (later := following()) is not None and later.images and not turned:  # while the device works
-            self._rig.crop_early(later, track.plans[1], frame)
-        report = Report(*jax.device_get(fields))
-        if not (np.isfinite(report.mean).all() and np.isfinite(report.covariance).all()):
-            raise InputError(f"frame {frame.index}: the filter's estimate is not finite; check the cues")
-        verdict = judge(
-            self.body, report, frame, np.asarray(self._rig.stacked.size), bool(track.record.lost[0])
-        )
+        rig, start = self._rig, self._from(Hypothesis(*track.start)) if first else None
+        ahead = rig.sight(self.body, track.pose, frame) if _is_turned(frame) else track.ahead
+        windows = rig.windows(ahead)
+        if planned := not _is_turned(frame) and track.plans[0].may_replace(windows, ahead[..., :2]):
+            windows = track.plans[0]
+        belief, fields = self._stepper.begin(Work(track.belief, frame, windows, seconds, branch, start))
+        if (later := following()) is not None and planned:  # a plan that fails wastes a step
+            self._stepper.send_early(Work(belief, later, track.plans[1], later.time - frame.time, branch))
+        report = awaited(fields, frame)
+        verdict = judge(self.body, report, frame, np.asarray(rig.stacked.size), bool(track.record.lost[0]))
         record = track.record.after(verdict, seconds)
         probation = track.probation.after(track.pose, report.pose, self._rig.place, seconds)
         steps = ledger.with_filtered(
@@ -264,7 +269,7 @@ class Tracker:
         if probation.passed and probation.from_start and not track.probation.passed:
             steps = ledger.with_proof(steps)
         score = np.array(track.score + np.nan_to_num(report.figure("log_evidence"), neginf=-1e6))
-        plans = np.stack([track.plans[1], 2 * report.ahead - report.seen])
+        plans = track.plans[1], rig.windows(2 * report.ahead - report.seen)
         return Track(score, track.start, belief, report.pose, report.ahead, plans, steps, record, probation)
 
     def _filtered(self, state: State, frame: Frame) -> State:
@@ -276,7 +281,7 @@ class Tracker:
             state = state._replace(decision=np.array(now + _CONTEST))
         elif frame.keypoints is None and state.best.record.doubted[1:].any():
             state = state.branched()._replace(decision=np.array(now + _CONTEST))
-        following = cache(lambda: next(islice(frame.upcoming, self._stride - 1, None), None))
+        following = cache(lambda: self._following(frame))
         tracks = (
             self._advance(track, frame, following, seconds, first, branch) if track.score > OUT else track
             for branch, track in enumerate(state.tracks)
@@ -296,7 +301,8 @@ class Tracker:
         if ended:
             state = state._replace(broken=np.array(True), started=now, retry=now)
         state = state._replace(frames=np.array(state.frames + 1), seen=now)
-        if state.frames > 1 and self._stride > 1 and not ended and not self._due(state, frame):
+        skippable = state.frames > 1 and self._stride > 1 and not ended
+        if skippable and not self._due(state.best.steps.since_newest, frame, state.had_keypoints):
             return state.with_steps(lambda steps: steps.with_skipped((frame.index, frame.time))), []
         state = state._replace(had_keypoints=np.array(_has_keypoints(frame)))
         if not frame.absent:
@@ -326,12 +332,10 @@ class Tracker:
         fit, tracked = self._fit, np.asarray(self.filter.subject.tracked)
         return [ledger.with_lasting_error(e, fit.at(e.time) if fit else None, tracked) for e in found]
 
-    def _due(self, state: State, frame: Frame) -> bool:
-        """Whether to filter this frame, and not interpolate it."""
-        steps = state.best.steps
-        since = np.isfinite(steps.frames[steps.used - 1, :, 0]).sum()
+    def _due(self, since: int, frame: Frame, had_keypoints: bool) -> bool:
+        """Whether to filter a frame that is this many after the last filtered one, and not interpolate it."""
         # A detector may run on every k-th frame; fall into step with it.
-        return bool(since >= self._stride or (_has_keypoints(frame) and not state.had_keypoints))
+        return since >= self._stride or (_has_keypoints(frame) and not had_keypoints)
 
     def finish(self, state: Any) -> list[Estimate]:
         """The estimates that `step` has not yet returned. The state can still go on."""

@@ -15,7 +15,9 @@ _MARGIN = 1.25  # the least side of a window, over the span of the body's landma
 _CLOSEST = 0.5  # the least share of its usual side to which a window closes in on a body that is cut off
 # A window's side and corner move in steps, so that a small change in a parameter leaves the crop as it was.
 _SIDES_PER_OCTAVE, _PLACES_PER_SIDE = 32, 40
-_SLACK = 0.04  # of a side: two fifths of the least margin
+# Shares of a side: how far an edge of another window may be off, more so where the body leaves room; the room
+# that must then remain; and how far its size may differ.
+_SLACK, _LEAST_MARGIN, _MOST_GROWTH = (0.04, 0.12), 0.06, 0.07
 
 
 def length_of(body: Body) -> Float[Array, ""]:
@@ -51,13 +53,12 @@ class Window(NamedTuple):
         step = side / _PLACES_PER_SIDE
         return cls(xp.round((low + high - side) / (2 * step)) * step, side)
 
-    def is_near(self, other: "Window") -> bool:
-        """Whether this may stand in for the other, because no edge is further off than the margin allows."""
-        apart = self.corner - other.corner
-        return bool(np.abs([apart, apart + self.side - other.side]).max() <= _SLACK * other.side)
-
-    def is_same(self, other: "Window") -> bool:
-        return bool(self.side == other.side and (self.corner == other.corner).all())
+    def may_replace(self, wanted: "Window", pixels: Float[np.ndarray, "cameras landmarks 2"]) -> bool:
+        """Whether these stacked windows show a body at these pixels about as well as those around it."""
+        shift, growth = (self.corner - wanted.corner).T / wanted.side, self.side / wanted.side - 1
+        margins = (1 - np.ptp(pixels, axis=1).T / wanted.side) / 2
+        near = np.abs([shift, shift + growth]) <= np.clip(margins - _LEAST_MARGIN, *_SLACK)
+        return bool(near.all() and (np.abs(growth) <= _MOST_GROWTH).all())
 
     def scaled(self, factor: float) -> "Window":
         return Window(self.corner * factor, self.side * factor)

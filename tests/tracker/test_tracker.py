@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections import Counter
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from jaxtrack.tracker import Frame, Start2D, Start3D, Tracker, preset, synthetic
 from jaxtrack.tracker._rig import Rig
 from jaxtrack.tracker._shape import refine_shape
 from jaxtrack.tracker._start import Hypothesis
+from jaxtrack.tracker._stepper import Stepper
 
 pytestmark = pytest.mark.slow
 LIMBS = slice(JOINTS.index("left_shoulder"), JOINTS.index("left_heel"))
@@ -152,6 +154,50 @@ def test_the_seed_decides_the_result(walk, markers):
         follow(markers[:4], walk.start, walk.camera, seed=seed)[-1].pose for seed in (1, 1, 2)
     )
     assert (first == again).all() and (first != other).any()
+
+
+def with_upcoming(frames):
+    return [dataclasses.replace(frame, upcoming=frames[i + 1 :]) for i, frame in enumerate(frames)]
+
+
+@pytest.mark.parametrize("case", ["video", "hypotheses", "skipped frames", "jump and cut"])
+def test_frames_sent_early_change_no_result_and_are_seldom_sent_twice(
+    walk, video, markers, case, monkeypatch
+):
+    frames, start, settings = {
+        "video": (video[:30], walk.start, preset()),
+        "hypotheses": (markers, Start2D(markers[0].keypoints), preset()),
+        "skipped frames": (markers, walk.start, preset(rate=15)),
+        "jump and cut": (
+            [*markers[:10], *markers[30:60], dataclasses.replace(markers[60], cut=True), *markers[61:]],
+            walk.start,
+            preset(),
+        ),
+    }[case]
+    counts, send, early = Counter(), Stepper._send, Stepper.send_early
+    monkeypatch.setattr(Stepper, "_send", lambda *given: counts.update(["sent"]) or send(*given))
+    monkeypatch.setattr(Stepper, "send_early", lambda *given: counts.update(["early"]) or early(*given))
+
+    def run(frames):
+        counts.clear()
+        tracker = Tracker(frames[0], start, [walk.camera], survey=frames[::5], settings=settings)
+        state = tracker.init()
+        for frame in frames:
+            state, _ = tracker.step(state, frame)
+        return jax.tree.leaves(state), counts["sent"], counts["early"]
+
+    (plain, needed, none), (found, sent, ahead) = run(frames), run(with_upcoming(frames))
+    for ours, theirs in zip(found, plain, strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+    assert none == 0 and ahead > 0.8 * needed and sent < 1.25 * needed
+
+
+def test_a_bad_upcoming_frame_is_refused_only_in_its_turn(walk, markers):
+    frames = with_upcoming([markers[0], dataclasses.replace(markers[1], keypoints=np.zeros((1, 5, 3)))])
+    tracker = Tracker(frames[0], walk.start, [walk.camera])
+    state, _ = tracker.step(tracker.init(), frames[0])
+    with pytest.raises(InputError, match="keypoints must have shape"):
+        tracker.step(state, frames[1])
 
 
 def test_the_step_lowers_for_cuda_and_tpu(walk, video, markers):

@@ -81,9 +81,11 @@ class HMCFilter(Filter):
     @compiled
     def _before_the_first(self, observation: PyTree, input: PyTree) -> ChainSamples | None:
         """A state from which `step` is `init`, if the filter is the usual one around a small model."""
+        sample: Any = self.sample
+        summarise: Any = self.summarise
         usual = (
             getattr(self.predict, "func", None) is predict_mixture
-            and (type(self.sample), type(self.summarise)) == (KeepSamples, FittedSummary)
+            and (type(sample), type(summarise)) == (KeepSamples, FittedSummary)
             and not (getattr(self.adapt, "refit_metric", False) or getattr(self.adapt, "straighten", False))
         )
         if not (
@@ -92,7 +94,7 @@ class HMCFilter(Filter):
             and self._has_small_model(observation, input, predicts=True)
         ):
             return None
-        return self.summarise._blank(blank_of(self.model.initial), self.chains, self.sample.samples)
+        return summarise._blank(blank_of(self.model.initial), self.chains, sample.samples)
 
     def _has_small_model(self, observation: PyTree, input: PyTree, predicts: bool) -> bool:
         """Whether all that the user brings to the program is small. A piece of their own may not be."""
