@@ -50,14 +50,15 @@ class Region:
         limit = np.array(coarse.shape[1::-1])
         start = np.clip(low, 0, limit - 1)
         stop = np.clip(high, start + 1, limit)
-        patch = coarse[start[1] : stop[1], start[0] : stop[0]]
+        # NumPy copies a channel at a time several times faster than three bytes at a time.
+        planes = np.ascontiguousarray(coarse[start[1] : stop[1], start[0] : stop[0]].transpose(2, 0, 1))
         if border == "edge":
             before, after = np.maximum(start - low, 0), np.maximum(high - stop, 0)
-            patch = np.pad(patch, [(before[1], after[1]), (before[0], after[0]), (0, 0)], "edge")
+            planes = np.pad(planes, [(0, 0), (before[1], after[1]), (before[0], after[0])], "edge")
             start = start - before
         corner = centre - axes.sum(0) / 2 - start + 0.5  # Pillow's pixel centres are at halves.
         matrix = np.column_stack([axes.T / size, corner]).ravel().tolist()
-        picture = Image.fromarray(np.ascontiguousarray(patch))
+        picture = Image.merge("RGB", [Image.fromarray(plane) for plane in planes])
         return np.asarray(
             picture.transform((size, size), Image.Transform.AFFINE, matrix, Image.Resampling.BILINEAR)
         )
