@@ -57,7 +57,7 @@ def is_tested() -> bool:
 
 
 def use_one_thread() -> None:
-    """Run this process's programs on the calling thread, unless the user has chosen a number of threads.
+    """Run each of this process's programs on one thread, unless the user has chosen a number of threads.
 
     Handing a small loop to XLA's pool takes longer than running it. It must precede the first computation.
     """

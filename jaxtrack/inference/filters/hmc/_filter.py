@@ -69,7 +69,7 @@ class HMCFilter(Filter):
         keys, model = _random.split(check_key(key), 3), self.model
         step_size = getattr(state, "step_size", FIRST_STEP_SIZE)
         if state is not None and self._before_the_first(observation, input) is not None:
-            first = state.step_size == 0
+            first = state.step_size == 0  # as in no state but the blank one
             model, step_size = starting_if(first, model), jnp.where(first, FIRST_STEP_SIZE, step_size)
         prediction = self.predict(model, state, input)
         chains = draw_chains(

@@ -1,8 +1,8 @@
 """The first step as one more later step, so that a small model's filter is compiled once and not twice.
 
 It steps from a blank state, under a transition that ignores that state and gives the initial distribution.
-The chains then also hold a place within the blank mixture, which is independent of all else, as harmless as
-it is useless. That doubles their dimension for one step, so only a state of a few numbers is treated so.
+The chains then also hold a place within the blank mixture, which is independent of all else. That doubles
+their dimension for one step, so only a state of a few numbers is treated so.
 """
 
 import dataclasses
@@ -21,12 +21,12 @@ from jaxtrack.inference.distributions._normal import MultivariateNormal, Normal
 _MOST_NUMBERS = 16  # in a state
 
 
-def _both(model: Model, previous: PyTree, input: PyTree) -> list[Any]:
-    """The initial distribution and the transition's; a normal takes the other's form."""
-    pair = [model.initial, transition(model, previous, input)]
-    if set(map(type, pair)) == {Normal, MultivariateNormal}:
-        return [MultivariateNormal(normal.mean, cholesky=root_of(normal)) for normal in pair]
-    return pair
+def _both(model: Model, previous: PyTree, input: PyTree) -> tuple[Any, Any]:
+    """The initial distribution and the transition's, both as correlated normals if the later one is."""
+    first, later = model.initial, transition(model, previous, input)
+    if (type(first), type(later)) == (Normal, MultivariateNormal):
+        first = MultivariateNormal(first.mean, cholesky=root_of(first))
+    return first, later
 
 
 def blank_of(distribution: Any) -> PyTree:
