@@ -30,8 +30,9 @@ from jaxtrack.inference.filters._resampling import resample_indices
 from jaxtrack.inference.mcmc._hmc import Chain, hmc_move
 
 _FIRST_ROUNDS = 8  # runs of the chains on the first observation, when the curvature is unknown
-# Centred chains run again while a run has moved their centre by this mean square, in the prediction's units.
-_SURPRISE, _MOST_ROUNDS = 0.1, 4
+# Centred chains run again while a run has moved their centre by this mean square, in the prediction's units,
+# or by this square in any one coordinate, as when one limb of many speeds up.
+_SURPRISE, _LOCAL_SURPRISE, _MOST_ROUNDS = 0.1, 0.5, 4
 _TARGET_ACCEPTANCE = 0.7
 _MEMORY = 2.0  # samples per dimension that the last curvature counts for, if a quadratic explains nothing
 _MEMORY_WHEN_CENTRED = 0.5  # likewise; a mirrored pair shows the curvature with less noise than two samples
@@ -270,17 +271,17 @@ class GaussianHMCFilter(Filter):
             # Each round has a better metric.
             size = jnp.where(index > 0, jnp.maximum(size, _LEAST_STEP_OF_A_ROUND), size)
             fit = self._round(jax.random.fold_in(key, index), density, centre, curvature, size)
-            return index + 1, jnp.mean((fit[0] - centre) ** 2), fit
+            moved = (fit[0] - centre) ** 2
+            return index + 1, (moved.mean() > _SURPRISE) | (moved.max() > _LOCAL_SURPRISE), fit
 
         def is_unfinished(carry: tuple) -> Array:
-            index, moved, _ = carry
-            surprised = (moved > _SURPRISE) & (index < _MOST_ROUNDS) & (self.centring > 0)
-            return (index < state.rounds) | surprised
+            index, surprised, _ = carry
+            return (index < state.rounds) | (surprised & (index < _MOST_ROUNDS) & (self.centring > 0))
 
         zero = jnp.zeros((), mean.dtype)
         blank = Info(zero, jnp.array(False), zero, acceptance=zero, divergences=jnp.array(0), step_size=zero)
         carry = (jnp.zeros(count, mean.dtype), seen.T @ state.curvature @ seen, state.step_size, seen, blank)
-        _, _, fit = jax.lax.while_loop(is_unfinished, one_round, (0, zero, carry))
+        _, _, fit = jax.lax.while_loop(is_unfinished, one_round, (0, False, carry))
         centre, curvature, size, root, info = fit
         spread = jnp.concatenate([factor[:, :count] @ root, factor[:, count:]], axis=1)
         known = jnp.diag(jnp.diag(seen) == 0).astype(seen.dtype)
