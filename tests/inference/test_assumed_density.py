@@ -126,3 +126,26 @@ def test_a_distribution_without_moments_is_named():
 
     with pytest.raises(jt.InputError, match="Bare"):
         jt.gaussian_hmc_filter(jt.Model(Bare(), lambda x, u: Bare(), lambda x, y: 0.0))
+
+
+@pytest.mark.slow
+def test_centred_chains_run_again_when_one_coordinate_of_many_jumps():
+    calls = []
+
+    def log_likelihood(x, y):
+        jax.debug.callback(lambda: calls.append(1))
+        return -0.5 * jnp.sum((y - x) ** 2) / 0.1**2
+
+    model = jt.Model(jt.Normal(jnp.zeros(40), 1.0), jt.Brownian(1.0), log_likelihood)
+    filter = jt.gaussian_hmc_filter(model, chains=4, centring=11, burn_in=0, samples=2, leapfrog_steps=1)
+    state = jax.block_until_ready(filter.init(jax.random.key(0), jnp.zeros(40))[0])
+
+    def gradients(jump):
+        jax.effects_barrier()
+        calls.clear()
+        after, _ = filter.step(jax.random.key(1), state, jnp.zeros(40).at[3].set(jump))
+        assert abs(after.mean[3] - jump) < 0.1
+        jax.effects_barrier()
+        return len(calls)
+
+    assert gradients(1.5) == 2 * gradients(0.0) > 0  # its square, averaged over all, is only 0.06
