@@ -97,7 +97,12 @@ def required_arguments(function: Callable) -> int:
 
 
 def likelihood(model: Model, observation: PyTree, input: PyTree) -> Callable[[PyTree], Float[Array, ""]]:
-    function: Callable = model.log_likelihood
+    return bind_likelihood(model.log_likelihood, observation, input)
+
+
+def bind_likelihood(
+    function: Callable, observation: PyTree, input: PyTree
+) -> Callable[[PyTree], Float[Array, ""]]:
     if getattr(function, "takes_input", False) or required_arguments(function) == 3:
         return bind_observation("log_likelihood", lambda x, y: function(x, y, input), observation)
     return bind_observation("log_likelihood", function, observation)

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.xla import stored
 from jaxtrack.inference._checks import check_choice, check_count, check_key, check_range
-from jaxtrack.inference._model import Model, likelihood, map_states
+from jaxtrack.inference._model import bind_likelihood, map_states
 from jaxtrack.inference._sharding import check_mesh, shard
 from jaxtrack.inference._tree import as_float, compiled, rows_of, take
 from jaxtrack.inference.distributions import _random
@@ -84,8 +84,10 @@ class ChainKernel(eqx.Module):
 
 
 @compiled
-def _log_likelihood(model: Model, state: PyTree, observation: PyTree, input: PyTree) -> Float[Array, ""]:
-    return likelihood(model, observation, input)(state)
+def _log_likelihood(
+    function: Callable, state: PyTree, observation: PyTree, input: PyTree
+) -> Float[Array, ""]:
+    return bind_likelihood(function, observation, input)(state)
 
 
 class Target(eqx.Module):
@@ -95,7 +97,8 @@ class Target(eqx.Module):
     observation: PyTree
 
     def log_likelihood(self, state: PyTree) -> Float[Array, ""]:
-        return _log_likelihood(self.prediction.model, state, self.observation, self.prediction.input)
+        model, input = self.prediction.model, self.prediction.input
+        return _log_likelihood(model.log_likelihood, state, self.observation, input)
 
     def at_position(self, position: Array, label: Label) -> tuple[Float[Array, ""], PyTree]:
         """The log likelihood of the state that a position stands for, and that state."""
