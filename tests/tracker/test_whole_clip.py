@@ -73,7 +73,7 @@ def test_later_frames_decide_between_depth_flips_that_early_ones_cannot_tell_apa
 
 def test_a_rival_lives_while_it_is_close_and_different_and_widens_the_estimate():
     def track(score, knee):
-        return Track(np.array(score), None, None, np.array([0, 0, 0, knee]), *[None] * 4)
+        return Track(np.array(score), None, None, np.array([0, 0, 0, knee]), *[None] * 5)
 
     state = State(*[None] * 8, (track(0.0, 0), track(-5.0, 1.5), track(-1.0, 0.1), track(-90.0, -1.5)))
     alive = [t.score > OUT for t in state.without_those_behind(40).without_repeats().tracks]
