@@ -24,7 +24,7 @@ from jaxtrack.vision import Camera
 from jaxtrack.viz.overlay import Marks, Painter, mosaic
 
 _POLL = 0.05  # seconds
-_HELD_BYTES, _USUALLY_HELD = 200e6, 64  # the most that frames may take while they wait, and how many do
+_HELD_BYTES, _USUALLY_HELD = 100e6, 64  # the most that frames may take while they wait, and how many do
 
 
 class Overlay:
