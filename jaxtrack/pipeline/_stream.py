@@ -48,7 +48,7 @@ def _reported(estimates: Sequence[Estimate], inputs: Inputs) -> Iterator[Estimat
 def _read(inputs: Inputs, first: int) -> Generator[Frame, None, None]:
     """Small frames are decoded while the device filters. A third busy thread would delay both of those."""
     pixels = inputs.frame_rate * sum(math.prod(video.size) for video in inputs.videos)
-    yield from read_ahead(inputs.read(first)) if pixels > _LIGHT_DECODING else inputs.read(first)
+    yield from read_ahead(inputs.read(first), 2) if pixels > _LIGHT_DECODING else inputs.read(first)
 
 
 def _follow(

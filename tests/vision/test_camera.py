@@ -1,4 +1,5 @@
 import cv2
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -41,3 +42,9 @@ def test_packed_sampling_is_bilinear_and_blur_is_gaussian():
     np.testing.assert_allclose(
         blur(jnp.float32(image), 1.5)[inner], ndimage.gaussian_filter(image, (0, 1.5, 1.5))[inner], atol=1e-3
     )
+
+
+def test_cropping_on_the_host_needs_no_device():
+    cropped = Camera.phone(2160, 3840).cropped(np.zeros(2), 0.5, (1080, 1920))
+    assert all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(cropped))
+    np.testing.assert_allclose(cropped.centre, Camera.phone(1080, 1920).centre)
