@@ -129,6 +129,7 @@ class Camera(eqx.Module):
         `corner` is the crop's top left corner, measured from the source's top left corner.
         """
         xp: Any = jnp if is_traced((self, corner, scale)) else np  # on the host, nothing need be compiled
-        corner, scale = (x if xp is jnp else np.asarray(x, np.float32) for x in (corner, scale))
-        centre = (self.centre + 0.5 - xp.asarray(corner)) * scale - 0.5
-        return dataclasses.replace(self, size=xp.array(size), focal=self.focal * scale, centre=centre)
+        given = self.centre, self.focal, corner, scale
+        centre, focal, shift, factor = (xp.asarray(x, self.focal.dtype) for x in given)
+        centre = (centre + 0.5 - shift) * factor - 0.5
+        return dataclasses.replace(self, size=xp.array(size), focal=focal * factor, centre=centre)

@@ -44,7 +44,10 @@ def test_packed_sampling_is_bilinear_and_blur_is_gaussian():
     )
 
 
-def test_cropping_on_the_host_needs_no_device():
-    cropped = Camera.phone(2160, 3840).cropped(np.zeros(2), 0.5, (1080, 1920))
-    assert all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(cropped))
+def test_cropping_on_the_host_compiles_nothing(caplog):
+    camera = Camera.phone(2160, 3840)
+    jax.clear_caches()
+    with jax.log_compiles():
+        cropped = camera.cropped(np.zeros(2), 0.5, (1080, 1920))
+    assert "Compiling" not in caplog.text
     np.testing.assert_allclose(cropped.centre, Camera.phone(1080, 1920).centre)
