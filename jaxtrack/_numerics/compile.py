@@ -26,8 +26,8 @@ from jaxtrack._numerics.xla import cpu_options as cpu_options
 
 _SMALL_LOOPS, _UNOPTIMISED = xla.SMALL_LOOPS, xla.UNOPTIMISED
 _store: Path | None = None
-TRACING = threading.RLock()
-"""Held while a stored program is traced. Two threads that trace at once only delay each other's compiling."""
+# Held while a stored program is traced. Two threads that trace at once only delay each other's compiling.
+_TRACING = threading.RLock()
 _announcements: ContextVar[list[Callable[[], object]] | None] = ContextVar("announcements", default=None)
 
 
@@ -118,7 +118,7 @@ class Program:
 
     def lowered(self) -> Any:
         """The trace, whose `out_info` has the shapes of the results."""
-        with TRACING:
+        with _TRACING:
             if self._lowered is None:
                 assert _store is not None
                 leaves = [jax.ShapeDtypeStruct(*kind[:2], weak_type=kind[2]) for kind in self._kinds]

@@ -37,15 +37,13 @@ def blank_of(distribution: Any) -> PyTree:
 def is_like_a_later_step(model: Model, input: PyTree) -> bool:
     """Whether the state is a few floats, and its two distributions differ only in their numbers."""
     leaves = jax.tree.leaves(state := blank_of(model.initial))
-    if sum(leaf.size for leaf in leaves) > _MOST_NUMBERS or {x.dtype for x in leaves} != {
-        jnp.result_type(float)
-    }:
+    floats = {leaf.dtype for leaf in leaves} == {jnp.result_type(float)}
+    if not floats or sum(leaf.size for leaf in leaves) > _MOST_NUMBERS:
         return False
+    # `init` may lack the input that a transition needs. Any other fault comes up in `step`.
     try:
         first, later = jax.eval_shape(lambda: _both(model, state, input))
-    except (
-        Exception
-    ):  # `init` may lack the input that a transition needs. Any other fault comes up in `step`.
+    except Exception:
         return False
     forms = [(jax.tree.structure(x), describe(jax.tree.leaves(x))) for x in (first, later)]
     return forms[0] == forms[1]
