@@ -35,6 +35,7 @@ class View(eqx.Module):
     camera: Camera | None = None
     _outline: Outline | None = None
     previous: Float[Array, "dofs"] | None = None
+    _centred: Float[Array, "dofs"] | None = None  # the pose in `centred` coordinates, if it came from them
 
     @property
     def outline(self) -> Outline:
@@ -46,7 +47,9 @@ class View(eqx.Module):
     def through(self, camera: Camera) -> "View":
         """The same pose, seen by `camera`."""
         outline = project(self.solids, camera)
-        return View(self.body, self.pose, self.joints, self.solids, camera, outline, self.previous)
+        return View(
+            self.body, self.pose, self.joints, self.solids, camera, outline, self.previous, self._centred
+        )
 
 
 class Body(eqx.Module):

@@ -56,7 +56,7 @@ class _Appearance(Cue):
         if scene.background is None or len(colours) != 3:
             return colours, seen
         # A limb that has strayed onto the background must not learn to stay there.
-        *empty, known = PackedImage(blur(scene.background, _BLUR)).sample(pixels)
+        *empty, known = PackedImage(scene.background).sample(pixels)
         apart = jnp.mean((colours - jnp.stack(empty)) ** 2, axis=0) / _LIKE_THE_BACKGROUND**2
         return colours, seen * (1 - known / (1 + apart**2))
 

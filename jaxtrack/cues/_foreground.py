@@ -31,7 +31,8 @@ _WELL_WITHIN = (
     0.6,
     0.15,
 )  # the squared share of a part's half-width within which a pixel is its own, and softness
-_DEPTH_SOFTNESS = 0.04  # metres over which one part passes behind another
+DEPTH_SOFTNESS = 0.04  # metres over which one part passes behind another
+BEHIND = 0.1  # the factor on the odds of a part that another hides
 _TEXTURED = 0.04  # the slope of brightness, per pixel, from which a background pixel is a full witness
 _MATCHING = (
     0.55,
@@ -53,7 +54,7 @@ class _Memory(NamedTuple):
     marked: Float[Array, "parts bins"]  # the first frame's probabilities, which no later fit changes
 
 
-class _Prepared(NamedTuple):
+class Prepared(NamedTuple):
     pixels: Float[Array, "2 n"]
     areas: Float[Array, "n"]
     bins: Int[Array, "n"]
@@ -101,7 +102,7 @@ def _in_front(outline: Outline, pixels: Array) -> Float[Array, "parts n"]:
     """How surely each part would be seen if it covered each pixel."""
     inside, depths = outline.covers(pixels)
     nearest = jnp.min(depths + 0.5 * (1 - inside) ** 4, axis=0, keepdims=True)
-    return jax.nn.sigmoid((nearest - depths) / _DEPTH_SOFTNESS + 2)
+    return jax.nn.sigmoid((nearest - depths) / DEPTH_SOFTNESS + 2)
 
 
 class Foreground(Cue):
@@ -136,7 +137,7 @@ class Foreground(Cue):
         around = smoothed(histograms(bins, clear[None]))[0][bins]
         if scene.background is None or not self.background:
             return around, jnp.zeros_like(around)
-        empty = blur(scene.background[:3], _BLUR)
+        empty = scene.background[:3]  # a mean of frames, so smooth already
         across, down = (_at(slope, index) for slope in jnp.gradient(empty, axis=(1, 2)))
         expected, known = opponent(_at(empty, index)), _at(scene.background[3:], index)[0]
         slope = jnp.sqrt(opponent(across) ** 2 + opponent(down) ** 2)
@@ -171,7 +172,7 @@ class Foreground(Cue):
         counts = 2 * histograms(bins, owners * (0.1 + 0.9 * own / (own + probability[None])))
         return _Memory(counts * _FIRST_FRAME, jnp.zeros_like(counts), smoothed(_shared(view, counts)))
 
-    def prepare(self, memory: _Memory, scene: Scene, view: View) -> _Prepared:
+    def prepare(self, memory: _Memory, scene: Scene, view: View) -> Prepared:
         bins, probability, changed, outside, from_edge, valid = self._pixels(scene, view.outline)
         counts = _shared(view, memory.first + memory.recent)
         parts = smoothed(counts if self.colours else jnp.ones_like(counts))
@@ -189,29 +190,30 @@ class Foreground(Cue):
         own = (parts[:, bins[chosen]] + unseen[None, chosen]) / best[None]
         own += self.doubt + 0.1 * likely[None, chosen]
         empty = probability[chosen] / best + self.doubt
-        tiles = tiled(view.outline, pixels, areas, empty, own, 0.1 + 0.9 * _in_front(view.outline, pixels))
+        in_front = BEHIND + (1 - BEHIND) * _in_front(view.outline, pixels)
+        tiles = tiled(view.outline, pixels, areas, empty, own, in_front)
         marked = memory.marked[:, bins[chosen]] + unseen[None, chosen]
         marked /= marked + probability[None, chosen]
-        return _Prepared(pixels, areas, bins[chosen], empty, own, tiles, marked)
+        return Prepared(pixels, areas, bins[chosen], empty, own, tiles, marked)
 
-    def log_likelihood(self, view: View, prepared: _Prepared) -> Float[Array, ""]:
+    def log_likelihood(self, view: View, prepared: Prepared) -> Float[Array, ""]:
         return self.weight * log_coverage(view.outline, prepared.tiles)
 
-    def _owned(self, view: View, prepared: _Prepared) -> tuple[Array, Array]:
+    def _owned(self, view: View, prepared: Prepared) -> tuple[Array, Array]:
         """The area of each pixel within each part, and the chance that it shows that part."""
         owned = _ownership(view.outline, prepared.pixels) * prepared.areas[None]
         return owned, prepared.parts / (prepared.parts + prepared.background[None])
 
-    def update(self, memory: _Memory, prepared: _Prepared, scene: Scene, view: View) -> _Memory:
+    def update(self, memory: _Memory, prepared: Prepared, scene: Scene, view: View) -> _Memory:
         owned, shown = self._owned(view, prepared)
         counts = histograms(prepared.bins, owned * shown**2) * scene.seconds
         return memory._replace(recent=memory.recent * jnp.exp(-scene.seconds / _MEMORY) + counts)
 
-    def support(self, view: View, prepared: _Prepared) -> Float[Array, ""]:
+    def support(self, view: View, prepared: Prepared) -> Float[Array, ""]:
         owned, shown = self._owned(view, prepared)
         return jnp.sum(owned * shown) / (jnp.sum(owned) + 20)
 
-    def coverage(self, view: View, prepared: _Prepared) -> Coverage:
+    def coverage(self, view: View, prepared: Prepared) -> Coverage:
         outline, (owned, _) = view.outline, self._owned(view, prepared)
         widths = outline.half_widths.mean(0)
         outside = ((jnp.sqrt(outline.locate(prepared.pixels)[0]) - 1) * widths[:, None]).min(0)

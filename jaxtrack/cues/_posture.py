@@ -85,4 +85,6 @@ class Posture(Cue):
         return jnp.minimum(scene.seconds / self.seconds, 1.0)
 
     def log_likelihood(self, view: View, prepared: Float[Array, ""]) -> Float[Array, ""]:
+        if view._centred is not None and type(self.prior) is CentredPosePrior:
+            return prepared * self.prior._log_density(view._centred)
         return prepared * self.prior.log_prob(view.pose)

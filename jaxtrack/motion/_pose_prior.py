@@ -43,7 +43,10 @@ class PosePrior(Mixture):
 
     def log_prob(self, pose: Float[Array, "dofs"]) -> Float[Array, ""]:
         """The log density of a pose's posture."""
-        posture = self._coordinates(jnp.asarray(pose))[POSTURE]
+        return self._log_density(self._coordinates(jnp.asarray(pose)))
+
+    def _log_density(self, coordinates: Float[Array, "dofs"]) -> Float[Array, ""]:
+        posture = coordinates[POSTURE]
         return jax.nn.logsumexp(self._log_joint(posture)) - 0.5 * len(posture) * np.log(2 * np.pi).item()
 
     def residuals(self, pose: Float[Array, "dofs"]) -> Float[Array, "r"]:

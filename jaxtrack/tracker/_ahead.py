@@ -50,7 +50,7 @@ def _build(settings: Settings, cameras: Sequence[Camera], images: bool, keypoint
     begin = Streamed.begin.program(streamed, crops)
     leaves, mean, programs = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), begin.lowered().out_info)
     in_background(begin.compiled)
-    given = streamed, leaves, crops, np.zeros(2, np.uint32)
+    given = streamed, leaves, crops, np.zeros(2, np.uint32), np.int32(0)
     step = any_step.program(*given, True) if len(programs) == 1 else later_step.program(*given)
     step.lowered()
     summary = summarise.program(streamed, mean, _blank(len(mean), len(mean)), _blank(len(JOINTS)), _blank())

@@ -111,6 +111,7 @@ class Subject(eqx.Module):
     cues: tuple[Cue, ...]
     motion: Motion
     tracked: Bool[Array, "dofs"]
+    whole: bool = eqx.field(static=True, default=False)  # whether all is tracked
 
     @classmethod
     def checked(
@@ -137,7 +138,8 @@ class Subject(eqx.Module):
             raise InputError(f"motion must be a jaxtrack.motion.Motion, not {type(motion).__name__}")
         covariance = spread if spread.ndim == 2 else np.eye(dofs, dtype=np.float32) * spread**2
         moving: Any = _tracked(body, tracked)
-        return cls(body, stack_cameras(camera), start, covariance, checked_cues(cues), motion, moving)
+        cameras = stack_cameras(camera)
+        return cls(body, cameras, start, covariance, checked_cues(cues), motion, moving, bool(moving.all()))
 
     def pose(self, state: PyTree) -> Float[Array, "dofs"]:
         """The pose in a state of the motion model, with what is not tracked held at the start."""
@@ -145,6 +147,8 @@ class Subject(eqx.Module):
 
     def view(self, state: PyTree) -> View:
         view, previous = self.body.view(self.pose(state)), self.motion.previous_pose(self.body, state)
+        if self.whole and type(self.motion) is CentredAutoregressive:
+            view = dataclasses.replace(view, _centred=state.pose)
         if previous is None:
             return view
         return dataclasses.replace(view, previous=jnp.where(self.tracked, previous, self.start))

@@ -10,16 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxtrack._numerics.compile import tuned_jit, unoptimised_jit
 from jaxtrack._numerics.xla import ONE_THREAD
 from jaxtrack.cues import Scene
 from jaxtrack.inference import predict_moments
 from jaxtrack.motion import Autoregressive, CentredAutoregressive, SecondOrder
+from jaxtrack.tracker._arms import can_search, with_arm_found
 from jaxtrack.tracker._catalogue import CUES, NamedMethod
 from jaxtrack.tracker._crop import Crops
 from jaxtrack.tracker._pose_filter import PoseFilter, PoseInfo, PoseState
+from jaxtrack.tracker._pose_model import Evidence
 from jaxtrack.tracker._settings import Settings
 from jaxtrack.tracker._window import landmarks
 
@@ -45,6 +47,7 @@ class Report(NamedTuple):
         ahead: those expected in the next step, with which to place the windows.
         coverage: the fields of a `Coverage`, or none.
         figures: the filter's `FIGURES`, NaN where it has none.
+        moved: whether each arm was found in another place, and begun afresh there.
     """
 
     mean: Float[np.ndarray, "state"]
@@ -58,6 +61,7 @@ class Report(NamedTuple):
     coverage: tuple
     failed: Bool[np.ndarray, ""]
     figures: Float[np.ndarray, "figures"]
+    moved: Bool[np.ndarray, "2"]
 
     def figure(self, name: str) -> float:
         return float(self.figures[FIGURES.index(name)])
@@ -114,26 +118,34 @@ class Streamed(eqx.Module):
         )
 
     def _filtered(
-        self, key: PRNGKeyArray, state: PoseState, scene: Scene, first: Any
-    ) -> tuple[PoseState, PoseInfo]:
+        self, seed: Array, state: PoseState, scene: Scene, arm: Array, first: Any
+    ) -> tuple[PoseState, PoseInfo, Bool[Array, "2"]]:
         follow, method = self.filter, self.filter.inner_filter
+        key, moved = jax.random.wrap_key_data(seed, impl="threefry2x32"), jnp.zeros(2, bool)
         if isinstance(first, bool):
-            return follow.init(key, scene) if first else follow.step(key, state, scene)
+            return *(follow.init(key, scene) if first else follow.step(key, state, scene)), moved
         prior = state.inner_state
         belief = jax.tree.map(
             lambda a, b: jnp.where(first, a, b), prior, method.predict(prior, scene.seconds)
         )
-        return follow._observe(
-            scene, method.mean(belief), state.memories, lambda evidence: method.update(key, belief, evidence)
-        )
 
-    def step(self, leaves: list[Array], crops: Crops, seed: Array, first: Any) -> tuple[list[Array], tuple]:
-        """Filter one frame: the next leaves, and the fields of a `Report`."""
+        def condition(evidence: Evidence) -> tuple:
+            nonlocal moved
+            updated, info = method.update(key, belief, evidence)
+            if can_search(follow.subject, updated):
+                updated, moved = with_arm_found(follow.subject, updated, evidence, arm, seed[0])
+            return updated, info
+
+        after, info = follow._observe(scene, method.mean(belief), state.memories, condition)
+        return after, info, moved
+
+    def step(
+        self, leaves: list[Array], crops: Crops, seed: Array, arm: Array, first: Any
+    ) -> tuple[list[Array], tuple]:
+        """Filter one frame, and search for one `arm`: the next leaves, and the fields of a `Report`."""
         follow, scene = self.filter, crops.scene
         before = jax.tree.unflatten(jax.tree.structure(Streamed._before.eval_shape(self, scene)), leaves)
-        after, info = self._filtered(
-            jax.random.wrap_key_data(seed, impl="threefry2x32"), before, scene, first
-        )
+        after, info, moved = self._filtered(seed, before, scene, arm, first)
         mean, covariance = follow.moments(after)
         earlier, spread = (mean, covariance) if first is True else follow.moments(before)
         expected, predicted, gain = predict_moments(follow.model, earlier, spread, scene.seconds)
@@ -142,9 +154,8 @@ class Streamed(eqx.Module):
         def sight(pose: Array) -> Array:
             return jax.vmap(landmarks, (None, 0))(follow.subject.body.view(pose), crops.cameras)
 
-        seen, ahead = jax.vmap(sight)(
-            jnp.stack([follow.pose(mean), 2 * follow.pose(mean) - follow.pose(earlier)])
-        )
+        pose = follow.pose(mean)
+        seen, ahead = jax.vmap(sight)(jnp.stack([pose, pose + ~moved.any() * (pose - follow.pose(earlier))]))
         values = [getattr(info, name) for name in FIGURES]
         figures = jnp.array([jnp.nan if value is None else value for value in values], jnp.float32)
         leaves = [
@@ -156,10 +167,11 @@ class Streamed(eqx.Module):
             *link,
             seen,
             ahead,
-            follow.pose(mean),
+            pose,
             tuple(info.coverage or ()),
             info.failed,
             figures,
+            moved,
         )
 
 

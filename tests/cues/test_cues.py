@@ -106,7 +106,7 @@ def test_gradients_in_pose_dimensions_and_camera_match_finite_differences(walk):
 def test_the_foreground_gradient_written_by_hand_is_that_of_autodiff(walk):
     body, camera, poses, _ = walk
     tiles = prepare(cues.Foreground(), *walk).tiles
-    shapes = _coverage._shapes(view_of(body, poses[0], camera).outline, tiles)
+    shapes = _coverage._shapes(view_of(body, poses[0], camera).outline)
     both = jax.jit(jax.grad(_coverage._value_and_gradient, has_aux=True))
     np.testing.assert_allclose(*both(shapes, tiles), rtol=1e-3, atol=1e-3)
 
