@@ -12,7 +12,6 @@ from av.video.reformatter import VideoReformatter
 from jaxtrack._writing import replacing
 
 _TICK = Fraction(1, 90_000)  # seconds
-_QUICK = {"x264-params": "subme=0:partitions=none:weightp=0:scenecut=0:aq-mode=0"}
 
 
 def write_video(
@@ -25,14 +24,14 @@ def write_video(
 ) -> None:
     """Encode (time, RGB image) pairs, unless there are none. A lower `quality` is better, as in x264.
 
-    `quick` takes a quarter less time, and writes a seventh more bytes.
+    `quick` takes less time, and writes more bytes.
     """
     frames = iter(frames)
     if (first := next(frames, None)) is None:
         return
     began, (height, width, _) = first[0], first[1].shape
     with replacing(path) as partial, av.open(f"file:{partial}", "w", "mp4") as container:
-        options = {"preset": "superfast", "crf": str(quality), "bf": "0"} | (_QUICK if quick else {})
+        options = {"preset": "ultrafast" if quick else "superfast", "crf": str(quality), "bf": "0"}
         stream = container.add_stream("libx264", Fraction(frame_rate).limit_denominator(1001), options)
         codec = stream.codec_context
         codec.width, codec.height, codec.pix_fmt = width + width % 2, height + height % 2, "yuv420p"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import jax
@@ -17,9 +17,10 @@ from jaxtrack.vision import Camera, moved_camera
 from jaxtrack.viz._figure import CHAINS, LOST, UNSEEN, side_colour
 
 _MOST_SAMPLES = 12
+_REMEMBERED_WORDS = 256
 _REGION = 2.146  # standard deviations that hold 90% of a normal in two dimensions
 _LIMB_JOINTS = slice(5, 17)
-_FINER = 2  # Pillow's lines have hard edges, so they are drawn this much larger and reduced
+_SMALL = 1050  # pixels; Pillow's lines have hard edges, so a smaller picture's are drawn larger and reduced
 _BLANK, _DOUBT, _KEYPOINT = "#202226", "#ffee40", "#60ff80"
 _MOSAIC_SIDE = 1920  # pixels
 _INSET_METRES = 2.2
@@ -81,9 +82,10 @@ def _region(
     low = np.clip(low, 0, np.subtract(size, 1)).astype(int)
     (left, top), (right, bottom) = low, np.clip(np.ceil(high), low + 1, size).astype(int)
     part = Image.fromarray(picture[top:bottom, left:right])
-    part = part.resize((finer * part.width, finer * part.height), Image.Resampling.NEAREST)
+    if finer > 1:
+        part = part.resize((finer * part.width, finer * part.height), Image.Resampling.NEAREST)
     yield ImageDraw.Draw(part, "RGBA"), low
-    picture[top:bottom, left:right] = np.asarray(part.reduce(finer))
+    picture[top:bottom, left:right] = np.asarray(part.reduce(finer) if finer > 1 else part)
 
 
 def _draw_doubt(
@@ -116,7 +118,9 @@ class Painter:
         self._body, self._first = body, camera
         self._size = int(np.asarray(camera.size)[0]), int(np.asarray(camera.size)[1])
         self._unit = max(1.0, max(self._size) / 700)  # a thin line's width, in pixels
+        self._finer = 2 if max(self._size) < _SMALL else 1
         self._font = ImageFont.load_default(round(14 * self._unit))
+        self._word = lru_cache(_REMEMBERED_WORDS)(self._lettered)
 
     def __call__(
         self,
@@ -173,11 +177,18 @@ class Painter:
                 ):
                     draw.circle(place, radius, _ink(_KEYPOINT, round(0.3 + 0.7 * min(confidence, 1), 2)))
 
+    def _lettered(self, word: str) -> np.ndarray:
+        """The mask of a word and the space after it. Lettering is slow, and most words recur."""
+        mask = Image.new("L", (math.ceil(self._font.getlength(f"{word} ")), round(18 * self._unit)))
+        ImageDraw.Draw(mask).text((0, 0), word, 255, self._font)
+        return np.asarray(mask)
+
     def _write(self, picture: np.ndarray, place: np.ndarray, text: str, ground: tuple[int, ...]) -> None:
-        box = np.reshape(self._font.getbbox(text), (2, 2)) + place + 4 * self._unit * np.array([[-1], [1]])
+        letters = Image.fromarray(np.hstack([self._word(word) for word in text.split(" ")]))
+        box = np.array([[-4, 0], [0, 1]]) * self._unit + place + [(0, 0), letters.size]
         with _region(picture, box[0], box[1] + 1) as (draw, corner):
             draw.rectangle(_flat(box - corner), ground)
-            draw.text(tuple((place - corner).tolist()), text, "white", self._font)
+            draw.bitmap(tuple((place - corner).round().tolist()), letters, "white")
 
     def _variances(self, joints_sd: np.ndarray, joints: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Variances along the world's axes, split into what the camera sees and what is along its ray.
@@ -206,9 +217,9 @@ class Painter:
         marks: Marks,
     ) -> None:
         points = np.vstack([*outlines, *joints, joints[0] - radii, joints[0] + radii])
-        width, margin = round(_FINER * self._unit), 4 * self._unit
-        with _region(picture, points.min(0) - margin, points.max(0) + margin, _FINER) as (draw, corner):
-            outlines, joints = (_FINER * (pixels + 0.5 - corner) - 0.5 for pixels in (outlines, joints))
+        width, margin = round(self._finer * self._unit), 4 * self._unit
+        with _region(picture, points.min(0) - margin, points.max(0) + margin, self._finer) as (draw, corner):
+            outlines, joints = (self._finer * (pixels + 0.5 - corner) - 0.5 for pixels in (outlines, joints))
             for part in np.argsort(-depths):
                 name, corners = self._body.skeleton.parts[part].name, _flat(outlines[part])
                 astray = lost or _is_marked(name, marks.lost_joints)
@@ -217,7 +228,7 @@ class Painter:
                 draw.polygon(corners, _ink(colour, 0.04 if guessed else 0.12))
                 draw.line(corners + corners[:2], _ink(colour, 0.9), max(1, width // 2) if guessed else width)
             guesses = marks.unseen if lost else marks.unseen | marks.lost_joints
-            _draw_doubt(draw, joints, _FINER * radii, lost, guesses, max(1, width // 2))
+            _draw_doubt(draw, joints, self._finer * radii, lost, guesses, max(1, width // 2))
 
     def _draw_side_view(
         self,
@@ -231,7 +242,7 @@ class Painter:
     ) -> None:
         (height, width, _), margin = picture.shape, round(6 * self._unit)
         side = min(width, height) * 3 // 10
-        inset = Image.new("RGB", (_FINER * side, _FINER * side), _BLANK)
+        inset = Image.new("RGB", (self._finer * side, self._finer * side), _BLANK)
         draw, scale = ImageDraw.Draw(inset, "RGBA"), inset.width / _INSET_METRES
         # Level axes: along the floor away from the camera, and down.
         down = -self._rotation[:, 2]
@@ -244,13 +255,13 @@ class Painter:
         _draw_doubt(draw, pixels, scale * radii, lost, unseen, 1)
         for name, chain in CHAINS:
             colour = LOST if lost else UNSEEN if unseen[chain[-1]] else side_colour(name)
-            draw.line(_flat(pixels[0, chain]), colour, round(_FINER * self._unit))
+            draw.line(_flat(pixels[0, chain]), colour, round(self._finer * self._unit))
         corner = (width - side - margin, height - side - margin)
         low = seen[seen[:, 1] > corner[1], 0]
         if low.size and low.max() > corner[0] and low.min() > side + margin:  # it would hide the person
             corner = (margin, corner[1])
-        inset = inset.reduce(_FINER)
-        ImageDraw.Draw(inset).text((margin / 2, 0), "side", "#909090", self._font)
+        inset = inset.reduce(self._finer)
+        ImageDraw.Draw(inset).bitmap((margin // 2, 0), Image.fromarray(self._word("side")), "#909090")
         picture[corner[1] : corner[1] + side, corner[0] : corner[0] + side] = np.asarray(inset)
 
 
