@@ -63,9 +63,9 @@ class Bench:
         plugins = {"jax-cuda12-plugin": "[cuda12]", "jax-cuda13-plugin": "[cuda13]", "libtpu": "[tpu]"}
         extra = next((extra for package, extra in plugins.items() if package in installed), "")
         peers = ["blackjax==1.7.1", "cuthbert==0.1.1", "dynamax==1.0.3", "smcx==2.1.0"]
-        return self.environment(
-            "jax", [f"jax{extra}=={version('jax')}", f"equinox=={version('equinox')}", *peers]
-        )
+        # The samplers' density comes from jaxtrack's body, which imports these.
+        shared = [f"{name}=={version(name)}" for name in ("equinox", "jaxtyping", "optax", "pillow")]
+        return self.environment("jax", [f"jax{extra}=={version('jax')}", *shared, *peers])
 
     def call(self, function: Callable, python: Path | None = None, **arguments: Any) -> dict[str, Any]:
         """Call a row's function in a fresh process with no compilation cache. It returns a dict of arrays."""
