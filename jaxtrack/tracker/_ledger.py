@@ -15,14 +15,13 @@ from jaxtrack.tracker.clip._result import Fitted
 # The columns of `Steps.figures`: whether the body and each limb is lost, four flags, the seconds for which
 # each joint has gone unseen, and the filter's figures.
 _LOST = np.arange(1 + len(LIMBS))
-_ARMS = _LOST[1:3]
 _STARTED, _HELD, _ABSENT, _UNPROVEN = range(len(_LOST), len(_LOST) + 4)
 _UNSEEN = slice(_UNPROVEN + 1, _UNPROVEN + 1 + len(JOINTS))
 COLUMNS = _UNSEEN.stop + len(FIGURES)
 _FORGETTING = 0.5  # seconds unseen after which a joint is mostly a guess
 _HELD_SD = 1.0  # metres and radians, in a frame that was not tracked
 _ANGLE_ERROR = 0.075  # radians; set on the leg angles of the clips that have them
-_ASTRAY = 0.3  # seconds for which an arm counts as lost before it is found in another place
+_ASTRAY = 0.3  # seconds for which a limb counts as lost before it is found in another place
 _TICK = 1e-4  # seconds; less than any frame lasts
 
 
@@ -35,7 +34,7 @@ def with_filtered(
     row[[0, _STARTED, _UNPROVEN]] = row[0] or record.blind or record.shaken, first, not proven
     follows = smooth and not first and not report.moved.any()
     link = (report.gain, report.residual, report.offset) if follows else None
-    steps = steps.with_marked(_ARMS, np.where(report.moved, frame.time - _ASTRAY, np.inf), True)
+    steps = steps.with_marked(_LOST[1:], np.where(report.moved, frame.time - _ASTRAY, np.inf), True)
     steps = steps.with_step((frame.index, frame.time), report.mean, report.covariance, row, link)
     # A doubt that has lasted long enough to count did so from its beginning.
     return steps.with_marked(_LOST, np.where(record.lost, frame.time - record.doubted + _TICK, np.inf), True)

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from jaxtrack._errors import InputError
-from jaxtrack.tracker._arms import NEITHER, arm_due
 from jaxtrack.tracker._data import Frame
+from jaxtrack.tracker._limbs import NO_LIMB, limb_due
 from jaxtrack.tracker._rig import Rig
 from jaxtrack.tracker._streaming import Report, Streamed, any_step, first_step, later_step
 from jaxtrack.tracker._window import Window
@@ -52,8 +52,8 @@ class Stepper:
     def _send(self, work: Work) -> tuple:
         crops = self._rig.crops_in(work.frame, work.windows, work.seconds)
         seed = np.random.SeedSequence([self._seed, work.frame.index, work.branch]).generate_state(2)
-        arm = np.int32(arm_due(work.frame.time, work.seconds) if work.start is None else NEITHER)
-        given = work.belief, crops, seed, arm
+        limb = np.int32(limb_due(work.frame.time, work.seconds) if work.start is None else NO_LIMB)
+        given = work.belief, crops, seed, limb
         if self.one_program:
             return any_step(self._streamed, *given, work.start is not None)
         return later_step(self._streamed, *given) if work.start is None else first_step(work.start, *given)

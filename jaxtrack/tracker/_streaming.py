@@ -17,9 +17,9 @@ from jaxtrack._numerics.xla import ONE_THREAD
 from jaxtrack.cues import Scene
 from jaxtrack.inference import predict_moments
 from jaxtrack.motion import Autoregressive, CentredAutoregressive, SecondOrder
-from jaxtrack.tracker._arms import can_search, with_arm_found
 from jaxtrack.tracker._catalogue import CUES, NamedMethod
 from jaxtrack.tracker._crop import Crops
+from jaxtrack.tracker._limbs import COUNT, can_search, with_limb_found
 from jaxtrack.tracker._pose_filter import PoseFilter, PoseInfo, PoseState
 from jaxtrack.tracker._pose_model import Evidence
 from jaxtrack.tracker._settings import Settings
@@ -47,7 +47,7 @@ class Report(NamedTuple):
         ahead: those expected in the next step, with which to place the windows.
         coverage: the fields of a `Coverage`, or none.
         figures: the filter's `FIGURES`, NaN where it has none.
-        moved: whether each arm was found in another place, and begun afresh there.
+        moved: whether each limb was found in another place, and begun afresh there.
     """
 
     mean: Float[np.ndarray, "state"]
@@ -61,7 +61,7 @@ class Report(NamedTuple):
     coverage: tuple
     failed: Bool[np.ndarray, ""]
     figures: Float[np.ndarray, "figures"]
-    moved: Bool[np.ndarray, "2"]
+    moved: Bool[np.ndarray, "limbs"]
 
     def figure(self, name: str) -> float:
         return float(self.figures[FIGURES.index(name)])
@@ -118,10 +118,10 @@ class Streamed(eqx.Module):
         )
 
     def _filtered(
-        self, seed: Array, state: PoseState, scene: Scene, arm: Array, first: Any
-    ) -> tuple[PoseState, PoseInfo, Bool[Array, "2"]]:
+        self, seed: Array, state: PoseState, scene: Scene, limb: Array, first: Any
+    ) -> tuple[PoseState, PoseInfo, Bool[Array, "limbs"]]:
         follow, method = self.filter, self.filter.inner_filter
-        key, moved = jax.random.wrap_key_data(seed, impl="threefry2x32"), jnp.zeros(2, bool)
+        key, moved = jax.random.wrap_key_data(seed, impl="threefry2x32"), jnp.zeros(COUNT, bool)
         if isinstance(first, bool):
             return *(follow.init(key, scene) if first else follow.step(key, state, scene)), moved
         prior = state.inner_state
@@ -133,19 +133,19 @@ class Streamed(eqx.Module):
             nonlocal moved
             updated, info = method.update(key, belief, evidence)
             if can_search(follow.subject, updated):
-                updated, moved = with_arm_found(follow.subject, updated, evidence, arm, seed[0])
+                updated, moved = with_limb_found(follow.subject, updated, evidence, limb, seed[0])
             return updated, info
 
         after, info = follow._observe(scene, method.mean(belief), state.memories, condition)
         return after, info, moved
 
     def step(
-        self, leaves: list[Array], crops: Crops, seed: Array, arm: Array, first: Any
+        self, leaves: list[Array], crops: Crops, seed: Array, limb: Array, first: Any
     ) -> tuple[list[Array], tuple]:
-        """Filter one frame, and search for one `arm`: the next leaves, and the fields of a `Report`."""
+        """Filter one frame, and search for one `limb`: the next leaves, and the fields of a `Report`."""
         follow, scene = self.filter, crops.scene
         before = jax.tree.unflatten(jax.tree.structure(Streamed._before.eval_shape(self, scene)), leaves)
-        after, info, moved = self._filtered(seed, before, scene, arm, first)
+        after, info, moved = self._filtered(seed, before, scene, limb, first)
         mean, covariance = follow.moments(after)
         earlier, spread = (mean, covariance) if first is True else follow.moments(before)
         expected, predicted, gain = predict_moments(follow.model, earlier, spread, scene.seconds)
