@@ -42,6 +42,7 @@ _SPECK = 0.006  # the share of the body's area below which a limb shows too litt
 # A limb's fit is the share of it that looks like the person, less this many times the share left bare. These
 # and the following were set by plotting the fit against the error on the clips of `experiments.everyday`.
 _BARE_WEIGHT, _LIMB_FIT, _SLIPPED, _SOME_BARE = 4.0, 0.3, 0.1, 0.04
+_SETTLING = 0.15  # seconds for which a limb that the search has moved is still only roughly placed
 _SHAKEN = 2.0  # seconds after a slip for which limbs may be on each other's places, which no pixel shows
 
 
@@ -52,11 +53,13 @@ class Verdict(NamedTuple):
         doubts: against the whole body, and then against each of `LIMBS`.
         unseen: the joints that nothing in this frame shows.
         slipped: a limb has left the person, and no keypoints say where it belongs.
+        moved: the limbs that were found in another place.
     """
 
     doubts: Bool[np.ndarray, "5"]
     unseen: Bool[np.ndarray, "joints"]
     slipped: bool
+    moved: Bool[np.ndarray, "4"]
 
 
 def _in_view(seen: np.ndarray, sizes: np.ndarray) -> Bool[np.ndarray, "cameras joints"]:
@@ -108,7 +111,7 @@ def judge(body: Body, report: Report, frame: Frame, sizes: np.ndarray, lost: boo
         (doubts, slipped), shown = _image_doubts(body, report, lost), in_view & bool(frame.images)
         slipped &= frame.keypoints is None
     doubts[0] |= report.failed or in_view.mean(1).max() < _OUT_OF_VIEW
-    return Verdict(doubts, ~shown.any(0), slipped)
+    return Verdict(doubts, ~shown.any(0), slipped, report.moved)
 
 
 class Record(NamedTuple):
@@ -118,10 +121,12 @@ class Record(NamedTuple):
     unseen: Any
     dark: Any  # in which nothing at all was seen
     steady: Any  # since the last slip
+    placed: Any  # since each limb was last found in another place
 
     @classmethod
     def fresh(cls) -> "Record":
-        return cls(np.zeros(1 + len(LIMBS)), np.full(len(JOINTS), np.inf), np.array(0.0), np.array(np.inf))
+        unseen, placed = np.full(len(JOINTS), np.inf), np.full(len(LIMBS), np.inf)
+        return cls(np.zeros(1 + len(LIMBS)), unseen, np.array(0.0), np.array(np.inf), placed)
 
     def after(self, verdict: Verdict, seconds: float) -> "Record":
         unseen, dark = (
@@ -129,7 +134,11 @@ class Record(NamedTuple):
             (self.dark + seconds) * verdict.unseen.all(),
         )
         steady = 0.0 if verdict.slipped else self.steady + seconds
-        return Record((self.doubted + seconds) * verdict.doubts, unseen, np.array(dark), np.array(steady))
+        doubted, placed = (
+            (self.doubted + seconds) * verdict.doubts,
+            np.where(verdict.moved, 0, self.placed + seconds),
+        )
+        return Record(doubted, unseen, np.array(dark), np.array(steady), placed)
 
     @property
     def blind(self) -> bool:
@@ -140,6 +149,11 @@ class Record(NamedTuple):
     def shaken(self) -> bool:
         """Whether a limb slipped so lately that the pose cannot be trusted."""
         return bool(self.steady < _SHAKEN)
+
+    @property
+    def settling(self) -> Bool[np.ndarray, "4"]:
+        """Whether each of `LIMBS` was moved so lately that its place is rough."""
+        return self.placed < _SETTLING
 
     @property
     def lost(self) -> Bool[np.ndarray, "5"]:

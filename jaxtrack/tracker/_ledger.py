@@ -7,6 +7,7 @@ import numpy as np
 from jaxtrack.body import JOINTS
 from jaxtrack.tracker._audit import LIMBS, Record
 from jaxtrack.tracker._data import Estimate, Frame
+from jaxtrack.tracker._limbs import PERIODS
 from jaxtrack.tracker._smoother import Steps
 from jaxtrack.tracker._streaming import FIGURES, Report, Streamed
 from jaxtrack.tracker._summary import Summary, summaries
@@ -21,7 +22,6 @@ COLUMNS = _UNSEEN.stop + len(FIGURES)
 _FORGETTING = 0.5  # seconds unseen after which a joint is mostly a guess
 _HELD_SD = 1.0  # metres and radians, in a frame that was not tracked
 _ANGLE_ERROR = 0.075  # radians; set on the leg angles of the clips that have them
-_ASTRAY = 0.3  # seconds for which a limb counts as lost before it is found in another place
 _TICK = 1e-4  # seconds; less than any frame lasts
 
 
@@ -32,9 +32,11 @@ def with_filtered(
     row = np.zeros(COLUMNS)
     row[_LOST], row[_UNSEEN], row[_UNSEEN.stop :] = record.lost, record.unseen, report.figures
     row[[0, _STARTED, _UNPROVEN]] = row[0] or record.blind or record.shaken, first, not proven
+    row[_LOST[1:]] = record.lost[1:] | record.settling
     follows = smooth and not first and not report.moved.any()
     link = (report.gain, report.residual, report.offset) if follows else None
-    steps = steps.with_marked(_LOST[1:], np.where(report.moved, frame.time - _ASTRAY, np.inf), True)
+    # A limb that is found elsewhere may have been astray since the search before.
+    steps = steps.with_marked(_LOST[1:], np.where(report.moved, frame.time - PERIODS + _TICK, np.inf), True)
     steps = steps.with_step((frame.index, frame.time), report.mean, report.covariance, row, link)
     # A doubt that has lasted long enough to count did so from its beginning.
     return steps.with_marked(_LOST, np.where(record.lost, frame.time - record.doubted + _TICK, np.inf), True)

@@ -36,6 +36,7 @@ _PARTS = [
 ]
 _PRIORS = (Collisions, Floor, JointLimits, Posture)
 _TURNS, _INTERVAL = (0, 1, 2, 0, 1, 3), 0.1  # arms stray more often; seconds from one turn to the next
+PERIODS = _INTERVAL * len(_TURNS) / np.bincount(_TURNS)  # seconds between two searches for each limb
 _KEPT, _TRIES = 8, 8  # places kept from round to round, and those tried for each
 _SPREADS = (np.inf, 0.25, 0.12)  # radians about the kept places in each round; at first, anywhere
 _NEARBY = 0.08  # likewise about the track's own place

@@ -200,11 +200,13 @@ def test_a_bad_upcoming_frame_is_refused_only_in_its_turn(walk, markers):
         tracker.step(state, frames[1])
 
 
-def test_the_step_lowers_for_cuda_and_tpu(walk, video, markers):
-    frame = dataclasses.replace(video[0], keypoints=markers[0].keypoints)
+@pytest.mark.parametrize("keypoints", [True, False])
+def test_the_step_lowers_for_cuda_and_tpu(walk, video, markers, keypoints):
+    frame = dataclasses.replace(video[0], keypoints=markers[0].keypoints if keypoints else None)
     tracker = Tracker(frame, walk.start, [walk.camera], settings=preset(refine=False))
     track, program = tracker.init().best, tracker._streamed
-    arguments = program, track.belief, tracker._rig.crops(frame, track.ahead, 1 / 30), np.uint32([0, 1]), True
+    crops = tracker._rig.crops(frame, track.ahead, 1 / 30)
+    arguments = program, track.belief, crops, np.uint32([0, 1]), np.int32(0), True
     with jax.default_matmul_precision("highest"):  # as `tuned_jit` traces it
         text = jax.export.export(jax.jit(type(program).step), platforms=("cuda", "tpu"))(
             *arguments
