@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxtrack._numerics.xla import stored
 from jaxtrack.body import Outline
@@ -17,6 +17,8 @@ from jaxtrack.body import Outline
 TILE = 8  # pixels
 NEAREST = 6  # parts
 LEAST_ODDS = 0.02  # of the background, against a part that surely covers the pixel
+DEPTH_SOFTNESS = 0.04  # metres over which one part passes behind another
+BEHIND = 0.1  # the factor on the odds of a part that another hides
 
 
 class Tiles(NamedTuple):
@@ -37,6 +39,18 @@ class Tiles(NamedTuple):
     background: Float[Array, "tile tiles"]
     parts: Float[Array, "tile nearest tiles"]
     in_front: Float[Array, "tile nearest tiles"]
+
+
+class Prepared(NamedTuple):
+    """The sampled pixels of one frame, with every part's density at each."""
+
+    pixels: Float[Array, "2 n"]
+    areas: Float[Array, "n"]
+    bins: Int[Array, "n"]
+    background: Float[Array, "n"]
+    parts: Float[Array, "parts n"]
+    tiles: Tiles
+    marked: Float[Array, "parts n"]  # the chance that a pixel shows each part, by the first frame's colours
 
 
 def tiled(

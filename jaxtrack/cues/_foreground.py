@@ -5,6 +5,7 @@ that part covers it. So no pixel counts twice, and foreground that no part cover
 that one does. The sum runs over a stratified sample of the pixels where the answer is in doubt.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -12,13 +13,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxtrack._errors import InputError
 from jaxtrack.body import Outline, Skeleton, View
 from jaxtrack.cues._base import Coverage, Cue, Scene
 from jaxtrack.cues._colour import background_density, bin_of, histograms, opponent, smoothed
-from jaxtrack.cues._coverage import TILE, Tiles, log_coverage, tiled
+from jaxtrack.cues._coverage import BEHIND, DEPTH_SOFTNESS, TILE, Prepared, log_coverage, tiled
+from jaxtrack.cues._limb import limb_likelihood
 from jaxtrack.vision import blur
 
 _FIRST_FRAME = 1.0  # seconds of video that the first frame counts for in the histograms
@@ -31,8 +33,6 @@ _WELL_WITHIN = (
     0.6,
     0.15,
 )  # the squared share of a part's half-width within which a pixel is its own, and softness
-DEPTH_SOFTNESS = 0.04  # metres over which one part passes behind another
-BEHIND = 0.1  # the factor on the odds of a part that another hides
 _TEXTURED = 0.04  # the slope of brightness, per pixel, from which a background pixel is a full witness
 _MATCHING = (
     0.55,
@@ -52,16 +52,6 @@ class _Memory(NamedTuple):
     first: Float[Array, "parts bins"]
     recent: Float[Array, "parts bins"]
     marked: Float[Array, "parts bins"]  # the first frame's probabilities, which no later fit changes
-
-
-class Prepared(NamedTuple):
-    pixels: Float[Array, "2 n"]
-    areas: Float[Array, "n"]
-    bins: Int[Array, "n"]
-    background: Float[Array, "n"]
-    parts: Float[Array, "parts n"]
-    tiles: Tiles
-    marked: Float[Array, "parts n"]  # the chance that a pixel shows each part, by the first frame's colours
 
 
 @cache
@@ -198,6 +188,13 @@ class Foreground(Cue):
 
     def log_likelihood(self, view: View, prepared: Prepared) -> Float[Array, ""]:
         return self.weight * log_coverage(view.outline, prepared.tiles)
+
+    def _of_limb(
+        self, outline: Outline, prepared: Prepared, first: Array, count: int
+    ) -> Callable[[Outline], Array]:
+        """The log likelihood, but for a constant, as a function of where `count` parts from `first` lie."""
+        unweighted = limb_likelihood(outline, prepared, first, count)
+        return lambda moved: self.weight * unweighted(moved)
 
     def _owned(self, view: View, prepared: Prepared) -> tuple[Array, Array]:
         """The area of each pixel within each part, and the chance that it shows that part."""

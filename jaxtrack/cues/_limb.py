@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtrack.body import Outline
-from jaxtrack.cues._coverage import LEAST_ODDS, total
-from jaxtrack.cues._foreground import BEHIND, DEPTH_SOFTNESS, Prepared
+from jaxtrack.cues._coverage import BEHIND, DEPTH_SOFTNESS, LEAST_ODDS, Prepared, total
 
 
 def _step(x: Array) -> Array:

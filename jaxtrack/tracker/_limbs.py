@@ -16,8 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtrack._archive import read_shipped
 from jaxtrack.body import DOF_SUBSETS, Body
 from jaxtrack.cues import Collisions, Floor, Foreground, JointLimits, Posture
-from jaxtrack.cues._limb import limb_likelihood
-from jaxtrack.inference.filters._assumed_density import GaussianHMCState
+from jaxtrack.inference.filters import GaussianHMCState
 from jaxtrack.motion import Autoregressive, CentredPosePrior, Moving
 from jaxtrack.tracker._pose_model import Evidence, Subject
 from jaxtrack.vision import Camera
@@ -99,12 +98,12 @@ def _judged(subject: Subject, evidence: Evidence, held: Moving, moved: Moving, f
     def through(camera: Camera, own: Any) -> tuple[Array, Array]:
         old, new = before.through(camera).outline, view.through(camera).outline
         apart = jnp.linalg.norm(new.end - old.end, axis=0) * old.depths[1] / camera.focal.mean()
-        fit = limb_likelihood(old, own, first, len(_PARTS[0]))(new)
+        fit = foreground._of_limb(old, own, first, len(_PARTS[0]))(new)
         return fit, jax.lax.dynamic_slice_in_dim(apart, first, 2).mean()
 
     fits, apart = jax.vmap(through)(evidence.cameras["image"], pixels)
     priors = (c.log_likelihood(view, own) for c, own in given if isinstance(c, _PRIORS))
-    return sum(priors, start=foreground.weight * fits.sum()), apart.max() > _ELSEWHERE
+    return sum(priors, start=fits.sum()), apart.max() > _ELSEWHERE
 
 
 def _best_place(

@@ -10,7 +10,6 @@ import pytest
 from jaxtrack import InputError, cues
 from jaxtrack.body import JOINTS, Body
 from jaxtrack.cues import Scene, _coverage
-from jaxtrack.cues._limb import limb_likelihood
 from jaxtrack.tracker import synthetic_walk
 from jaxtrack.tracker._crop import crop
 from jaxtrack.tracker._window import SIZE, Window
@@ -116,10 +115,10 @@ def test_a_limb_judged_alone_changes_the_foreground_as_the_whole_cue_does(walk):
     body, camera, poses, _ = walk
     cue, first = cues.Foreground(), [part.name for part in body.skeleton.parts].index("right_thigh")
     prepared = prepare(cue, *walk)
-    alone = limb_likelihood(view_of(body, poses[1], camera).outline, prepared, first, 3)
+    alone = cue._of_limb(view_of(body, poses[1], camera).outline, prepared, first, 3)
     moved = [nudged(body, poses[1], right_hip_flexion=angle) for angle in (0.0, -0.2, -0.1, 0.1, 0.2)]
     whole = np.array([likelihood(cue, prepared, body, camera, pose) for pose in moved])
-    found = np.array([cue.weight * alone(view_of(body, pose, camera).outline) for pose in moved])
+    found = np.array([alone(view_of(body, pose, camera).outline) for pose in moved])
     assert (whole[1:] < whole[0] - 3).all()
     np.testing.assert_allclose(found - found[0], whole - whole[0], rtol=0.15)
 
