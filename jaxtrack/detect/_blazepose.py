@@ -123,8 +123,13 @@ class BlazePose:
     def _support(
         self, image: UInt8[np.ndarray, "height width 3"], sighting: Sighting
     ) -> Float[np.ndarray, " joints"]:
-        """How well a second look bears out each joint, from 0 to 1."""
-        return np.exp(-0.5 * (self._wavering(image, sighting) / _REPEATABLE) ** 2)
+        """How well two more looks bear out each joint, from 0 to 1. One alone often repeats a mistake."""
+        assert sighting.region
+        closer = self._look(
+            image, Region(sighting.region.centre, 0.9 * sighting.region.side, sighting.region.angle + 0.15)
+        )
+        moved = 1.0 if closer is None else sighting.distances(closer.points) / sighting.size
+        return np.exp(-0.5 * (np.maximum(self._wavering(image, sighting), moved) / _REPEATABLE) ** 2)
 
     def _wavering(
         self, image: UInt8[np.ndarray, "height width 3"], sighting: Sighting

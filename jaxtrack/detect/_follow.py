@@ -2,13 +2,16 @@
 
 import abc
 import collections
-from collections.abc import Callable
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from jaxtrack.detect._answers import checked_people
 from jaxtrack.detect._blazepose import BlazePose, explained, views
+from jaxtrack.detect._lookout import Lookout
 from jaxtrack.detect._region import Region
 from jaxtrack.detect._sighting import Sighting
 from jaxtrack.detect._track import Candidate, Frame, Track, Trail, match
@@ -31,8 +34,12 @@ class Follower(abc.ABC):
         self._live: list[Track] = []
         self._time = -np.inf
 
-    def add(self, frame: Frame) -> None:
-        """Take the next frame."""
+    def follow(self, frames: Iterable[Frame]) -> None:
+        """Take all the frames."""
+        for frame in frames:
+            self._add(frame)
+
+    def _add(self, frame: Frame) -> None:
         self._live = [
             track
             for track in self._live
@@ -79,6 +86,18 @@ class BlazePoseFollower(Follower):
         self._model, self._everyone = model, everyone
         self._past: collections.deque[Frame] = collections.deque()
         self._searches, self._searched = 0, -np.inf
+        self._lookout = Lookout(model)
+
+    def follow(self, frames: Iterable[Frame]) -> None:
+        # A camera's driver may reuse its buffer.
+        copies = (dataclasses.replace(frame, image=frame.image.copy("K")) for frame in frames)
+        for frame, following in itertools.pairwise(itertools.chain(copies, [None])):
+            assert frame
+            if following:
+                seen = (track for track in self._live if track.trail.time == self._time)
+                trails = (track.trail for track in seen if track.shot == following.shot)
+                self._lookout.look_past(trails, frame, following)
+            self._add(frame)
 
     def _detect(self, frame: Frame) -> None:
         if self._past and self._past[-1].shot != frame.shot:
@@ -111,15 +130,11 @@ class BlazePoseFollower(Follower):
             if track.trail.size > 0.8 * _RIVAL_SIZE * size or track.weight > _RIVAL_WEIGHT * weight
         ]
 
-    def _look_along(self, trail: Trail, frame: Frame) -> Sighting | None:
-        assert trail.last.region
-        return self._model._look(frame.image, trail.last.region.moved(trail.shift(frame.time)))
-
     def _continue(self, frame: Frame) -> None:
         """Look for each person where they are expected. A look that slid onto someone else is dropped."""
         found: list[Sighting] = []
         for track in sorted(self._live, key=lambda track: -track.trail.time):
-            sighting = self._look_along(track.trail, frame)
+            sighting = self._lookout.look(track.trail, frame)
             sure = sighting and (track.trail.time == self._time or sighting.score > _REGAINED)
             if sighting and sure and not any(sighting.repeats(other) for other in found):
                 found.append(sighting)
@@ -165,7 +180,7 @@ class BlazePoseFollower(Follower):
         """Fill in the frames that passed before a person was found."""
         trail = Trail(found)
         for frame in reversed(self._past):
-            sighting = None if frame.index in track.sightings else self._look_along(trail, frame)
+            sighting = None if frame.index in track.sightings else self._lookout.look(trail, frame)
             if not sighting or sighting.score < _REGAINED:
                 return
             candidate = Candidate(frame, sighting)
@@ -177,7 +192,6 @@ class BlazePoseFollower(Follower):
                 track.doubt(frame.index, self._model._support(frame.image, sighting))
 
     def _remember(self, frame: Frame) -> None:
-        frame.image = frame.image.copy("K")  # A camera's driver may reuse its buffer.
         self._past.append(frame)
         while len(self._past) > 1 and (
             frame.time - self._past[0].time > _PAST_SECONDS

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,7 @@ def find_people(
     Args:
         images: 8-bit RGB frames. They are read once, and only the last few are held.
         times: each image's time in seconds. Video of more than 36 Hz is detected at about 30 Hz, on
-            images 0, k, 2k and so on.
+            images 0, k, 2k and so on. While someone is slow, BlazePose interpolates every second of those.
         detector: a function from an image to (u, v, confidence) as (joints, 3) or (people, joints, 3), or
             to None. By default, `BlazePose`.
         everyone: whether BlazePose also follows those who are too small to be the main subject.
@@ -69,20 +69,25 @@ def find_people(
     )
     rate = (len(times) - 1) / (times[-1] - times[0]) if len(times) > 1 else _RATE
     stride = max(1, math.ceil(round(rate, 6) / _RATE - 0.2))
-    cuts, shots, shape = CutDetector(), [0], None
-    for index, image in enumerate(images):
-        if index >= len(times):
-            raise InputError(f"there are more images than the {len(times)} times")
-        shot = shots[-1]
-        if index % stride == 0:
-            image = rgb_frame(image, f"image {index}")
-            if (shape := shape or image.shape) != image.shape:
-                raise InputError(f"image {index} has shape {image.shape}, and those before it {shape}")
-            shot += cuts.add(image)
-            follower.add(Frame(image, index, float(times[index]), shot))
-        shots.append(shot)
-        if progress:
-            progress()
+    shots = [0]
+
+    def frames() -> Iterator[Frame]:
+        cuts, shape = CutDetector(), None
+        for index, image in enumerate(images):
+            if index >= len(times):
+                raise InputError(f"there are more images than the {len(times)} times")
+            shot = shots[-1]
+            if index % stride == 0:
+                image = rgb_frame(image, f"image {index}")
+                if (shape := shape or image.shape) != image.shape:
+                    raise InputError(f"image {index} has shape {image.shape}, and those before it {shape}")
+                shot += cuts.add(image)
+                yield Frame(image, index, float(times[index]), shot)
+            shots.append(shot)
+            if progress:
+                progress()
+
+    follower.follow(frames())
     if not follower.tracks:
         return []
     people = identify(follower.tracks, times[: len(shots) - 1], np.array(shots[1:]), stride, native)

@@ -76,6 +76,12 @@ class Sighting:
         """Pixels from each joint to the same joint of other points, whichever side they call left."""
         return np.minimum(*np.linalg.norm(self.points[:, :2] - [points[:, :2], points[_MIRROR, :2]], axis=-1))
 
+    def stride_to(self, other: "Sighting") -> float:
+        """The most pixels by which any joint that either has seen lies elsewhere in the other."""
+        return float(
+            np.linalg.norm(other.points[:, :2] - self.points[:, :2], axis=1)[self.seen | other.seen].max()
+        )
+
     def repeats(self, other: "Sighting") -> bool:
         """Whether the two are one person found twice."""
         gaps = self.distances(other.points)[self.seen & other.seen] / max(self.size, other.size)

@@ -56,6 +56,7 @@ class Trail:
         self.last, self.time = first.sighting, first.frame.time
         self.size, self.colours = first.sighting.size, first.colours
         self.velocity = np.zeros(2)  # pixels a second
+        self.pace = _DASH  # sizes a second: the quickest that any joint has lately moved
         self._steps = 0
 
     def shift(self, time: float) -> Float[np.ndarray, "2"]:
@@ -94,6 +95,7 @@ class Trail:
         if (shared := sighting.seen & self.last.seen).any():
             velocity = np.median((sighting.points - self.last.points)[shared, :2], axis=0) / elapsed
             self.velocity += max(quick, 1 / self._steps) * (velocity - self.velocity)
+        self.pace = max((1 - quick) * self.pace, self.last.stride_to(sighting) / self.size / abs(elapsed))
         self.size += quick * (sighting.size - self.size)
         self.colours = self.colours + max(slow, 1 / (self._steps + 1)) * (candidate.colours - self.colours)
         self.last, self.time = sighting, candidate.frame.time

@@ -64,14 +64,15 @@ def test_the_table_does_not_replace_a_person_who_has_left(follow):
     assert follow("leave_view", 460, 490) == []
 
 
-def test_someone_crossing_in_front_lends_no_limbs(follow):
-    person = follow("crossing", 115, 155)[0]
-    assert {*range(18), *range(28, 40)} <= {*person.frames}
+@pytest.mark.parametrize("start", [113, 115, 118])
+def test_someone_crossing_in_front_lends_no_limbs(follow, start):
+    person = follow("crossing", start, 155)[0]
+    assert {*range(start, 133), *range(143, 155)} <= {*(start + person.frames)}
     # The subject stays within these columns, and the other's legs sweep over the whole image.
-    points = person.points[115 + person.frames >= 130]
+    points = person.points[start + person.frames >= 130]
     assert (np.abs(points[points[..., 2] > 0.5, 0] - 690) < 125).all()
     # Here the other's shin lies over the subject's legs, and the model takes it for one of them.
-    covered = np.isin(115 + person.frames, range(134, 141))
+    covered = np.isin(start + person.frames, range(134, 141))
     assert (person.points[covered][:, ANKLES, 2] < 0.5).all()
 
 
@@ -79,6 +80,38 @@ def test_someone_crossing_in_front_lends_no_limbs(follow):
 def test_a_person_is_the_same_after_a_cut_to_another_framing_or_light(follow, name, start, stop):
     (person,) = follow(name, start, stop)
     assert len(person.frames) == stop - start
+
+
+@pytest.mark.parametrize(("name", "least", "most"), [("pushup", 0.5, 0.7), ("sprint", 0.95, 1.1)])
+def test_only_the_slow_are_looked_at_in_every_second_frame(follow, blazepose, monkeypatch, name, least, most):
+    calls, network = [], blazepose._joints
+    monkeypatch.setattr(blazepose, "_joints", lambda crop: calls.append(1) or network(crop))
+    (person,), spent = follow(name, 0, 60), len(calls)
+    monkeypatch.setattr("jaxtrack.detect._lookout._SLOW", 0.0)
+    (thorough,) = follow(name, 0, 60)
+    assert least < spent / (len(calls) - spent) < most
+    np.testing.assert_array_equal(person.frames, thorough.frames)
+    size = np.linalg.norm(np.ptp(thorough.points[..., :2], axis=1), axis=-1, keepdims=True)
+    apart = np.linalg.norm((person.points - thorough.points)[..., :2], axis=-1) / size
+    assert apart[thorough.points[..., 2] > 0.8].mean() < 0.01
+
+
+@pytest.mark.parametrize("hidden", [6, 7])
+def test_someone_still_who_is_hidden_for_one_frame_is_not_filled_in(clip, blazepose, hidden):
+    image = clip("walk")[0]
+    points = blazepose(image)[0, :, :2]
+    (left, top), (right, bottom) = points.min(0).astype(int) - 30, points.max(0).astype(int) + 30
+
+    def in_one_buffer():
+        buffer = image.copy()
+        for index in range(12):
+            buffer[:] = image
+            if index == hidden:
+                buffer[max(top, 0) : bottom, max(left, 0) : right] = (40, 160, 60)
+            yield buffer
+
+    (person,) = find_people(in_one_buffer(), np.arange(12) / 30, blazepose)
+    assert person.frames.tolist() == [index for index in range(12) if index != hidden]
 
 
 def test_a_small_bystander_costs_nothing_unless_everyone_is_wanted(follow, blazepose, monkeypatch):
