@@ -89,6 +89,7 @@ PRESETS = {
             "keypoints",
             "guide",
             "floor",
+            "collisions",
             "limits",
             "posture",
         ),
