@@ -44,7 +44,7 @@ def test_follows_a_bending_arm(name, monkeypatch):
     state = tracker.init()
 
     streamed, crops = tracker._streamed, tracker._rig.crops(frames[0], state.best.ahead, 0.2)
-    step = jax.jit(lambda belief: streamed.step(belief, crops, np.uint32([0, 1]), False))
+    step = jax.jit(lambda belief: streamed.step(belief, crops, np.uint32([0, 1]), np.int32(0), False))
     assert not split_batches(step.lower(state.best.belief))
 
     for frame in frames:
