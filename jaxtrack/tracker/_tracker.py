@@ -34,7 +34,8 @@ from jaxtrack.tracker.clip._result import ClipFit
 from jaxtrack.vision import Camera
 
 _CONTEST = 1.0  # seconds for which new hypotheses are kept, even if they agree
-_HOPELESS = 300.0  # log evidence behind the leader at which a hypothesis drops out early; a winner can trail by 180
+# Log evidence behind the leader at which a hypothesis drops out early. The right one can trail by 180.
+_HOPELESS = 300.0
 _BEHIND = 40.0  # likewise later on; a new branch of the leader may then take its place
 _EVIDENCE_NOISE = 15.0  # by which the log evidences of two hypotheses differ by chance, over some seconds
 _RETRY = (0.25, 2.0)  # the first and the longest wait, in seconds, between attempts to recover a lost track
