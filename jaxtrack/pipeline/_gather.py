@@ -310,5 +310,6 @@ def gather(
         damage,
         notes,
         rig.placed,
+        timeline.pairing(range(first, stop)),
         calibrated=rig.calibrated,
     )

@@ -27,6 +27,7 @@ class Inputs:
         times: seconds, for every frame from 0.
         damage: the error to raise after the last frame, if a video ends before it should.
         placed: whether the cameras' positions were given, and not assumed.
+        pairing: (frames, views) each view's own number for each of `frames`.
         motions: each camera's, with a row for each frame of `span`; None for one that is still.
         absent: for every frame from 0, whether a detector has shown that the person is not there.
         calibrated: whether the lenses were given.
@@ -44,6 +45,7 @@ class Inputs:
     damage: BrokenVideoError | None
     notes: list[str]
     placed: bool
+    pairing: np.ndarray
     motions: list[CameraMotion | None] | None = None
     absent: np.ndarray | None = None
     calibrated: bool = False

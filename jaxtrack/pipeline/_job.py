@@ -9,7 +9,7 @@ import numpy as np
 import jaxtrack
 from jaxtrack import tracker as tracking
 from jaxtrack._errors import InputError
-from jaxtrack.io.runs import CHECKPOINT, Run, describe_body, describe_camera, load
+from jaxtrack.io.runs import CHECKPOINT, Run, describe_body, describe_camera, describe_pairing, load
 from jaxtrack.io.video import BrokenVideoError
 from jaxtrack.lifting import Lifter
 from jaxtrack.pipeline import _whole_clip as whole_clip
@@ -174,6 +174,7 @@ def _describe(
         "notes": [*inputs.notes, *tracker.notes],
         "frame_rate": inputs.frame_rate,
         "cameras": [describe_camera(camera) for camera in tracker.cameras],
+        "camera_frames": [describe_pairing(inputs.frames, own) for own in inputs.pairing.T],
         "joints": [point.name for point in tracker.body.skeleton.points],
         "dofs": tracker.body.dofs,
         "diagnostics": [],

@@ -46,6 +46,11 @@ class Timeline:
         start, last = nearest(self.times[view], instants).tolist()
         return range(start, last + 1)
 
+    def pairing(self, frames: range) -> np.ndarray:
+        """(frames, views) each view's own frame that is nearest to each of these frames of the run."""
+        clock, views = self.clock[frames.start : frames.stop], zip(self.times, self.offsets, strict=True)
+        return np.stack([nearest(own, clock - offset) for own, offset in views], 1)
+
     def keypoints(self, view: int, own: Keypoints, frames: range) -> Keypoints:
         """A view's keypoints in these frames of the run."""
         return keypoints_on(own, self.times[view], self.clock - self.offsets[view], frames)

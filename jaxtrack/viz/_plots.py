@@ -31,7 +31,7 @@ def plot_overlay(
 
     Args:
         run: a result.
-        frame: its number in the source video; by default the last.
+        frame: its number in the first video; by default the last.
         camera: the view, from 0.
         video: that view's source, if it was an array or has moved.
         ax: axes to draw in.
@@ -41,7 +41,7 @@ def plot_overlay(
         raise InputError(f"{run.folder}: has cameras 0 to {len(run.cameras) - 1}, and no camera {camera}")
     if video is None and len(videos) == len(run.cameras):
         video = videos[camera]
-    image = None if video is None else open_video(video)[int(run.frames[row])]
+    image = None if video is None else open_video(video)[int(run.camera_frames[row, camera])]
     ax = ax or plt.figure(layout="constrained").add_subplot()
     ax.imshow(paint_row(Painter(run.body, run.cameras[camera]), image, run, row, camera))
     ax.set_axis_off()

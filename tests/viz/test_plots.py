@@ -8,7 +8,7 @@ from matplotlib.backend_bases import KeyEvent, MouseEvent
 import jaxtrack as jt
 from jaxtrack.body import JOINTS
 from jaxtrack.viz.overlay._painter import Painter
-from tests.io.scene import BODY, CAMERA, KEYPOINTS, POSE, number_of
+from tests.io.scene import BODY, CAMERA, KEYPOINTS, POSE, number_of, picture, write_video
 
 
 @pytest.fixture(autouse=True)
@@ -49,6 +49,24 @@ def test_plots_of_a_run(scene):
         jt.viz.plot_skeleton(run, 20)
     with pytest.raises(jt.InputError, match="no angle is called 'knee'"):
         jt.viz.plot_angles(run, "knee")
+
+
+@pytest.mark.parametrize(
+    ("numbers", "offset", "own"),
+    [
+        (range(30), -0.2, np.arange(5, 25)),
+        ([*range(5), *range(9, 20)], 0, [0, 1, 2, 3, 4, 4, 4, 5, 5, *range(5, 16)]),
+    ],
+)
+def test_a_second_view_is_shown_at_the_instant_that_was_tracked(scene, tmp_path, numbers, offset, own):
+    first, second = (
+        write_video(tmp_path / name, [picture(n) for n in shown], stamps=[40 * n for n in shown])
+        for name, shown in [("a.mp4", range(20)), ("b.mp4", numbers)]
+    )
+    run = scene.track(videos=[first, second], cameras=[CAMERA] * 2, start=None, offsets=[0, offset])
+    np.testing.assert_array_equal(run.camera_frames, np.transpose([np.arange(20), own]))
+    shown = jt.viz.plot_overlay(run, 12, camera=1).images[0].get_array()
+    np.testing.assert_array_equal(shown[40:80, :20], jt.io.open_video(second)[own[12]][40:80, :20])
 
 
 def test_a_likelihood_surface_peaks_in_the_right_place():

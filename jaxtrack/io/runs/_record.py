@@ -100,6 +100,20 @@ def plain_details(records: np.ndarray, description: dict[str, Any]) -> np.ndarra
     return details
 
 
+def describe_pairing(frames: range, own: np.ndarray) -> list[list[int]]:
+    """A camera's `own` numbers for the run's frames, as the corners [frame, own] of a broken line."""
+    corners = np.unique([0, *(np.flatnonzero(np.diff(own, 2)) + 1), len(own) - 1])
+    return [[frames[corner], int(own[corner])] for corner in corners]
+
+
+def restore_pairing(description: dict[str, Any], frames: np.ndarray) -> np.ndarray | None:
+    """(frames, cameras) each camera's own numbers, if the run recorded them."""
+    if "camera_frames" not in description:
+        return None
+    lines = [np.interp(frames, *np.transpose(corners)) for corners in description["camera_frames"]]
+    return np.stack(lines, 1).round().astype(np.int64)
+
+
 def describe_camera(camera: Camera) -> dict[str, Any]:
     """A camera as JSON values."""
     names = _CAMERA_ARRAYS + ("fisheye",) * (camera.fisheye is not None)

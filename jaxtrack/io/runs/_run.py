@@ -21,6 +21,7 @@ from jaxtrack.io.runs._record import (
     read_description,
     record_type,
     restore_body,
+    restore_pairing,
 )
 from jaxtrack.io.runs._tables import project
 from jaxtrack.vision import Camera, moved_camera
@@ -64,6 +65,8 @@ class Run:
         lost_joints: (frames, joints) whether its limb, or the whole track, was lost.
         camera_rotation: (frames, cameras, 3, 3) how each camera has turned; see `camera_at`.
         camera_zoom: (frames, cameras) the factor on its focal length.
+        camera_frames: (frames, cameras) the frame in each camera's own video, after any offset or change of
+            rate. Runs that did not record it give `frames` for every camera.
     """
 
     folder: Path
@@ -88,6 +91,7 @@ class Run:
     lost_joints: Any = None
     camera_rotation: Any = None
     camera_zoom: Any = None
+    camera_frames: Any = None
 
     def __post_init__(self) -> None:
         each = (len(self.frames), len(self.cameras))
@@ -96,6 +100,7 @@ class Run:
             "lost_joints": np.broadcast_to(self.lost[:, None], self.joints.shape[:2]),
             "camera_rotation": np.broadcast_to(np.eye(3, dtype=np.float32), (*each, 3, 3)),
             "camera_zoom": np.ones(each, np.float32),
+            "camera_frames": np.broadcast_to(self.frames[:, None], each),
         }
         for name, value in plain.items():
             if np.shape(getattr(self, name)) != value.shape:
@@ -233,6 +238,7 @@ def load(folder: str | Path) -> Run:
             lost_joints=details["lost_joints"].copy(),
             camera_rotation=details["rotation"].copy(),
             camera_zoom=details["zoom"].copy(),
+            camera_frames=restore_pairing(description, records["index"]),
         )
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError, OSError) as error:
         cause = f"{DESCRIPTION} lacks {error}" if isinstance(error, KeyError) else error
