@@ -31,7 +31,9 @@ def write_video(
         return
     began, (height, width, _) = first[0], first[1].shape
     with replacing(path) as partial, av.open(f"file:{partial}", "w", "mp4") as container:
-        options = {"preset": "ultrafast" if quick else "superfast", "crf": str(quality), "bf": "0"}
+        # With a constant quantiser, x264 need not analyse each frame first, which takes half of its time.
+        preset, control = ("ultrafast", "qp") if quick else ("superfast", "crf")
+        options = {"preset": preset, control: str(quality), "bf": "0"}
         stream = container.add_stream("libx264", Fraction(frame_rate).limit_denominator(1001), options)
         codec = stream.codec_context
         codec.width, codec.height, codec.pix_fmt = width + width % 2, height + height % 2, "yuv420p"
