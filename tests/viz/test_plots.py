@@ -30,6 +30,17 @@ def test_the_painter_draws_on_the_body_and_shows_spread():
     assert painted(np.tile(POSE, (4, 1)), sd=0.1).sum() > 1.2 * sure.sum()
 
 
+@pytest.mark.parametrize("view", [np.rot90, np.fliplr, lambda image: image[..., ::-1]])
+def test_the_painter_takes_any_view_of_an_image_and_leaves_it_alone(view):
+    image = view(picture(0, (160, 160)))
+    before, estimate = image.copy(), (0, POSE, np.tile(POSE, (4, 1)), np.zeros((len(JOINTS), 3)), False)
+    painter = Painter(BODY, CAMERA)
+    painted = painter(image, *estimate)
+    np.testing.assert_array_equal(painted[40:80, :20], before[40:80, :20])
+    np.testing.assert_array_equal(painted, painter(before, *estimate))
+    np.testing.assert_array_equal(image, before)
+
+
 def test_plots_of_a_run(scene):
     run = scene.track()
     shown = jt.viz.plot_overlay(run, 15).images[0].get_array()

@@ -73,6 +73,13 @@ def _flat(points: np.ndarray) -> list[float]:
     return points.clip(-1e4, 3e4).ravel().tolist()
 
 
+def _copied(image: np.ndarray) -> np.ndarray:
+    """A contiguous copy. A phone's frame is a turned view, which copies twice as fast by whole pixels."""
+    if image.flags.c_contiguous or image.strides[-1] != image.itemsize:
+        return image.copy()
+    return image.view(f"V{image.shape[-1] * image.itemsize}").copy().view(image.dtype)
+
+
 @contextmanager
 def _region(
     picture: np.ndarray, low: np.ndarray, high: np.ndarray, finer: int = 1
@@ -138,7 +145,7 @@ class Painter:
 
         One `person` among several gets their number as a tag, in place of the caption and the side view.
         """
-        picture = np.array(Image.new("RGB", self._size, _BLANK) if image is None else image, order="C")
+        picture = _copied(np.asarray(Image.new("RGB", self._size, _BLANK) if image is None else image))
         camera = moved_camera(self._first, marks.rotation, marks.zoom)
         self._rotation, focal = np.asarray(camera.rotation), np.asarray(camera.focal)
         geometry = jax.device_get(_geometry(self._body, camera, pose, samples[:_MOST_SAMPLES]))
