@@ -89,7 +89,7 @@ def test_eigenvectors_of_a_large_batch():
 
 
 MANY_BATCHES = """
-import os, sys
+import faulthandler, os, sys
 os.environ["PJRT_NPROC"] = "2"
 import jax, jax.numpy as jnp, jaxtrack as jt
 from jaxtrack._numerics import xla
@@ -101,36 +101,36 @@ def density(scale):
     return jt.MultivariateNormal(jnp.zeros(32), scale * jnp.eye(32)).log_prob(jnp.ones(32))
 scales = jnp.ones(256)
 many = jax.jit(lambda scales: [jax.vmap(density)(k * scales) for k in range(1, 7)]).lower(scales).compile()
-print("compiled", flush=True)
-for _ in range(100):
+for _ in range(int(sys.argv[2])):
+    faulthandler.dump_traceback_later(20, exit=True)  # A hung process ignores signals, but not this.
     jax.block_until_ready(many(scales))
+faulthandler.cancel_dump_traceback_later()
 """
 
 
-def finishes(mode, seconds):
-    """Whether the script ends this soon after compiling. A hung process ignores all but SIGKILL."""
-    with subprocess.Popen([sys.executable, "-c", MANY_BATCHES, mode], stdout=subprocess.PIPE) as process:
-        try:
-            assert process.stdout.readline().strip() == b"compiled"
-            assert process.wait(seconds) == 0
-        except subprocess.TimeoutExpired:
-            return False
-        finally:
-            process.kill()
-    return True
+def hangs(mode, calls):
+    """Whether any of this many calls stalls."""
+    command = [sys.executable, "-c", MANY_BATCHES, mode, str(calls)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=900)
+    stalled = "Timeout (0:00:20)" in result.stderr
+    assert stalled or result.returncode == 0, result.stderr
+    return stalled
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("release", ["installed", "untested"])
 def test_many_batches_at_once_do_not_hang(release):
-    assert finishes(release, 300)
+    assert not hangs(release, 1000)
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(not xla.is_tested(), reason="the hang is known only on the tested releases")
 def test_without_the_guard_they_do_hang():
-    """If this fails, jaxlib has been mended, and the guard can go."""
-    assert not finishes("unguarded", 20)
+    """If this fails, jaxlib has been mended, and the guard can go.
+
+    The hang is a race between two cores, which on a busy machine can take a hundred calls.
+    """
+    assert hangs("unguarded", 10_000)
 
 
 def test_an_untested_release_gets_the_safe_path(monkeypatch):
