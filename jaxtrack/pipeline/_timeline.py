@@ -40,16 +40,17 @@ class Timeline:
         slack = 0.5 * min(period(own), period(self.clock), 1)
         return range(*np.searchsorted(self.clock, [own[0] - slack, own[-1] + slack]))
 
+    def _nearest(self, view: int, frames: Sequence[int]) -> np.ndarray:
+        return nearest(self.times[view], self.clock[np.asarray(frames, int)] - self.offsets[view])
+
     def own_frames(self, view: int, frames: range) -> range:
         """The view's own numbers for these frames of the run."""
-        instants = self.clock[[frames.start, frames.stop - 1]] - self.offsets[view]
-        start, last = nearest(self.times[view], instants).tolist()
+        start, last = self._nearest(view, [frames.start, frames.stop - 1]).tolist()
         return range(start, last + 1)
 
     def pairing(self, frames: range) -> np.ndarray:
         """(frames, views) each view's own frame that is nearest to each of these frames of the run."""
-        clock, views = self.clock[frames.start : frames.stop], zip(self.times, self.offsets, strict=True)
-        return np.stack([nearest(own, clock - offset) for own, offset in views], 1)
+        return np.stack([self._nearest(view, frames) for view in range(len(self.times))], 1)
 
     def keypoints(self, view: int, own: Keypoints, frames: range) -> Keypoints:
         """A view's keypoints in these frames of the run."""
