@@ -12,6 +12,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.linalg import cholesky, root_change, triangularise
+from jaxtrack._numerics.pieces import anywhere_in_batch
+from jaxtrack._numerics.products import with_small_products_looped
 from jaxtrack.inference._tree import as_float, flatten, is_float, matmul, unflatten
 from jaxtrack.inference.distributions._angles import angles_of, is_circular, shortest
 from jaxtrack.inference.distributions._basic import Joint
@@ -24,6 +26,16 @@ def joint_factor(image: Array, noise: Array, factor: Array) -> Array:
     return jnp.block([[image, noise], [factor, jnp.zeros((len(factor), noise.shape[1]), factor.dtype)]])
 
 
+def _joint_covariance(image: Array, noise: Array, factor: Array) -> Array:
+    """Only the upper triangle is complete."""
+    wide = jnp.hstack([image, noise])
+    top = jnp.hstack([matmul(wide, wide.T), matmul(image, factor.T)])
+    # Square by square: a product of small squares stays on one thread, and the process noise's is constant.
+    squares = jnp.split(factor, list(range(len(factor), factor.shape[1], len(factor))), axis=1)
+    corner = sum(matmul(square, square.T) for square in squares)
+    return jnp.vstack([top, jnp.pad(corner, ((0, 0), (len(image), 0)))])
+
+
 @jax.custom_jvp
 def joint_root(image: Float[Array, "m k"], noise: Float[Array, "m j"], factor: Float[Array, "d k"]) -> Array:
     """The Cholesky factor of the covariance of (image w + noise v, factor w), for standard normal w and v.
@@ -31,15 +43,14 @@ def joint_root(image: Float[Array, "m k"], noise: Float[Array, "m j"], factor: F
     Factoring the covariance is quick, but loses the digits that cancel in each pivot. Where more than two do,
     a QR decomposition is used instead.
     """
-    wide = jnp.hstack([image, noise])
-    top = jnp.hstack([matmul(wide, wide.T), matmul(image, factor.T)])
-    # Square by square: a product of small squares stays on one thread, and the process noise's is constant.
-    squares = jnp.split(factor, list(range(len(factor), factor.shape[1], len(factor))), axis=1)
-    corner = sum(matmul(square, square.T) for square in squares)
-    upper = jnp.vstack([top, jnp.pad(corner, ((0, 0), (len(image), 0)))])
+    upper = with_small_products_looped(lambda: _joint_covariance(image, noise, factor))
     quick = cholesky(upper.T, symmetrise=False)
     accurate = jnp.all(jnp.diag(quick) ** 2 > _LEAST_PIVOT_SHARE * jnp.diag(upper))
-    return jax.lax.cond(accurate, lambda: quick, lambda: triangularise(joint_factor(image, noise, factor)))
+    return jax.lax.cond(
+        anywhere_in_batch(~accurate),
+        lambda: jnp.where(accurate, quick, triangularise(joint_factor(image, noise, factor))),
+        lambda: quick,
+    )
 
 
 @joint_root.defjvp
@@ -104,7 +115,8 @@ class Taylor(eqx.Module):
         def centre(vector: Array) -> Array:
             return flatten(mean_of(conditional(unflatten(vector, mean))))
 
-        image = jax.vmap(lambda column: jax.jvp(centre, (flatten(mean),), (column,))[1], 1, 1)(factor)
+        slopes = jax.vmap(lambda column: jax.jvp(centre, (flatten(mean),), (column,))[1], 1, 1)
+        image = with_small_products_looped(lambda: slopes(factor))
         distribution = conditional(mean)
         return Linearised(mean_of(distribution), image, root_of(distribution), angles_of(distribution))
 
@@ -127,7 +139,8 @@ class Unscented(eqx.Module):
         reach = self.alpha * jnp.sqrt(size + self.kappa)
         distribution = conditional(mean)
         middle = flatten(mean_of(distribution))
-        points, angles = jax.vmap(centre, 1)(reach * jnp.hstack([factor, -factor])), angles_of(distribution)
+        offsets, angles = reach * jnp.hstack([factor, -factor]), angles_of(distribution)
+        points = with_small_products_looped(lambda: jax.vmap(centre, 1)(offsets))
         ahead, behind = jnp.split(shortest(points - middle[None], angles).T, 2, axis=1)
         bends = 0.5 * (ahead + behind)
         shift = jnp.sum(bends, axis=1) / reach**2

@@ -18,6 +18,7 @@ from jaxtrack._numerics.dependence import depends_on_argument
 from jaxtrack._numerics.derivative import unless_differentiated
 from jaxtrack._numerics.linalg import pseudo_inverse, solve_triangular, triangularise
 from jaxtrack._numerics.pieces import anywhere_in_batch
+from jaxtrack._numerics.products import with_small_products_looped
 from jaxtrack.inference._checks import check_like, check_range
 from jaxtrack.inference._emission import check_emission, emit, match_observation
 from jaxtrack.inference._filter import Filter, Info, innermost_filter, innermost_state
@@ -62,8 +63,8 @@ class BackwardKernel(NamedTuple):
     root: Float[Array, "d d"]
 
     def after(self, later: "BackwardKernel") -> "BackwardKernel":
-        root = triangularise(jnp.hstack([self.gain @ later.root, self.root]))
-        return BackwardKernel(self.gain @ later.gain, self.shift + self.gain @ later.shift, root)
+        gain, shift, root = with_small_products_looped(lambda: [self.gain @ part for part in later])
+        return BackwardKernel(gain, self.shift + shift, triangularise(jnp.hstack([root, self.root])))
 
 
 class GaussianFilter(Filter):
