@@ -1,5 +1,7 @@
 """What `tuned_jit` compiles, and when it says so."""
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -16,3 +18,17 @@ def test_only_a_new_program_is_announced_and_only_once():
     with announcing(lambda: said.append("integers")):
         assert double(np.ones(2, np.int32)).dtype == jnp.int32
     assert said == ["first", "integers"]
+
+
+def test_a_first_argument_that_has_changed_is_not_remembered():
+    class Pair(eqx.Module):
+        parts: list
+
+    total = tuned_jit(lambda first, more: sum(jax.tree.leaves(first)) + more)
+    parts, one = [1.0, 2.0], Pair([1.0, 2.0])
+    assert total(parts, 0.0) == 3
+    parts[0] = 5.0
+    assert total(parts, 0.0) == 7
+    found = [total(one, 0.0), total(one, 1.0), total(Pair([4.0, 2.0]), 0.0), total(Pair([4.0]), 0.0)]
+    assert found == [3, 4, 6, 4]
+    assert total(one, np.ones(2)).tolist() == [4, 4]

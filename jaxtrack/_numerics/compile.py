@@ -18,6 +18,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -142,23 +143,33 @@ def tuned_jit(function: Callable, *, unoptimised: bool = False, options: xla.Opt
     A first argument that may hold unknown code says so with `suits_quick_codegen = False`, and then does not
     get the further `options`. The result's `program(*args)` gives the `Program` without running it.
     """
-    programs: dict[tuple, Program] = {}
+    programs: dict[tuple, dict[tuple, Program]] = {}  # by the kind of the first argument, then of the rest
+    latest: tuple | None = None
 
-    def find(first: Any, leaves: list, structure: Any) -> Program:
-        key = structure, tuple(map(_kind, leaves))
-        if (found := programs.get(key)) is None:
+    def of_first(first: Any) -> tuple[list, dict[tuple, Program]]:
+        """A module cannot change, and is slow to flatten, so the latest is remembered."""
+        nonlocal latest
+        if (known := latest) is None or known[0] is not first or not isinstance(first, eqx.Module):
+            leaves, structure = jax.tree.flatten(first)
+            latest = known = first, leaves, programs.setdefault((structure, tuple(map(_kind, leaves))), {})
+        return known[1:]
+
+    def find(first: Any, *rest: Any) -> tuple[Program, list]:
+        (head, own), (tail, structure) = of_first(first), jax.tree.flatten(rest)
+        if (found := own.get(key := (structure, tuple(map(_kind, tail))))) is None:
             quick = (xla.QUICK_CODEGEN + options) * getattr(first, "suits_quick_codegen", True)
-            found = programs.setdefault(
-                key, Program(function, *key, _SMALL_LOOPS + quick + _UNOPTIMISED * unoptimised)
+            whole = jax.tree.structure((first, *rest)), tuple(map(_kind, head + tail))
+            found = own.setdefault(
+                key, Program(function, *whole, _SMALL_LOOPS + quick + _UNOPTIMISED * unoptimised)
             )
-        return found
+        return found, head + tail
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args)
-        return find(args[0], leaves, structure).compiled()(*leaves)
+        program, leaves = find(*args)
+        return program.compiled()(*leaves)
 
-    call.program = lambda *args: find(args[0], *jax.tree.flatten(args))  # type: ignore[attr-defined]
+    call.program = lambda *args: find(*args)[0]  # type: ignore[attr-defined]
     return call
 
 
