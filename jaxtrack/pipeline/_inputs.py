@@ -1,7 +1,7 @@
 """Everything that a run reads, checked and lined up frame by frame."""
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtrack._limits import SURVEY_PIXELS
 from jaxtrack.io.keypoints import Keypoints
 from jaxtrack.io.runs import plain_leaves
-from jaxtrack.io.video import BrokenVideoError, Video, survey
+from jaxtrack.io.video import BrokenVideoError, Packed, Video, read_packed, survey
 from jaxtrack.tracker import Frame, Start2D, Start3D
 from jaxtrack.vision import Camera, CameraMotion
 
@@ -76,11 +76,14 @@ class Inputs:
             index, float(self.times[index]), images, keypoints, *self.camera_motion(index), cut, absent
         )
 
-    def read(self, first: int) -> Iterator[Frame]:
-        """Stream the frames from `first` to the last."""
-        streams = [video.read(first, self.frames.stop) for video in self.videos]
+    def read(self, first: int, offer: Callable[[int, list[Packed]], None] | None = None) -> Iterator[Frame]:
+        """Stream the frames from `first` to the last. `offer` first gets each one's number and views."""
+        streams = [read_packed(video, first, self.frames.stop) for video in self.videos]
         for index in range(first, self.frames.stop):
-            yield self.frame(index, tuple([next(stream) for stream in streams]))
+            views = [next(stream) for stream in streams]
+            if offer:
+                offer(index, views)
+            yield self.frame(index, tuple(view.unpack() for view in views))
 
     def survey(self, count: int) -> Sequence[Frame]:
         """Frames spread over the first shot. Another thread decodes them, and the first use waits for it."""

@@ -45,10 +45,11 @@ def _reported(estimates: Sequence[Estimate], inputs: Inputs) -> Iterator[Estimat
             yield estimate
 
 
-def _read(inputs: Inputs, first: int) -> Generator[Frame, None, None]:
+def _read(inputs: Inputs, first: int, overlay: Overlay | None) -> Generator[Frame, None, None]:
     """Small frames are decoded while the device filters. A third busy thread would delay both of those."""
     pixels = inputs.frame_rate * sum(math.prod(video.size) for video in inputs.videos)
-    yield from read_ahead(inputs.read(first), 2) if pixels > _LIGHT_DECODING else inputs.read(first)
+    frames = inputs.read(first, overlay.offer if overlay else None)
+    yield from read_ahead(frames, 2) if pixels > _LIGHT_DECODING else frames
 
 
 def _follow(
@@ -63,11 +64,9 @@ def _follow(
     """Track as far as possible and write every frame reached. Returns what stopped it early, if anything."""
     stopped: BaseException | None = inputs.damage
     due = time.monotonic() + CHECKPOINT_INTERVAL
-    with deferred_interrupt() as interrupted, closing(_read(inputs, next_frame)) as frames:
+    with deferred_interrupt() as interrupted, closing(_read(inputs, next_frame, overlay)) as frames:
         try:
             for frame, upcoming in with_upcoming(frames):
-                if overlay:
-                    overlay.offer(frame)
                 state, estimates = tracker.step(state, dataclasses.replace(frame, upcoming=upcoming))
                 output.append(list(_reported(estimates, inputs)))
                 bar.update()

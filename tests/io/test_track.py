@@ -3,13 +3,17 @@
 import csv
 import gc
 import json
+import time
 
 import numpy as np
 import pytest
 
 import jaxtrack as jt
 from jaxtrack.body import JOINTS
+from jaxtrack.io.video import read_packed
+from jaxtrack.pipeline._inputs import Inputs
 from jaxtrack.tracker import Start2D
+from jaxtrack.viz.overlay import Painter
 from tests.io.scene import (
     CALIBRATION,
     CAMERA,
@@ -123,19 +127,53 @@ def test_settings_and_objects_reach_the_tracker(scene):
     assert json.loads((scene.out / "run.json").read_text())["request"]["settings"]["smooth"] is False
 
 
-@pytest.mark.parametrize("room", [0, 3, 1000])
-def test_the_overlay_has_each_frame_however_many_could_be_held(scene, monkeypatch, room):
-    monkeypatch.setattr("jaxtrack.pipeline._overlay._HELD_BYTES", room * 160 * 120 * 3)
+def paint_with(monkeypatch, paint, room):
+    """Replace the drawing, and let only this many of the decoder's frames wait for it."""
+    painter = type(
+        "Stub", (Painter,), {"__call__": lambda _, image, frame, *rest, begun: paint(image, frame)}
+    )
+    monkeypatch.setattr("jaxtrack.pipeline._overlay.Painter", painter)
+    monkeypatch.setattr("jaxtrack.pipeline._overlay._HELD_BYTES", room)
     monkeypatch.setattr("jaxtrack.pipeline._overlay._USUALLY_HELD", 1)
-    drawn = []
 
-    def paint(image, frame, *_):
+
+def packed_size(scene):
+    return next(read_packed(jt.io.open_video(scene.video), 0, 1)).nbytes
+
+
+@pytest.mark.parametrize("threaded", [False, True])
+@pytest.mark.parametrize(("room", "decoded_again"), [(0, 17), (3, 14), (9, 0), (1000, 0)])
+def test_the_overlay_has_each_frame_however_many_could_be_held(
+    scene, monkeypatch, room, decoded_again, threaded
+):
+    drawn, again, read = [], [], Inputs.read
+
+    def paint(image, frame):
+        time.sleep(0.01)  # slower than the stand-in, which must then wait and not drop frames
         drawn.append((number_of(image), frame))
         return image
 
-    monkeypatch.setattr("jaxtrack.pipeline._overlay.Painter", lambda *_: paint)
+    def counted(inputs, first, offer=None):
+        for frame in read(inputs, first, offer):
+            again.extend([frame.index] * (offer is None))
+            yield frame
+
+    paint_with(monkeypatch, paint, room * packed_size(scene))
+    monkeypatch.setattr(Inputs, "read", counted)
+    monkeypatch.setattr("jaxtrack.pipeline._stream._LIGHT_DECODING", 0 if threaded else np.inf)
     assert len(jt.io.open_video(scene.track(overlay=True, frames="3:").overlay)) == 17
     assert drawn == [(frame, frame) for frame in range(3, 20)]
+    assert again == [0, *range(20 - decoded_again, 20)]  # the first is the start's
+
+
+def test_tracking_does_not_wait_for_an_overlay_that_has_failed(scene, monkeypatch):
+    def paint(image, frame):
+        time.sleep(0.2)
+        raise ZeroDivisionError
+
+    paint_with(monkeypatch, paint, 9 * packed_size(scene))
+    with pytest.raises(ZeroDivisionError):
+        scene.track(overlay=True)
 
 
 def test_the_overlay_shows_lost_frames(scene):

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import cv2
 import numpy as np
 import pytest
@@ -5,7 +7,7 @@ from PIL import Image
 
 from jaxtrack import InputError
 from jaxtrack.io import open_video
-from jaxtrack.io.video import begin_survey, survey
+from jaxtrack.io.video import begin_survey, read_packed, survey
 from tests.io.scene import number_of, picture, write_video
 from tests.io.walker import gathered, noted
 
@@ -36,6 +38,15 @@ def test_every_frame_has_its_number_however_it_is_reached(tmp_path, name, codec,
         sampled = survey([video, video], range(3, 40), count)
         assert count - 1 <= len(sampled) <= count
         assert all(number_of(a) == number_of(b) == index for index, (a, b) in sampled.items())
+
+
+def test_packed_frames_are_smaller_and_outlast_their_decoder(tmp_path):
+    video = open_video(write_video(tmp_path / "a.mp4", IMAGES))
+    packed = list(read_packed(video, 0, 40))
+    assert max(frame.nbytes for frame in packed) < video[0].nbytes
+    with ThreadPoolExecutor(2) as pool:
+        images = list(pool.map(lambda frame: frame.unpack(), 2 * packed))
+    np.testing.assert_array_equal(images, 2 * list(video))
 
 
 def test_a_survey_keeps_large_frames_reduced(tmp_path):

@@ -12,6 +12,8 @@ from jaxtrack.io.video._source import (
     check_image_size,
     even_times,
 )
+from jaxtrack.io.video._source import Packed as Packed
+from jaxtrack.io.video._source import read_packed as read_packed
 from jaxtrack.io.video._survey import begin_survey as begin_survey
 from jaxtrack.io.video._survey import survey
 

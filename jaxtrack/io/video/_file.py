@@ -3,7 +3,9 @@
 Headers misstate the number of frames and their rate, so both come from the packets' own time stamps.
 """
 
+import functools
 import itertools
+import threading
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
@@ -16,7 +18,7 @@ from av.video.reformatter import Interpolation, VideoReformatter
 
 from jaxtrack._errors import InputError
 from jaxtrack.io.video._lens import from_tags
-from jaxtrack.io.video._source import BrokenVideoError, Video, check_image_size, even_times, spread
+from jaxtrack.io.video._source import BrokenVideoError, Packed, Video, check_image_size, even_times, spread
 
 _PROBED_FRAMES = 5
 # Cameras write tags that are not UTF-8, which PyAV 18 refuses unless told otherwise.
@@ -27,6 +29,13 @@ _JOINABLE = ("mpegts", "mpeg")  # containers whose files may simply be put end t
 _LONGEST_STEP = 10.0  # seconds; FFmpeg too takes a longer step in them for a new clock
 _BEFORE_A_JOIN = 4  # packets
 _TEXT_FORMATS = ("tty", "bin", "xbin", "adf", "idf")  # FFmpeg would draw these as pictures of text
+
+
+class _OwnConverter(threading.local):
+    """A converter is slow to set up, and two threads cannot share one."""
+
+    def __init__(self) -> None:
+        self.reformat = VideoReformatter().reformat
 
 
 def _orientation(frame: av.VideoFrame) -> tuple[int, bool]:
@@ -190,15 +199,27 @@ class VideoFile(Video):
             if frame.pts is not None and frame.pts >= self._stamps[0]:
                 yield int(np.searchsorted(self._stamps, frame.pts)), frame
 
-    def _upright(self, frame: av.VideoFrame, converter: VideoReformatter) -> np.ndarray:
+    def _upright(self, frame: av.VideoFrame, converter: _OwnConverter) -> np.ndarray:
         method = _EXACT if frame.format.components[0].bits > 8 else None
         rgb = converter.reformat(frame, *self._stored_size, format="rgb24", interpolation=method, threads=1)
         image = np.rot90(rgb.to_ndarray(), self.quarter_turns)
         return image[:, ::-1] if self._mirrored else image  # a view: the tracker copies only its crop
 
     def read(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
+        return (frame.unpack() for frame in self._packed(start, stop))
+
+    def _unpacked(self, index: int, frame: av.VideoFrame, converter: _OwnConverter) -> np.ndarray:
+        try:
+            return self._upright(frame, converter)
+        except (av.FFmpegError, OSError) as error:
+            raise self._broken(index, str(error.strerror)) from error
+
+    def _broken(self, index: int, cause: str) -> BrokenVideoError:
+        return BrokenVideoError(f"{self.name}: cannot be decoded at frame {index} ({cause})")
+
+    def _packed(self, start: int, stop: int | None) -> Iterator[Packed]:
         stop = len(self) if stop is None else min(stop, len(self))
-        wanted, converter, cause = start, VideoReformatter(), "the frame is missing or damaged"
+        wanted, converter, cause = start, _OwnConverter(), "the frame is missing or damaged"
         if start >= stop:
             return
         try:
@@ -208,16 +229,17 @@ class VideoFile(Video):
                         continue
                     if index > wanted or frame.is_corrupt:
                         break
-                    yield self._upright(frame, converter)
+                    size = sum(plane.buffer_size for plane in frame.planes)
+                    yield Packed(size, functools.partial(self._unpacked, index, frame, converter))
                     wanted += 1
                     if wanted == stop:
                         return
         except (av.FFmpegError, OSError) as error:
             cause = str(error.strerror)
-        raise BrokenVideoError(f"{self.name}: cannot be decoded at frame {wanted} ({cause})")
+        raise self._broken(wanted, cause)
 
     def _pick(self, indices: Sequence[int], skip: str = "DEFAULT") -> Iterator[tuple[int, np.ndarray]]:
-        converter, position, frames = VideoReformatter(), -1, None
+        converter, position, frames = _OwnConverter(), -1, None
         with suppress(av.FFmpegError, OSError):
             for target in indices:
                 if frames is None or self._key_before(target) > position + 1:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxtrack.io.video._source import Video
+from jaxtrack.io.video._source import Packed, Video
 
 
 class Retimed(Video):
@@ -23,12 +23,15 @@ class Retimed(Video):
         self.checksum = zlib.crc32(picks.astype("<i8").tobytes(), source.checksum)
 
     def read(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
+        return (frame.unpack() for frame in self._packed(start, stop))
+
+    def _packed(self, start: int, stop: int | None) -> Iterator[Packed]:
         if picks := self._picks[start:stop]:
-            frames, at = self._source.read(picks[0], picks[-1] + 1), picks[0] - 1
+            frames, at = self._source._packed(picks[0], picks[-1] + 1), picks[0] - 1
             for pick in picks:
                 while at < pick:
-                    image, at = next(frames), at + 1
-                yield image
+                    frame, at = next(frames), at + 1
+                yield frame
 
     def _pick(self, indices: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
         for pick, image in self._source._pick(sorted({self._picks[index] for index in indices})):

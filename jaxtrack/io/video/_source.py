@@ -1,9 +1,10 @@
 """What every source of images offers: a file, a folder or an array."""
 
 import abc
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,16 @@ _LONGEST_SIDE = 16_384  # pixels
 
 class BrokenVideoError(InputError):
     """The frames before this point were good, and the next cannot be read."""
+
+
+class Packed(NamedTuple):
+    """A frame in the form that its source gives. A decoder's takes half the bytes of RGB.
+
+    `unpack` gives what `Video.read` would, to any thread and any number of times.
+    """
+
+    nbytes: int
+    unpack: Callable[[], np.ndarray]
 
 
 class Video(abc.ABC):
@@ -55,6 +66,10 @@ class Video(abc.ABC):
     def read(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
         """Stream the frames from `start` up to but not including `stop`. They may be strided views."""
 
+    def _packed(self, start: int, stop: int | None) -> Iterator[Packed]:
+        """The frames of `read`, in the form that takes least room."""
+        return (Packed(image.nbytes, image.view) for image in self.read(start, stop))
+
     def _pick(self, indices: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
         """The frames with these increasing numbers, up to any that cannot be read."""
         with suppress(BrokenVideoError):  # reading in order reports it, once the good frames are tracked
@@ -81,6 +96,11 @@ class Video(abc.ABC):
     def __repr__(self) -> str:
         width, height = self.size
         return f"Video({self.name!r}, {len(self)} frames of {width}x{height} at {self.frame_rate:.4g} Hz)"
+
+
+def read_packed(video: Video, start: int, stop: int) -> Iterator[Packed]:
+    """Stream frames that may have to wait in memory."""
+    return video._packed(start, stop)
 
 
 def check_image_size(name: str, size: tuple[int, int]) -> None:

@@ -129,6 +129,11 @@ class Painter:
         self._font = ImageFont.load_default(round(14 * self._unit))
         self._word = lru_cache(_REMEMBERED_WORDS)(self._lettered)
 
+    def begin(self, pose: np.ndarray, samples: np.ndarray, marks: Marks) -> tuple[Camera, tuple]:
+        """The camera of a frame, and the geometry to draw, which the device may not have finished."""
+        camera = moved_camera(self._first, marks.rotation, marks.zoom)
+        return camera, _geometry(self._body, camera, pose, samples[:_MOST_SAMPLES])
+
     def __call__(
         self,
         image: np.ndarray | None,
@@ -140,16 +145,16 @@ class Painter:
         keypoints: np.ndarray | None = None,
         marks: Marks = Marks(),  # noqa: B008 (it is immutable)
         person: int | None = None,
+        begun: tuple[Camera, tuple] | None = None,
     ) -> np.ndarray:
         """A new RGB image; without `image`, on a plain ground.
 
         One `person` among several gets their number as a tag, in place of the caption and the side view.
         """
         picture = _copied(np.asarray(Image.new("RGB", self._size, _BLANK) if image is None else image))
-        camera = moved_camera(self._first, marks.rotation, marks.zoom)
+        camera, geometry = begun or self.begin(pose, samples, marks)
         self._rotation, focal = np.asarray(camera.rotation), np.asarray(camera.focal)
-        geometry = jax.device_get(_geometry(self._body, camera, pose, samples[:_MOST_SAMPLES]))
-        outlines, depths, pixels, local = geometry
+        outlines, depths, pixels, local = geometry = tuple(map(np.asarray, geometry))
         if all(np.isfinite(array).all() for array in (*geometry, joints_sd)) and not marks.diagnostics.get(
             "absent"
         ):
