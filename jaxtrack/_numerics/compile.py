@@ -23,6 +23,7 @@ import jax
 import numpy as np
 
 from jaxtrack._numerics import xla
+from jaxtrack._numerics.memory import release_freed_memory
 from jaxtrack._numerics.xla import cpu_options as cpu_options
 
 _SMALL_LOOPS, _UNOPTIMISED = xla.SMALL_LOOPS, xla.UNOPTIMISED
@@ -132,7 +133,9 @@ class Program:
         if self._run is None:
             lowered = self.lowered()
             with self._lock:
-                self._run = self._run or lowered.compile()
+                if self._run is None:
+                    self._run = lowered.compile()
+                    release_freed_memory()
         return self._run
 
 
