@@ -1,9 +1,10 @@
 """The whole `jaxtrack track` process against MediaPipe Pose, on ten seconds of video at 30 Hz.
 
-Both programs decode and process every frame. The two take turns, and the quicker of two runs counts, since a
-shared machine's speed drifts.
+Both programs decode and process every frame. All the runs take turns, and the quickest of each counts, since
+a shared machine's speed drifts.
 """
 
+import shutil
 import tempfile
 import time
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 from experiments.benchmark._harness import Bench, Section
 
 PLAIN = ("--no-overlay", "--no-report")
+ROUNDS = 4
 
 
 def mediapipe(video: str, frames: int) -> dict[str, Any]:
@@ -29,7 +31,7 @@ def mediapipe(video: str, frames: int) -> dict[str, Any]:
 
 
 def measure(bench: Bench) -> Section:
-    from experiments.benchmark._footage import RATE, Footage
+    from experiments.benchmark._footage import RATE, Footage, Timing
     from jaxtrack import detect
     from jaxtrack.io import open_video
 
@@ -53,18 +55,28 @@ def measure(bench: Bench) -> Section:
         if clip.real and detect.available():  # It finds no person in the rendered figure.
             cases["detector"] = [clip.video, *PLAIN]
         peer()  # fills the disk cache
-        lines: list[list[Any]] = []
-        cold, ratios, seconds = clip.timed(*cases["default"]), {}, {}
-        for name, options in cases.items():
-            if name != "default":
-                clip.timed(*options, "--frames", f"0:{min(frames, RATE + 10)}")  # compiles
-            turns = [(peer(), clip.timed(*options)) for _ in range(2)]
-            theirs, ours = min(turn[0] for turn in turns), min(turn[1] for turn in turns)
-            seconds[name], ratios[f"{name}_tracker_speedup"] = ours.seconds, theirs / ours.seconds
-            lines.append([name, theirs, *ours, theirs / ours.seconds, clip.error()])
-    ratios["cold_start_over_mediapipe"] = (cold.seconds - seconds["default"]) / lines[0][1]
-    ratios["overlay_share"] = seconds["overlay"] / seconds["default"] - 1
-    lines.append(["default, cold", lines[0][1], *cold, lines[0][1] / cold.seconds, ""])
+        cold = {"default, cold": clip.timed(*cases["default"])}
+        for options in list(cases.values())[1:]:
+            clip.timed(*options, "--frames", f"0:{min(frames, RATE + 10)}")  # compiles
+        timings: dict[str, Timing] = {}
+        theirs, errors = float("inf"), {}
+        for _ in range(2 if bench.quick else ROUNDS):
+            theirs = min(theirs, peer())
+            for name, options in cases.items():
+                timing = clip.timed(*options)
+                timings[name], errors[name] = min(timings.get(name, timing), timing), clip.error()
+        if "detector" in cases and not bench.quick:
+            shutil.rmtree(clip.folder / "cache")
+            cold["no options, cold"] = clip.timed(clip.video)
+    ratios = {f"{name}_tracker_speedup": theirs / ours.seconds for name, ours in timings.items()}
+    ratios["cold_start_over_mediapipe"] = (
+        cold["default, cold"].seconds - timings["default"].seconds
+    ) / theirs
+    ratios["overlay_share"] = timings["overlay"].seconds / timings["default"].seconds - 1
+    lines = [
+        [name, theirs, *ours, theirs / ours.seconds, errors.get(name, "")]
+        for name, ours in (timings | cold).items()
+    ]
     header = ["Run", "MediaPipe, s", "jaxtrack, s", "First line, s", "Peak MB", "Ratio", "px from keypoints"]
     kind = "squat" if clip.real else "a rendered walk"
     return Section(f"Tracking {frames} frames of {kind} at {size}, whole process", header, lines, ratios)
