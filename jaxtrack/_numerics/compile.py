@@ -7,12 +7,10 @@ without this package's files changing, so there the store stays off.
 
 import functools
 import hashlib
-import os
-import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from importlib.metadata import version
 from pathlib import Path
@@ -23,7 +21,9 @@ import jax
 import numpy as np
 
 from jaxtrack._numerics import xla
+from jaxtrack._numerics.executables import can_keep_executable, load_or_compile
 from jaxtrack._numerics.memory import release_freed_memory
+from jaxtrack._numerics.store import kept
 from jaxtrack._numerics.xla import cpu_options as cpu_options
 
 _SMALL_LOOPS, _UNOPTIMISED = xla.SMALL_LOOPS, xla.UNOPTIMISED
@@ -72,27 +72,8 @@ def _fingerprint() -> bytes:
     package = Path(__file__).parents[1]
     files = sorted([*package.rglob("*.py"), *package.glob("fitted/*.npz")])
     versions = [version(name) for name in ("jax", "jaxlib", "equinox", "optax", "numpy")]
-    flags = sorted(
-        item for item in os.environ.items() if item[0].startswith("JAX_") and "CACHE" not in item[0]
-    )
-    facts = repr((versions, flags, jax.default_backend())).encode()
+    facts = repr((versions, xla.jax_variables(), jax.default_backend())).encode()
     return hashlib.sha256(b"\0".join([facts, *(file.read_bytes() for file in files)])).digest()
-
-
-def _stored(folder: Path, name: str, function: Callable, leaves: list) -> Callable:
-    """`function(*leaves)`, traced now or read back. The file begins with a checksum of the rest."""
-    path = folder / hashlib.sha256(_fingerprint() + name.encode()).hexdigest()
-    with suppress(OSError):
-        content = path.read_bytes()
-        if content[:32] == hashlib.sha256(content[32:]).digest():
-            return jax.export.deserialize(bytearray(content[32:])).call
-    program = jax.export.export(jax.jit(function))(*leaves).serialize()
-    with suppress(OSError):  # without room to keep it, the next run traces again
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            (Path(scratch) / path.name).write_bytes(hashlib.sha256(program).digest() + program)
-            (Path(scratch) / path.name).replace(path)
-    return jax.export.deserialize(program).call
 
 
 def _kind(leaf: Any) -> tuple:
@@ -113,28 +94,40 @@ class Program:
                 return function(*jax.tree.unflatten(structure, leaves))
 
         flat.__name__, self._name = function.__name__, f"{function.__module__}.{function.__qualname__}"
-        self._flat, self._structure, self._kinds, self._options = flat, structure, kinds, cpu_options(options)
+        self._flat, self._structure, self._kinds, self._options = flat, structure, kinds, options
         self._lock = threading.Lock()
-        self._lowered: Any = None
-        self._run = jax.jit(flat, compiler_options=self._options) if _store is None else None
+        self._traced: jax.export.Exported | None = None
+        self._run: Any = jax.jit(flat, compiler_options=cpu_options(options)) if _store is None else None
 
-    def lowered(self) -> Any:
-        """The trace, whose `out_info` has the shapes of the results."""
+    def _leaves(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(*kind[:2], weak_type=kind[2]) for kind in self._kinds]
+
+    def _export(self) -> bytes:
+        return bytes(jax.export.export(jax.jit(self._flat))(*self._leaves()).serialize())
+
+    def traced(self) -> jax.export.Exported:
+        """The trace, made now or read back."""
         with _TRACING:
-            if self._lowered is None:
+            if self._traced is None:
                 assert _store is not None
-                leaves = [jax.ShapeDtypeStruct(*kind[:2], weak_type=kind[2]) for kind in self._kinds]
-                traced = _stored(_store, f"{self._name}{self._structure, self._kinds}", self._flat, leaves)
-                self._lowered = jax.jit(traced, compiler_options=self._options).lower(*leaves)
-            return self._lowered
+                key = _fingerprint() + f"{self._name}{self._structure, self._kinds}".encode()
+                self._traced = jax.export.deserialize(bytearray(kept(_store, key, self._export)))
+            return self._traced
+
+    def _compile(self, traced: jax.export.Exported) -> Callable:
+        if _store is not None and can_keep_executable(traced):
+            return load_or_compile(_store, traced, self._options, _announce)
+        return (
+            jax.jit(traced.call, compiler_options=cpu_options(self._options)).lower(*self._leaves()).compile()
+        )
 
     def compiled(self) -> Callable:
         """The function of the arguments' leaves."""
         if self._run is None:
-            lowered = self.lowered()
+            traced = self.traced()
             with self._lock:
                 if self._run is None:
-                    self._run = lowered.compile()
+                    self._run = self._compile(traced)
                     release_freed_memory()
         return self._run
 

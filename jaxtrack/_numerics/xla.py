@@ -65,6 +65,13 @@ def use_one_thread() -> None:
         os.environ["PJRT_NPROC"] = "1"
 
 
+def jax_variables() -> list[tuple[str, str]]:
+    """The settings in the environment that may change a program."""
+    return sorted(
+        item for item in os.environ.items() if item[0].startswith("JAX_") and "CACHE" not in item[0]
+    )
+
+
 def cpu_options(wanted: Options = SMALL_LOOPS) -> dict[str, Any]:
     """Those of the wanted compiler options that are safe here, for `jax.jit(compiler_options=...)`."""
     return _known(wanted) if is_tested() and jax.default_backend() == "cpu" else {}
