@@ -1,11 +1,15 @@
 """What `tuned_jit` compiles, and when it says so."""
 
+import types
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
-from jaxtrack._numerics.compile import announcing, tuned_jit
+from jaxtrack._numerics import xla
+from jaxtrack._numerics.compile import announcing, keep_traces, tuned_jit
 
 
 def test_only_a_new_program_is_announced_and_only_once():
@@ -32,3 +36,65 @@ def test_a_first_argument_that_has_changed_is_not_remembered():
     found = [total(one, 0.0), total(one, 1.0), total(Pair([4.0, 2.0]), 0.0), total(Pair([4.0]), 0.0)]
     assert found == [3, 4, 6, 4]
     assert total(one, np.ones(2)).tolist() == [4, 4]
+
+
+def awkward(matrix, unused, scale, count):
+    return {"root": scale * jnp.linalg.cholesky(matrix), "same": matrix}, (count + 1, matrix > 2), None
+
+
+@pytest.fixture
+def store(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxtrack._numerics.compile._store", None)  # so that it is put back
+    limit = jax.config.jax_traceback_in_locations_limit
+    keep_traces(tmp_path)
+    yield tmp_path
+    jax.config.update("jax_traceback_in_locations_limit", limit)
+
+
+def builds(**options):
+    """Whether a new process would say that it compiles. It checks the results too."""
+    matrix, said = np.array([[4.0, 9, 2], [9, 9, 9], [2, 9, 5]])[::2, ::2], []  # strided, in float64
+    function = tuned_jit(awkward, **options)
+    with announcing(lambda: said.append(True)):
+        for given in (matrix, jnp.asarray(matrix)):
+            first, (count, large), nothing = function(given, np.ones(3), 0.5, 7)
+            np.testing.assert_allclose(first["root"], [[1, 0], [0.5, 1]], atol=1e-6)
+            np.testing.assert_array_equal(first["same"], matrix)
+            assert (count, large.tolist(), nothing) == (8, [[True, False], [False, True]], None)
+    return bool(said)
+
+
+@pytest.mark.parametrize("tested", [xla.is_tested(), False])
+def test_a_stored_program_is_built_once_and_again_if_its_files_are_damaged(store, monkeypatch, tested):
+    monkeypatch.setattr(xla, "is_tested", lambda: tested)
+    assert builds() and not builds()
+    files = list(store.iterdir())
+    assert len(files) == 1 + tested  # the trace, and the machine code
+    for file in files:
+        for damaged in (b"", file.read_bytes()[:-9]):
+            file.write_bytes(damaged)
+            assert builds() and not builds()
+
+
+@pytest.mark.skipif(not xla.is_tested(), reason="this jaxlib's machine code is left to JAX's cache")
+def test_machine_code_is_kept_apart_for_other_options_flags_and_processors(store, monkeypatch):
+    assert builds() and builds(unoptimised=True)
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false")
+    assert builds() and not builds()
+    other = types.SimpleNamespace(fingerprint=lambda: 1)
+    monkeypatch.setattr("jaxlib.xla_client.get_topology_for_devices", lambda devices: other)
+    assert builds() and not builds()
+
+
+def test_a_store_that_cannot_be_written_costs_only_time(store, monkeypatch):
+    (store / "file").touch()
+    monkeypatch.setattr("jaxtrack._numerics.compile._store", store / "file" / "folder")
+    assert builds() and builds()
+
+
+def test_a_stored_program_may_take_and_give_random_keys(store):
+    def halves(key):
+        return jax.random.split(key)
+
+    key = jax.random.key(3)
+    assert (tuned_jit(halves)(key) == halves(key)).all()

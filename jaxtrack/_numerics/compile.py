@@ -1,8 +1,8 @@
 """`jit` for the tracker: CPU compiler options that suit many small loops, and a store of traced programs.
 
 JAX's persistent cache saves compiling but not tracing, which takes the tracker several seconds. The command
-therefore also keeps what it has traced, as `jax.export` writes it. A library user's own cues could change
-without this package's files changing, so there the store stays off.
+therefore also keeps what it has traced, as `jax.export` writes it, and if it can, the machine code. A library
+user's own cues could change without this package's files changing, so there the store stays off.
 """
 
 import functools

@@ -46,7 +46,8 @@ def _caller(program: jax.export.Exported, executable: Any, device: Any) -> Calla
 
     def call(*leaves: Any) -> Any:
         results = executable.execute_sharded([placed(leaves[index], kind) for index, kind in used])
-        return program.out_tree.unflatten(one for (one,) in results.disassemble_into_single_device_arrays())
+        arrays = [one for (one,) in results.disassemble_into_single_device_arrays()]
+        return jax.tree.unflatten(program.out_tree, arrays)
 
     return call
 
