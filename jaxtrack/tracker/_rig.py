@@ -21,6 +21,7 @@ from jaxtrack.tracker.clip._result import ClipFit
 from jaxtrack.vision import Camera, moved_camera
 
 _LEAST_IN_VIEW = 0.1  # share of the body's landmarks; a head and shoulders is twice that
+_REMEMBERED_WINDOWS = 64
 
 
 @unoptimised_jit
@@ -52,7 +53,7 @@ class Rig:
         self.stacked, self._first = stack_cameras(self.cameras), first
         self.place = -np.asarray(self.stacked.translation)[0] @ np.asarray(self.stacked.rotation)[0]
         self._backgrounds: list[tuple[np.ndarray, int]] = []
-        self._cropped: dict[int, tuple] = {}  # each camera's last window, and the background in it
+        self._cropped: dict[tuple, np.ndarray] = {}  # the background in recent windows, the oldest first
         self.check(first)
 
     def check(self, frame: Frame, *, reduced: bool = False) -> None:
@@ -135,10 +136,12 @@ class Rig:
     def _background(self, index: int, frame: Frame, window: Window) -> np.ndarray:
         empty, factor = self._backgrounds[index]
         if (homography := self._homography(index, frame, self._first)) is None:
-            # A window moves in steps, so it is often where it was.
-            if self._cropped.get(index, (None,))[0] != (place := (*window.corner, window.side)):
-                self._cropped[index] = place, crop(empty, window.scaled(1 / factor))
-            return self._cropped[index][1]
+            # A window moves in steps, so it is often where it has been.
+            if (place := (index, *window.corner, window.side)) not in self._cropped:
+                if len(self._cropped) >= _REMEMBERED_WINDOWS:
+                    del self._cropped[next(iter(self._cropped))]
+                self._cropped[place] = crop(empty, window.scaled(1 / factor))
+            return self._cropped[place]
         return warped_crop(empty, window, np.diag([1 / factor, 1 / factor, 1]) @ homography)
 
     def windows(self, sight: Float[np.ndarray, "cameras landmarks 3"]) -> Window:
