@@ -3,7 +3,8 @@
 None of it is a stable interface, so each is used only on a release of jaxlib on which it was measured. Any
 other release gets the safe path, which gives the same answers more slowly: no compiler options, one matrix in
 each LAPACK call, and XLA's own choice of fusions. To admit a release, add it to `TESTED_RELEASES`, then run
-`tests/test_linalg.py`, `tests/test_compile.py` and the benchmarks.
+`tests/test_linalg.py`, `tests/test_compile.py`, `tests/test_products.py` and the benchmarks. That also admits
+it to `executables.py` and `products.py`.
 """
 
 import functools
