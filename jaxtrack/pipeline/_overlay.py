@@ -114,14 +114,14 @@ class Overlay:
         # Sent one at a time, each frame's geometry would wait for a step of the filter.
         rows = (row for batch in self._batches() for row in list(map(self._begin, *batch)))
         for (record, views), frame in zip(rows, self._frames(), strict=False):
-            if time.monotonic() >= self._deadline:
-                return
             estimate, pictures = (record["pose"], record["samples"], record["joints_sd"], record["lost"]), []
             for camera, (painter, marks, begun) in enumerate(views):
                 image = frame.images[camera] if frame.images else None
                 keypoints = None if frame.keypoints is None else frame.keypoints[camera]
                 pictures.append(painter(image, frame.index, *estimate, keypoints, marks, begun=begun))
             yield frame.time, mosaic(pictures)
+            if time.monotonic() >= self._deadline:  # only now, since compiling may have used all the time
+                return
 
     def check(self) -> None:
         """Raise the drawing thread's error, if it has failed."""

@@ -1,6 +1,8 @@
 import errno
 import json
 import signal
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,8 @@ import pytest
 
 import jaxtrack as jt
 from jaxtrack.pipeline._output import locked
+from jaxtrack.pipeline._overlay import Overlay
+from jaxtrack.viz.overlay import Painter
 from tests.io.scene import START, StandIn, run_command, start_table
 
 RESULTS = ("joints.csv", "joints_2d.csv", "angles.csv", "frames.csv", "estimates.bin", "overlay.mp4")
@@ -86,6 +90,29 @@ def test_resuming_from_before_the_first_final_estimate(scene, tmp_path, monkeypa
     assert contents(scene.track(resume=True).folder) == contents(
         scene.track(out=tmp_path / "unbroken").folder
     )
+
+
+def test_an_interrupt_leaves_an_overlay_though_drawing_was_still_compiling(scene, monkeypatch):
+    begin, close = Painter.begin, Overlay.close
+    begun, closing = threading.Event(), threading.Event()
+
+    def slow_begin(*arguments):
+        begun.set()
+        closing.wait()
+        time.sleep(0.1)
+        return begin(*arguments)
+
+    def close_at_once(overlay, within):
+        begun.wait()
+        closing.set()
+        close(overlay, 0)
+
+    monkeypatch.setattr(Painter, "begin", slow_begin)
+    monkeypatch.setattr(Overlay, "close", close_at_once)
+    monkeypatch.setenv("STOP_AT", "12:SIGINT")
+    with pytest.raises(KeyboardInterrupt):
+        scene.track(overlay=True)
+    assert len(jt.io.open_video(scene.out / "overlay.mp4")) == 1
 
 
 def test_resuming_refuses_changed_inputs(scene, monkeypatch):
