@@ -229,7 +229,7 @@ def as_method(method: Any, motion: Motion, effort: float = 1.0) -> Callable[[Mod
     if isinstance(method, Filter) or not callable(method):
         raise InputError(
             "method must be a function from a Model to a Filter, such as "
-            f"`lambda model: jaxtrack.hmc_filter(model, 32)`, not a {type(method).__name__}"
+            f"`lambda model: jaxtrack.hmc_filter(model, 80)`, not a {type(method).__name__}"
         )
     return jax.tree_util.Partial(method) if jax.tree_util.all_leaves([method]) else method
 

@@ -65,8 +65,11 @@ def test_the_default_tracks_whole_frames_under_jit_and_vmap(walk, video):
 
 @pytest.mark.slow
 def test_the_users_own_method_tracks_the_video(walk, video):
-    follow = pose_filter(walk.body, walk.camera, walk.poses[0], method=lambda model: jt.hmc_filter(model, 32))
-    assert error(walk, jt.run(follow, KEY, first(video, 12)).mean) < 0.1
+    follow = pose_filter(walk.body, walk.camera, walk.poses[0], method=lambda model: jt.hmc_filter(model, 80))
+    result = jt.run(follow, KEY, first(video, 12))
+    assert error(walk, result.mean) < 0.1
+    # The default method leaves 20 mm of doubt about depth. Too few chains for 64 dimensions leave half of it.
+    assert result.sd[-1, 1] > 0.015
 
 
 @pytest.mark.slow
