@@ -1,5 +1,6 @@
 """Bayesian filtering for any state-space model. Everything here is also available as `jaxtrack.NAME`."""
 
+from jaxtrack.inference._draw_health import DrawHealth
 from jaxtrack.inference._emission import Emission, simulate
 from jaxtrack.inference._filter import Filter, Info
 from jaxtrack.inference._health import Health
@@ -89,6 +90,7 @@ from jaxtrack.inference.smoothing._particle import (
     fixed_lag_smoother,
     most_probable_path,
 )
+from jaxtrack.inference.smoothing._paths import Paths
 from jaxtrack.inference.summaries._forecast import Forecast, Residuals, forecast, residuals
 from jaxtrack.inference.summaries._quantiles import Band, credible_band, quantiles
 
@@ -110,6 +112,7 @@ __all__ = [
     "DampedSpring",
     "Delta",
     "Distribution",
+    "DrawHealth",
     "Emission",
     "Ensemble",
     "Filter",
@@ -131,6 +134,7 @@ __all__ = [
     "ParameterFit",
     "ParameterSamples",
     "Particles",
+    "Paths",
     "PointSummary",
     "Prediction",
     "RandomWalkMove",
