@@ -16,6 +16,8 @@ from jaxtrack.inference.distributions._basic import (
     WrappedNormal,
     wrap_angle,
 )
+from jaxtrack.inference.distributions._counts import Binomial, NegativeBinomial, Poisson
+from jaxtrack.inference.distributions._mixture import Mixture
 from jaxtrack.inference.distributions._normal import MultivariateNormal, Normal
 from jaxtrack.inference.distributions._transitions import (
     Autoregressive,
@@ -98,6 +100,7 @@ __all__ = [
     "Autoregressive",
     "Band",
     "Beta",
+    "Binomial",
     "BlackJAXMove",
     "Brownian",
     "BurnIn",
@@ -126,16 +129,19 @@ __all__ = [
     "KeepSamples",
     "LinearGaussianFit",
     "MALAMove",
+    "Mixture",
     "Model",
     "Move",
     "MoveInfo",
     "MultivariateNormal",
+    "NegativeBinomial",
     "Normal",
     "ParameterFit",
     "ParameterSamples",
     "Particles",
     "Paths",
     "PointSummary",
+    "Poisson",
     "Prediction",
     "RandomWalkMove",
     "ResampledStart",

@@ -21,6 +21,7 @@ from jaxtrack.inference._checks import (
 from jaxtrack.inference._model import Model, check_model, fill_missing, required_arguments, transition
 from jaxtrack.inference._tree import (
     as_arrays,
+    as_float,
     as_pytree_function,
     compiled,
     concatenate,
@@ -30,7 +31,17 @@ from jaxtrack.inference._tree import (
     one_row,
     same_structure,
 )
-from jaxtrack.inference.distributions._basic import HALF_LOG_2PI, Beta, Categorical, Joint, WrappedNormal
+from jaxtrack.inference.distributions._basic import (
+    HALF_LOG_2PI,
+    Beta,
+    Categorical,
+    Delta,
+    Joint,
+    WrappedNormal,
+    log_prob,
+)
+from jaxtrack.inference.distributions._counts import Binomial, NegativeBinomial, Poisson
+from jaxtrack.inference.distributions._mixture import Mixture
 from jaxtrack.inference.distributions._normal import MultivariateNormal, Normal
 from jaxtrack.inference.distributions._numpyro import independent_parts, is_numpyro
 
@@ -87,7 +98,19 @@ def _observed_log_prob(distribution: Any, observation: PyTree) -> Float[Array, "
     if isinstance(distribution, Joint):
         parts, structure = distribution._parts_in_order()
         return sum(map(_observed_log_prob, parts, structure.flatten_up_to(observation)), start=jnp.zeros(()))
-    if isinstance(distribution, Normal | MultivariateNormal | Beta | WrappedNormal | Categorical):
+    if isinstance(distribution, Mixture):
+        return distribution._mix([_part_log_prob(part, observation) for part in distribution.parts])
+    if isinstance(
+        distribution,
+        Normal
+        | MultivariateNormal
+        | Beta
+        | WrappedNormal
+        | Categorical
+        | Binomial
+        | NegativeBinomial
+        | Poisson,
+    ):
         values, mean = flatten(match_observation(observation, distribution.mean)), flatten(distribution.mean)
         gaps = jnp.isnan(values)
         if isinstance(distribution, MultivariateNormal):
@@ -107,7 +130,16 @@ def _observed_log_prob(distribution: Any, observation: PyTree) -> Float[Array, "
     if is_numpyro(distribution):
         return _numpyro_log_prob(distribution, observation)
     filled, missing = fill_missing(observation)
-    return jnp.where(missing, 0, jnp.sum(distribution.log_prob(filled)))
+    return jnp.where(missing, 0, log_prob(distribution, filled))
+
+
+def _part_log_prob(part: Any, observation: PyTree) -> Float[Array, ""]:
+    """Of a part of a mixture, which may be a point mass, such as the extra zeros among counts."""
+    if type(part) is not Delta:
+        return _observed_log_prob(part, observation)
+    point = jax.tree.map(as_float, part.value)
+    values = flatten(match_observation(observation, point))
+    return Delta(flatten(point)).log_prob(jnp.where(jnp.isnan(values), flatten(point), values))
 
 
 class Emission(eqx.Module):

@@ -1,7 +1,8 @@
 """Distributions over states.
 
 A distribution is any pytree with `sample(key)` and `log_prob(x)`; subclassing `Distribution` is optional.
-Those here return one scalar from `log_prob`, and have `mean` and `variance` in the shape of a sample.
+Those here return one scalar from `log_prob`, and have `mean` and `variance` in the shape of a sample. One
+that can only be simulated may leave `log_prob` out.
 
 Gradient-based moves need a density on all of R^n. A distribution with bounded or deterministic parts says
 how to get there with two more methods: `unconstrain(x)` gives the free coordinates of a state, and
@@ -32,21 +33,33 @@ HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 
 class Distribution(eqx.Module):
-    """A convenient base for your own distributions: it makes them pytrees."""
+    """A convenient base for your own distributions: it makes them pytrees. Only `sample` is required."""
 
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray) -> PyTree:
         """One draw."""
 
-    @abc.abstractmethod
     def log_prob(self, x: PyTree) -> Float[Array, ""]:
         """The log density or log mass of one value."""
+        raise _lacks_log_prob(self)
+
+
+def _lacks_log_prob(distribution: Any) -> InputError:
+    return InputError(
+        f"this method needs log_prob(x), which {type(distribution).__name__} lacks; particle_filter, "
+        "particle_mh and iterated_filtering need none of a transition"
+    )
+
+
+def has_log_prob(distribution: Any) -> bool:
+    inherited = getattr(type(distribution), "log_prob", None) is Distribution.log_prob
+    return hasattr(distribution, "log_prob") and not inherited
 
 
 def log_prob(distribution: Any, x: PyTree) -> Float[Array, ""]:
     """A scalar even from NumPyro's distributions, which give one term per batch element."""
     if not hasattr(distribution, "log_prob"):
-        raise InputError(f"this method needs log_prob(x), which {type(distribution).__name__} lacks")
+        raise _lacks_log_prob(distribution)
     return jnp.sum(distribution.log_prob(x))
 
 

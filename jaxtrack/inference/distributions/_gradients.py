@@ -9,7 +9,7 @@ case applies is known for our distributions and NumPyro's. For any other, it is 
 import enum
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,8 +18,10 @@ from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._numerics.derivative import without_derivative
-from jaxtrack.inference._tree import is_float
-from jaxtrack.inference.distributions._basic import Beta, Delta, Joint, WrappedNormal, log_prob
+from jaxtrack._numerics.tracing import is_traced
+from jaxtrack.inference.distributions._basic import Beta, Delta, Joint, WrappedNormal, has_log_prob, log_prob
+from jaxtrack.inference.distributions._counts import Counts
+from jaxtrack.inference.distributions._mixture import Mixture, chosen
 from jaxtrack.inference.distributions._normal import MultivariateNormal, Normal
 from jaxtrack.inference.distributions._numpyro import is_numpyro
 from jaxtrack.inference.distributions._transitions import Shifted
@@ -79,7 +81,7 @@ def _trace_sources(program: Jaxpr, inputs: Sequence[_Source]) -> list[_Source]:
 def _sources(key: PRNGKeyArray, distribution: Any, leaves: list[Array]) -> list[_Source]:
     if type(distribution) in _REPARAMETERISED or (is_numpyro(distribution) and distribution.has_rsample):
         return [_Source.NOTHING] * len(leaves)
-    if is_numpyro(distribution):
+    if is_numpyro(distribution) or isinstance(distribution, Counts):
         return [_Source.KEY | _Source.CHOICE | _Source.NOISE] * len(leaves)
     return _trace_sources(jax.make_jaxpr(lambda key: distribution.sample(key))(key).jaxpr, [_Source.KEY])
 
@@ -90,20 +92,33 @@ def draw_with_score(key: PRNGKeyArray, distribution: Any) -> tuple[PyTree, Float
         parts, structure = distribution._parts_in_order()
         values, scores = zip(*map(draw_with_score, jax.random.split(key, len(parts)), parts), strict=True)
         return structure.unflatten(values), sum(scores, jnp.zeros(()))
-    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, distribution.sample(key)))
+    if type(distribution) is Mixture:
+        return draw_from_mixture(key, distribution, draw_with_score)
+    value = jax.tree.map(jnp.asarray, distribution.sample(key))
+    return score_choice(key, distribution, value) or (value, jnp.zeros(()))
+
+
+def draw_from_mixture(key: PRNGKeyArray, mixture: Mixture, draw: Callable) -> tuple[PyTree, Float[Array, ""]]:
+    """The choice is scored by its weight, and `draw(key, part)` gives each part's value and score."""
+    index, keys = mixture._choose(key)
+    value, score = chosen(list(map(draw, keys, mixture.parts)), index)
+    return value, score + jnp.log(mixture.weights[index])
+
+
+def score_choice(
+    key: PRNGKeyArray, distribution: Any, value: PyTree
+) -> tuple[PyTree, Float[Array, ""]] | None:
+    """A draw and its score if it involves a discrete choice, and otherwise None."""
+    leaves, structure = jax.tree.flatten(value)
     sources = _sources(key, distribution, leaves)
     if not any(_Source.CHOICE in source for source in sources):
-        return jax.tree.unflatten(structure, leaves), jnp.zeros(())
-    if not hasattr(distribution, "log_prob"):
+        return None
+    if not has_log_prob(distribution):
         message = (
             f"{type(distribution).__name__}.sample makes a discrete choice, which has a gradient only "
-            f"through "
-            "log_prob(x); give it that method"
+            "through log_prob(x); give it that method, or learn by iterated_filtering or particle_mh"
         )
-        # Tied to the parameters, so that it objects exactly when they are differentiated.
-        tied = sum((0 * jnp.sum(x) for x in jax.tree.leaves(distribution) if _is_real(x)), jnp.zeros(()))
-        leaves, tied = without_derivative((leaves, tied), message)
-        return jax.tree.unflatten(structure, leaves), tied
+        return without_derivative(value, message), refusal(key, distribution, message)
     # A density accounts for all that is random. A mass function accounts only for the choice among its
     # points.
     if any(_Source.NOISE in source for source in sources):
@@ -114,5 +129,11 @@ def draw_with_score(key: PRNGKeyArray, distribution: Any) -> tuple[PyTree, Float
     return value, log_prob(distribution, value)
 
 
-def _is_real(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and is_float(leaf)
+def refusal(key: PRNGKeyArray, distribution: Any, message: str) -> Float[Array, ""]:
+    """A score that objects exactly when something that `sample` reads is differentiated."""
+    read = jax.make_jaxpr(lambda key: distribution.sample(key))(key).consts
+    tied = sum(
+        (0 * jnp.sum(x) for x in read if is_traced(x) and jnp.issubdtype(x.dtype, jnp.floating)),
+        jnp.zeros(()),
+    )
+    return without_derivative(tied, message)
