@@ -172,3 +172,37 @@ def test_annealing_finds_the_peak(variant, peak):
     assert np.abs(means(0.01) - 1).max() < 0.01
     # With equal prior and likelihood widths the posterior's peak is halfway; the likelihood's is at one.
     assert abs(means(1.0)[0].mean() - peak) < 0.15
+
+
+class Recipe(jt.Filter):
+    """A filter of one's own. Each state holds its parent's number, and then its own."""
+
+    steps: str
+    model: jt.Model = jt.Model(
+        jt.Normal(jnp.zeros(2), 1.0),
+        lambda x, u: jt.Normal(jnp.array([x[1], 0]), jnp.array([0, 1])),
+        jt.Emission(lambda x: jt.Normal(x[1], 1.0)),
+    )
+
+    def init(self, key, y, u=None):
+        return jt.reweight(self.model, jt.initial_particles(key, self.model, 50), y)
+
+    def step(self, key, state, y, u=None):
+        for name, k in zip(self.steps.split(), jax.random.split(key, len(self.steps.split())), strict=True):
+            if name == "predict":
+                state = jt.predict(k, self.model, state)
+            elif name == "reweight":
+                state, info = jt.reweight(self.model, state, y)
+            else:
+                state = jax.lax.cond(u | (name == "resample"), jt.resample, lambda _, same: same, k, state)
+        return state, info
+
+
+@pytest.mark.parametrize(
+    "steps",
+    ["maybe predict reweight", "maybe reweight maybe predict reweight", "predict reweight resample maybe"],
+)
+def test_the_ancestors_in_a_filter_of_ones_own(steps):
+    y, now = np.array([0, 1, -1, np.nan, 0, 1, 2.0]), np.array([0, 1, 0, 1, 0, 0, 1], bool)
+    paths = quickly(lambda key: jt.ancestral_paths(jt.run(Recipe(steps), key, y, now, save=True)).values)(KEY)
+    np.testing.assert_array_equal(paths[:, 1:, 0], paths[:, :-1, 1])

@@ -32,7 +32,8 @@ from jaxtrack.inference._model import (
 )
 from jaxtrack.inference._sharding import check_mesh, shard
 from jaxtrack.inference._tree import as_pytree_function, compiled, is_float, select
-from jaxtrack.inference.distributions._basic import log_prob
+from jaxtrack.inference.distributions._basic import constrain, log_prob, unconstrain
+from jaxtrack.inference.distributions._gradients import refusal
 from jaxtrack.inference.filters._particles import (
     Particles,
     add_log_weights,
@@ -40,6 +41,8 @@ from jaxtrack.inference.filters._particles import (
     predict,
     resample_if_needed,
     reweight,
+    score,
+    with_derivative_of,
 )
 from jaxtrack.inference.filters._resampling import METHODS
 
@@ -54,7 +57,16 @@ def _propose(
     )
     # With the draw held fixed, the gradient of the evidence is right for any proposal, discrete ones too.
     state = jax.lax.stop_gradient(select(missing, unguided, guided))
-    target = log_prob(prior, state)
+    try:  # What is held is its free coordinates, so that noiseless parts and bounds move with the prior.
+        free = jax.tree.map(jnp.nan_to_num, jax.lax.stop_gradient(unconstrain(prior, state)))
+        carrier, log_jacobian = constrain(prior, free)
+    except InputError as error:
+        carrier, log_jacobian = (
+            state,
+            refusal(key, prior, f"a filter with a {name} has no gradient here: {error}"),
+        )
+    state = with_derivative_of(check_like(f"a sample of {name}", carrier, state), state)
+    target = log_prob(prior, state) + score(log_jacobian)
     return state, target - jax.lax.stop_gradient(jnp.where(missing, target, log_prob(proposal, state)))
 
 
@@ -68,6 +80,7 @@ class ParticleFilter(Filter):
     auxiliary: bool = eqx.field(static=True)
     resampling: str = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
+    hold: bool = eqx.field(static=True, default=True)
 
     @compiled
     def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[Particles, Info]:
@@ -99,7 +112,7 @@ class ParticleFilter(Filter):
             corrections = -previews[state.ancestors]
 
         if (guide := self.proposal) is None:
-            state = predict(key, self.model, state, input)
+            state = predict(key, self.model, state, input, hold=self.hold)
         else:
             filled, missing = fill_missing(observation)
 
@@ -154,6 +167,7 @@ def particle_filter(
     resampling: str = "systematic",
     threshold: float = 0.5,
     mesh: Mesh | None = None,
+    hold: bool = True,
 ) -> ParticleFilter:
     """The particle filter; without a proposal, the bootstrap filter. Its state is `Particles`.
 
@@ -165,6 +179,8 @@ def particle_filter(
         resampling: "systematic", "stratified", "multinomial" or "residual".
         threshold: resample when the effective sample size is below this share of N. 1 is always, 0 never.
         mesh: devices over which to split the particles.
+        hold: pass gradients through the transition's density (Fisher's identity). False passes them through
+            its draws, which is less noisy on stable dynamics with little noise, and explodes on chaotic ones.
     """
     if proposal is not None:
         check_callable("proposal", proposal, "(state, observation, input) -> distribution")
@@ -180,6 +196,7 @@ def particle_filter(
         auxiliary=False,
         resampling=check_choice("resampling", resampling, METHODS),
         mesh=check_mesh(mesh, "particles", particles),
+        hold=bool(hold),
     )
 
 

@@ -1,22 +1,39 @@
 """Weighted particles, and the pure functions from which particle filters are made."""
 
+import enum
 import math
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack.inference._checks import check_count, check_like
 from jaxtrack.inference._filter import Info
 from jaxtrack.inference._model import Model, likelihood, map_states, transition
-from jaxtrack.inference._tree import as_float, describe, take
+from jaxtrack.inference._tree import as_float, describe, is_float, take
+from jaxtrack.inference.distributions._fisher import hold_draw
 from jaxtrack.inference.distributions._gradients import draw_with_score
 from jaxtrack.inference.distributions._normal import Normal
 from jaxtrack.inference.filters._resampling import resample_indices
 
 _ROUNDING_SHARE = 1e-3  # A variance under this share of the mean square about a rounded mean is zero.
+
+
+class _Stage(enum.IntEnum):
+    """What has been done to some particles since their `ancestors` were set.
+
+    It is an array and not a static field, so that a filter may resample in one branch of a `cond`.
+    """
+
+    GIVEN = 0
+    RESAMPLED = 1
+    PREDICTED = 2
+    WEIGHED = 3  # after a prediction, so that the next prediction is of another step
 
 
 class Particles(eqx.Module):
@@ -25,18 +42,22 @@ class Particles(eqx.Module):
     Attributes:
         values: states, along the leading axis of every leaf.
         log_weights: normalised, so that their exponentials sum to one. Equal by default.
-        ancestors: each particle's index in the set from which it was last resampled.
+        ancestors: each particle's index in the set from which it was last resampled, or from which a run of
+            resamplings with no `predict` between them began. `predict` forgets those of an earlier step.
     """
 
     values: PyTree
     log_weights: Float[Array, " n"]
     ancestors: Int[Array, " n"]
+    _stage: Int[Array, " n"] = eqx.field(repr=False)
 
     def __init__(
         self,
         values: PyTree,
         log_weights: Float[Array, " n"] | None = None,
         ancestors: Int[Array, " n"] | None = None,
+        *,
+        _stage: Any = _Stage.GIVEN,
     ) -> None:
         sizes = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(values)}
         if log_weights is not None:
@@ -49,6 +70,7 @@ class Particles(eqx.Module):
         self.values = values
         self.log_weights = as_float(jnp.full(count, -math.log(count)) if log_weights is None else log_weights)
         self.ancestors = jnp.arange(count, dtype=jnp.int32) if ancestors is None else ancestors
+        self._stage = jnp.broadcast_to(jnp.asarray(_stage, jnp.int8), (count,))
 
     @property
     def weights(self) -> Float[Array, " n"]:
@@ -108,8 +130,53 @@ def initial_particles(key: PRNGKeyArray, model: Model, count: int) -> Particles:
     return Particles(values, score(scores) - math.log(count))
 
 
-def predict(key: PRNGKeyArray, model: Model, particles: Particles, input: PyTree = None) -> Particles:
-    """Move every particle by one draw from the transition. Weights are kept."""
+@jax.custom_jvp
+def with_derivative_of(carrier: PyTree, value: PyTree) -> PyTree:
+    """`value`, with the derivative of `carrier`, which is dead code unless it is differentiated."""
+    return value
+
+
+with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals), tangents[0]))
+
+
+@jax.custom_jvp
+def _held_if_weighted(log_weights: Array, drawn: PyTree, held: PyTree) -> PyTree:
+    """`drawn`, with the derivative of `held` if the weights have a derivative."""
+    return drawn
+
+
+def _held_if_weighted_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    return _held_if_weighted(*primals), tangents[1 if isinstance(tangents[0], SymbolicZero) else 2]
+
+
+_held_if_weighted.defjvp(_held_if_weighted_jvp, symbolic_zeros=True)
+
+
+def hold_draws(
+    keys: PRNGKeyArray, distribution_at: Callable, previous: Particles, values: PyTree
+) -> tuple[PyTree, Float[Array, " n"]]:
+    """`values`, drawn with these keys, and terms of zero for the log weights, to differentiate by Fisher."""
+    cloud = jax.lax.stop_gradient(previous)
+    spread = jax.tree.map(lambda x: Particles(x, cloud.log_weights).sd if is_float(x) else x[0], cloud.values)
+
+    def hold(key: PRNGKeyArray, state: PyTree, value: PyTree) -> tuple[PyTree, Array]:
+        carrier, own = hold_draw(key, distribution_at(state), value, spread)
+        return check_like("a sample of transition", carrier, value), own
+
+    carriers, scores = jax.vmap(hold)(keys, previous.values, values)
+    scores -= jnp.sum(cloud.weights * scores)  # That is only noise: its derivative has a mean of zero.
+    return with_derivative_of(carriers, values), score(scores.astype(cloud.log_weights.dtype))
+
+
+def predict(
+    key: PRNGKeyArray, model: Model, particles: Particles, input: PyTree = None, *, hold: bool | None = None
+) -> Particles:
+    """Move every particle by one draw from the transition. Weights are kept.
+
+    `hold` changes only gradients. If true, they pass through the weights, by the transition's density, and
+    stay bounded on chaotic dynamics; if false, through the draws. By default they pass through the weights
+    if those already have a gradient, as in a particle filter.
+    """
 
     def advance(key: PRNGKeyArray, state: PyTree) -> tuple[PyTree, Array, Normal | None]:
         distribution = transition(model, state, input)
@@ -122,7 +189,13 @@ def predict(key: PRNGKeyArray, model: Model, particles: Particles, input: PyTree
     if normals is not None:
         # A batch of normals is one normal, and needs no key per particle. The draws above are dead code.
         values = check_like("a sample of transition", normals.sample(key), particles.values)
-    return Particles(values, particles.log_weights + score(scores), particles.ancestors)
+    drawn = values, score(scores.astype(particles.log_weights.dtype))
+    if hold is None or hold:
+        held = hold_draws(keys, lambda state: transition(model, state, input), particles, values)
+        drawn = held if hold else _held_if_weighted(particles.log_weights, drawn, held)
+    stale = particles._stage == _Stage.WEIGHED.value
+    ancestors = jnp.where(stale, jnp.arange(len(keys), dtype=particles.ancestors.dtype), particles.ancestors)
+    return Particles(drawn[0], particles.log_weights + drawn[1], ancestors, _stage=_Stage.PREDICTED)
 
 
 def add_log_weights(particles: Particles, increments: Float[Array, " n"]) -> tuple[Particles, Info]:
@@ -137,7 +210,8 @@ def add_log_weights(particles: Particles, increments: Float[Array, " n"]) -> tup
     # The shift comes first: next to a large log likelihood, float32 would lose the normaliser.
     shifted = jnp.where(failed, particles.log_weights, log_weights - top)
     log_total = jnp.log(jnp.sum(jnp.exp(shifted)))
-    particles = Particles(particles.values, shifted - log_total, particles.ancestors)
+    stage = jnp.where(particles._stage == _Stage.PREDICTED.value, _Stage.WEIGHED.value, particles._stage)
+    particles = Particles(particles.values, shifted - log_total, particles.ancestors, _stage=stage)
     return particles, Info(log_evidence=top + log_total, failed=failed, ess=particles.ess)
 
 
@@ -158,7 +232,10 @@ def resample(
     The new weights carry the old ones' gradients (Ścibior and Wood, 2021), which makes the gradient of the
     log evidence consistent without changing any value.
     """
-    return offspring(particles, resample_indices(key, particles.log_weights, count, method))
+    chosen = offspring(particles, resample_indices(key, particles.log_weights, count, method))
+    again = particles._stage[0] == _Stage.RESAMPLED.value
+    ancestors = jnp.where(again, take(particles.ancestors, chosen.ancestors), chosen.ancestors)
+    return Particles(chosen.values, chosen.log_weights, ancestors, _stage=_Stage.RESAMPLED)
 
 
 def offspring(particles: Particles, ancestors: Int[Array, " count"]) -> Particles:
@@ -174,4 +251,7 @@ def resample_if_needed(
     """Resample when the effective sample size is below `threshold` times the count."""
     needed = (particles.ess < threshold * particles.log_weights.shape[0]) | (threshold >= 1)
     kept = Particles(particles.values, particles.log_weights)
-    return jax.lax.cond(needed, lambda: resample(key, particles, method=method), lambda: kept), needed
+    chosen = jax.lax.cond(
+        needed, lambda: offspring(kept, resample_indices(key, kept.log_weights, method=method)), lambda: kept
+    )
+    return chosen, needed

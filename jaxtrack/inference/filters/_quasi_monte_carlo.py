@@ -21,7 +21,7 @@ from jaxtrack.inference._model import Model, check_model, transition
 from jaxtrack.inference._tree import as_float, compiled, flatten, take
 from jaxtrack.inference.distributions import _random
 from jaxtrack.inference.distributions._standardise import draw_from_uniforms
-from jaxtrack.inference.filters._particles import Particles, offspring, reweight, score
+from jaxtrack.inference.filters._particles import Particles, hold_draws, offspring, reweight, score
 from jaxtrack.inference.filters._resampling import indices_at
 
 _INDEX_BITS = 30
@@ -103,19 +103,19 @@ class QuasiMonteCarloFilter(Filter):
     def step(
         self, key: PRNGKeyArray, state: Particles, observation: PyTree, input: PyTree = None
     ) -> tuple[Particles, Info]:
-        def advance(previous: PyTree, *row: Any) -> tuple[PyTree, Array]:
+        def advance(previous: PyTree, *row: Any) -> PyTree:
             distribution = transition(self.model, previous, input)
             check_like(
                 "a sample of transition", distribution.sample(key), previous
             )  # before its size matters
-            value, own = draw_from_uniforms(distribution, *row)
-            return check_like("a sample of transition", value, previous), own
+            return check_like("a sample of transition", draw_from_uniforms(distribution, *row)[0], previous)
 
         (levels, *rows), order = self._draws(key), _order(state)
         chosen = offspring(state, order[indices_at(take(state.log_weights, order), levels)])
-        values, scores = jax.vmap(advance)(chosen.values, *rows)
+        values = jax.vmap(advance)(chosen.values, *rows)
+        values, scores = hold_draws(rows[1], lambda x: transition(self.model, x, input), chosen, values)
         return self._weigh(
-            Particles(values, chosen.log_weights + score(scores), chosen.ancestors), observation, input, True
+            Particles(values, chosen.log_weights + scores, chosen.ancestors), observation, input, True
         )
 
 
