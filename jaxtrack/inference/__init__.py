@@ -71,6 +71,7 @@ from jaxtrack.inference.learning._evidence import (
     ParameterFit,
     maximise_evidence,
 )
+from jaxtrack.inference.learning._iterated_filtering import iterated_filtering
 from jaxtrack.inference.learning._particle_gibbs import particle_gibbs
 from jaxtrack.inference.learning._particle_mh import ParameterSamples, particle_mh
 from jaxtrack.inference.learning._smc_squared import smc_squared
@@ -173,6 +174,7 @@ __all__ = [
     "hmc_move",
     "inefficiency_factor",
     "initial_particles",
+    "iterated_filtering",
     "kalman_filter",
     "kalman_smoother",
     "leapfrog",

@@ -1,6 +1,6 @@
 """Fitting a model's parameters by climbing the evidence that a filter gives."""
 
-import warnings
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,21 +9,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxtrack._errors import InputError
-from jaxtrack.inference._checks import call, check_callable, check_count, check_key, check_optimiser
+from jaxtrack.inference._checks import check_count, check_key, check_optimiser
+from jaxtrack.inference._draw_health import Check, DrawHealth, warn_of_health
 from jaxtrack.inference._filter import Filter, innermost_filter
-from jaxtrack.inference._health import is_readable
-from jaxtrack.inference._run import check_sequences, run
-from jaxtrack.inference._tree import as_arrays, as_float, compiled, flatten, select, unflatten
+from jaxtrack.inference._tree import compiled, flatten, select, unflatten
+from jaxtrack.inference.learning._parameters import OfLearned, of_learned, split_parameters
+from jaxtrack.inference.learning._sequences import Sequences, read_sequences
+from jaxtrack.inference.learning._verdict import REPEATS, STANDARD_ERRORS, check_started, evaluate, fit_checks
 
 # In nats. One standard error of a parameter costs half a nat, so these are a small part of one.
 _FLAT_SLOPE = 0.02  # for a change of a parameter by its own size, or by one if that is more
 _NO_GAIN = 1e-3
 _IDLE_ITERATIONS = 5  # with no gain, after which L-BFGS has stalled
 _LEAST_PROBE = 3.0  # in a logarithm, a factor of twenty
-_FIRST_RADIUS = (
-    1.0  # the longest first step of a parameter, in units of its size; it doubles while steps succeed
-)
+# The longest first step of a parameter, in units of its size. It doubles while steps succeed.
+_FIRST_RADIUS = 1.0
 _SUFFICIENT_GAIN = 1e-4  # Armijo's constant
 _VALUE_ROUNDING_STEPS = 8
 
@@ -32,20 +32,19 @@ _RATE, _MOMENTUM = 0.05, 0.6
 # Of the squared gradient: short at first, while it falls by orders of magnitude, and long once it is noise.
 _FIRST_MEMORY, _LAST_MEMORY = 0.4, 0.95
 _GAIN_UP, _GAIN_DOWN, _MOST_GAIN = 1.2, 0.5, 10.0
-_STANDARD_ERRORS = 3.0  # within which the mean of the late gradients counts as zero
+_MOST_SPIKE = 100.0  # the longest late gradient over the median one; normal noise gives about four
 
 
 class ParameterFit(eqx.Module):
-    """The final parameters, the log evidence before each iteration, and whether they reached a maximum."""
+    """The final parameters, the log evidence before each iteration, and whether they reached a maximum.
+
+    `health` says what went wrong, if anything.
+    """
 
     parameters: PyTree
     log_evidence: Float[Array, " iterations"]
     converged: Bool[Array, ""] | None = None
-
-
-def as_parameters(make_filter: Any, parameters: PyTree) -> PyTree:
-    check_callable("make_filter", make_filter, "parameters -> Filter")
-    return jax.tree.map(as_float, as_arrays(parameters))
+    health: DrawHealth | None = eqx.field(default=None, kw_only=True)
 
 
 def _is_flat(gradient: Array, position: Array, noise: Any = 0.0) -> Bool[Array, ""]:
@@ -126,10 +125,11 @@ def _quasi_newton(loss: Callable, keys: PRNGKeyArray, start: Array) -> tuple[Arr
 
 def _ascend(
     loss: Callable, keys: PRNGKeyArray, start: PyTree, optimiser: Any, average: bool
-) -> tuple[PyTree, Array, Array]:
+) -> tuple[PyTree, Array, Array, Array]:
     """Any Optax optimiser. A step that leads where the gradient is not finite is halved.
 
-    With `average`, the answer is the mean of the second half of the path (Polyak and Juditsky, 1992).
+    With `average`, the answer is the mean of the second half of the path (Polyak and Juditsky, 1992). Then
+    come the log evidences, whether the slope vanished, and the longest late gradient over the median one.
     """
     import optax
 
@@ -154,8 +154,14 @@ def _ascend(
     position = jnp.nanmean(positions, axis=0) if average and len(keys) > 1 else flatten(last)
     # Successive differences measure the noise, and not a trend.
     noise = jnp.sqrt(jnp.nanmean(jnp.diff(gradients, axis=0) ** 2, axis=0) / (2 * len(gradients)))
-    converged = _is_flat(jnp.nanmean(gradients, axis=0), position, _STANDARD_ERRORS * noise)
-    return unflatten(jnp.where(jnp.isnan(position), flatten(last), position), last), log_evidence, converged
+    converged = _is_flat(jnp.nanmean(gradients, axis=0), position, STANDARD_ERRORS * noise)
+    best, lengths = (
+        jnp.where(jnp.isnan(position), flatten(last), position),
+        jnp.max(jnp.abs(gradients), axis=1),
+    )
+    # Noise too large to square would excuse any slope.
+    converged &= ~jnp.any(jnp.isinf(noise))
+    return unflatten(best, last), log_evidence, converged, jnp.nanmax(lengths) / jnp.nanmedian(lengths)
 
 
 def _noisy_optimiser(iterations: int, start: PyTree) -> Any:
@@ -181,33 +187,37 @@ def _noisy_optimiser(iterations: int, start: PyTree) -> Any:
 
 @compiled
 def _fit(
-    make_filter: Callable, keys: PRNGKeyArray, start: PyTree, data: tuple, optimiser: Any
+    make_filter: OfLearned, keys: PRNGKeyArray, start: PyTree, sequences: Sequences, optimiser: Any
 ) -> ParameterFit:
     def loss(parameters: PyTree, key: PRNGKeyArray) -> Array:
-        return -run(call("make_filter", make_filter, parameters), key, *data).log_evidence
+        return -sequences.log_evidence(make_filter(parameters), key)
 
-    exact = getattr(innermost_filter(call("make_filter", make_filter, start)), "_is_deterministic", False)
+    exact = getattr(innermost_filter(make_filter(start)), "_is_deterministic", False)
     if optimiser is None and exact:
-        best, *rest = _quasi_newton(lambda x, key: loss(unflatten(x, start), key), keys, flatten(start))
-        return ParameterFit(unflatten(best, start), *rest)
-    return ParameterFit(
-        *_ascend(loss, keys, start, optimiser or _noisy_optimiser(len(keys), start), optimiser is None)
-    )
-
-
-def warn_unless_converged(name: str, fit: Any) -> None:
-    """From a function that a user called. A start from which no step could be taken is an error."""
-    if not is_readable((fit.converged, fit.log_evidence)) or fit.converged:
-        return
-    if not jnp.isfinite(fit.log_evidence).any():
-        raise InputError(
-            f"{name} found no finite evidence and gradient at its start; check the starting values"
+        vector, log_evidence, flat = _quasi_newton(
+            lambda x, key: loss(unflatten(x, start), key), keys, flatten(start)
+        )
+        best, checks = unflatten(vector, start), {}  # It takes no step that loses.
+    else:
+        best, log_evidence, flat, spike = _ascend(
+            loss, keys, start, optimiser or _noisy_optimiser(len(keys), start), optimiser is None
+        )
+        ends = -evaluate(loss, keys[0], [start, best], 1 if exact else REPEATS)
+        checks = fit_checks(
+            ends[0], ends[1], "give `optimiser` a lower rate, use more particles, or try iterated_filtering"
+        )
+        checks["wild_gradient"] = Check(
+            (spike > _MOST_SPIKE) & (not exact),
+            "the gradient has spikes of {:.2g} times its usual size, as on chaotic dynamics with no density "
+            "to pass it through; give the transition noise and a log_prob, or use iterated_filtering",
+            spike,
         )
     message = (
-        f"{name} had not converged after {len(fit.log_evidence)} iterations; continue from its result, raise "
-        "`iterations`, or choose parameters of order one that have no bounds"
+        "it had not converged after {} iterations; continue from its result, raise `iterations`, or choose "
+        "parameters of order one that have no bounds"
     )
-    warnings.warn(message, RuntimeWarning, stacklevel=3)
+    health = DrawHealth(not_converged=Check(~flat, message, len(keys)), **checks)
+    return ParameterFit(best, log_evidence, health.ok, health=health)
 
 
 def maximise_evidence(
@@ -219,15 +229,30 @@ def maximise_evidence(
     *,
     optimiser: Any = None,
     iterations: int = 200,
+    sequences: bool | None = None,
 ) -> ParameterFit:
     """Fit parameters by climbing the log evidence of `make_filter(parameters)`, and warn if that stops short.
 
     The gradient is exact for the Kalman and grid filters, which by default get L-BFGS and stop early. It is
     consistent for the particle, auxiliary and Rao-Blackwellised filters, which get Adam with a rate that
-    adapts and decays. `optimiser` takes any from Optax. The maximum that is found is a local one.
+    adapts and decays. The maximum that is found is a local one.
+
+    Args:
+        make_filter: `parameters -> Filter`.
+        key: a random key.
+        parameters: where to start: any pytree. Of an Equinox module, only the floats are learned.
+        observations: one sequence, as in `run`; or many, as in `run_batch` or as a list of any lengths.
+        inputs: laid out as the observations are.
+        optimiser: any from Optax.
+        iterations: the most that are taken.
+        sequences: whether there are many. By default there is one, unless the shapes fit the model's
+            `Emission` only as many.
     """
     keys = jax.random.split(check_key(key), check_count("iterations", iterations))
-    start, data = as_parameters(make_filter, parameters), check_sequences(observations, inputs)
-    fit = _fit(make_filter, keys, start, data, None if optimiser is None else check_optimiser(optimiser))
-    warn_unless_converged("maximise_evidence", fit)
-    return fit
+    start, fixed = split_parameters(parameters)
+    make = of_learned("make_filter", make_filter, "Filter", fixed)
+    data = read_sequences(observations, inputs, sequences, make, start)
+    fit = _fit(make, keys, start, data, None if optimiser is None else check_optimiser(optimiser))
+    check_started("maximise_evidence", fit)
+    warn_of_health("maximise_evidence", fit)
+    return dataclasses.replace(fit, parameters=eqx.combine(fit.parameters, fixed))

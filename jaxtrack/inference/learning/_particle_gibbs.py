@@ -5,9 +5,11 @@ particle filter in which one particle is held to the previous path. Redrawing th
 every step lets a few dozen particles mix well, however long the sequence.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
@@ -20,13 +22,10 @@ from jaxtrack.inference._checks import (
     check_count,
     check_key,
     check_like,
-    check_range,
 )
-from jaxtrack.inference._model import Model, check_model, likelihood, transition
-from jaxtrack.inference._run import check_sequences
+from jaxtrack.inference._draw_health import Check, DrawHealth, warn_of_health
+from jaxtrack.inference._model import Model, check_model, is_missing, likelihood, transition
 from jaxtrack.inference._tree import (
-    as_arrays,
-    as_float,
     compiled,
     concatenate,
     length,
@@ -39,15 +38,33 @@ from jaxtrack.inference.distributions._basic import log_prob
 from jaxtrack.inference.distributions._normal import Normal
 from jaxtrack.inference.filters._particles import Particles, initial_particles, predict, reweight
 from jaxtrack.inference.filters._resampling import resample_indices
-from jaxtrack.inference.learning._particle_mh import ParameterSamples
+from jaxtrack.inference.learning._parameters import (
+    OfLearned,
+    chain_starts,
+    check_step_size,
+    of_learned,
+    split_parameters,
+)
+from jaxtrack.inference.learning._particle_mh import LEAST_ACCEPTANCE, ParameterSamples
+from jaxtrack.inference.learning._sequences import Sequences, read_sequences
 from jaxtrack.inference.mcmc._hmc import metropolis
+from jaxtrack.inference.mcmc._mixing import mixing_checks
 from jaxtrack.inference.smoothing._particle import log_transitions, trace_back
 
 _METROPOLIS_STEPS = 10  # on the parameters in each sweep: together they cost less than the filter
+# Of the sweeps. With the default number, a state that is renewed less often has too few effective draws.
+_LEAST_RENEWAL = 0.05
+# Of the other particles, effective beside the heaviest in a typical step: one, with the default number.
+_LEAST_RIVALS = 1 / 32
 
 
-def _draw_path(key: PRNGKeyArray, model: Model, path: PyTree, held: Array, data: tuple, count: int) -> PyTree:
-    """A path from the filter whose particle 0 follows `path`, if that is `held`."""
+def _draw_path(
+    key: PRNGKeyArray, model: Model, path: PyTree, held: Array, data: tuple, count: int
+) -> tuple[PyTree, Array, Array]:
+    """A path from the filter whose particle 0 follows `path`, if that is `held`.
+
+    With it come whether each of its states is new, and the filter's effective sample size at each step.
+    """
 
     def weigh(values: PyTree, reference: PyTree, row: tuple) -> Particles:
         values = jax.tree.map(lambda leaf, x: leaf.at[0].set(jnp.where(held, x, leaf[0])), values, reference)
@@ -60,14 +77,16 @@ def _draw_path(key: PRNGKeyArray, model: Model, path: PyTree, held: Array, data:
         logits = particles.log_weights + log_transitions(model, particles.values, reference, row[1])
         own = jnp.where(jnp.any(logits > -jnp.inf), jax.random.categorical(ancestor_key, logits), 0)
         ancestors = ancestors.at[0].set(jnp.where(held, own, ancestors[0]).astype(ancestors.dtype))
-        moved = predict(move_key, model, Particles(take(particles.values, ancestors)), row[1])
-        return weigh(moved.values, reference, row), (particles.values, ancestors)
+        moved = predict(move_key, model, Particles(take(particles.values, ancestors)), row[1], hold=False)
+        return weigh(moved.values, reference, row), (particles.values, ancestors, particles.ess)
 
     keys = jax.random.split(key, (length(data), 3))
     first = weigh(initial_particles(keys[0, 0], model, count).values, *rows_of((path, data), 0))
-    last, (values, parents) = jax.lax.scan(step, first, rows_of((keys, path, data), slice(1, None)))
+    last, (values, parents, ess) = jax.lax.scan(step, first, rows_of((keys, path, data), slice(1, None)))
     chosen = jax.random.categorical(keys[0, 1], last.log_weights).astype(parents.dtype)
-    return trace_back(concatenate([values, one_row(last.values)]), jnp.pad(parents, ((1, 0), (0, 0))), chosen)
+    history = concatenate([values, one_row(last.values)]), jnp.tile(jnp.arange(count) > 0, (len(keys), 1))
+    path, renewed = trace_back(history, jnp.pad(parents, ((1, 0), (0, 0))), chosen)
+    return path, renewed, jnp.append(ess, last.ess)
 
 
 def _log_joint(model: Model, path: PyTree, data: tuple) -> Float[Array, ""]:
@@ -78,25 +97,52 @@ def _log_joint(model: Model, path: PyTree, data: tuple) -> Float[Array, ""]:
     return log_prob(model.initial, rows_of(path, 0)) + jnp.sum(moves) + jnp.sum(fits)
 
 
+def _health(result: ParameterSamples, renewal: Array, ess: Array, count: int, walks: bool) -> DrawHealth:
+    """`renewal` is the share of the sweeps that renewed each state, and `ess` the filter's typical one."""
+    remedy = "use hmc_smoother, which suits many dimensions, or more particles"
+    later = jax.tree.map(lambda leaf: leaf[:, leaf.shape[1] // 4 :], (result.samples, result.paths))
+    return DrawHealth(
+        frozen=Check(
+            renewal.min() < _LEAST_RENEWAL,
+            f"the paths are frozen: some states are renewed in {{:.1%}} of the sweeps; {remedy}",
+            renewal.min(),
+        ),
+        few_particles=Check(
+            ess - 1 < min(_LEAST_RIVALS * (count - 1), 1),
+            f"{{:.1f}} of the {count} particles are effective in a typical step, too few for the state's "
+            f"dimension or for observations this sharp; {remedy}",
+            ess,
+        ),
+        stuck=Check(
+            (result.acceptance.min() < LEAST_ACCEPTANCE) & walks,
+            "a chain's parameters are stuck, and accept {:.1%} of their steps; lower `step_size`, or use "
+            "particle_mh if they govern a part of the state that has no noise",
+            result.acceptance.min(),
+        ),
+        **mixing_checks(later, "raise `iterations`, or use hmc_smoother"),
+    )
+
+
 @compiled
 def _sweeps(
-    make_model: Callable,
+    make_model: OfLearned,
     keys: PRNGKeyArray,
-    start: PyTree,
-    data: tuple,
-    log_prior: Any,
+    starts: PyTree,
+    sequences: Sequences,
+    log_prior: OfLearned | None,
     update: Any,
     step_size: PyTree,
     count: int,
 ) -> ParameterSamples:
     def model_at(parameters: PyTree) -> Model:
-        return check_model(call("make_model", make_model, parameters))
+        return check_model(make_model(parameters))
 
-    def walk(key: PRNGKeyArray, parameters: PyTree, path: PyTree) -> tuple[PyTree, Array]:
+    def walk(
+        key: PRNGKeyArray, parameters: PyTree, path: PyTree, log_prior: Callable
+    ) -> tuple[PyTree, Array]:
         def density(parameters: PyTree) -> Array:
-            return call_for_scalar("log_prior", log_prior, parameters) + _log_joint(
-                model_at(parameters), path, data
-            )
+            joints = sequences.each(lambda _, data, x: _log_joint(model_at(parameters), x, data), key, path)
+            return call_for_scalar("log_prior", log_prior, parameters) + jnp.sum(joints)
 
         def step(current: tuple, keys: PRNGKeyArray) -> tuple[tuple, Array]:
             proposal = Normal(current[0], step_size).sample(keys[0])
@@ -110,19 +156,30 @@ def _sweeps(
 
     def sweep(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, tuple]:
         (parameters, path, held), (path_key, key) = carry, jax.random.split(key)
-        path, acceptance = _draw_path(path_key, model_at(parameters), path, held, data, count), jnp.ones(())
+        model = model_at(parameters)
+        path, renewed, ess = sequences.each(
+            lambda k, data, x: _draw_path(k, model, x, held, data, count), path_key, path
+        )
+        acceptance = renewed.mean()
         if update is not None:
-            parameters = check_like("update", call("update", update, key, parameters, path), parameters)
+            drawn = call("update", update, key, eqx.combine(parameters, make_model.fixed), path)
+            parameters = check_like("update", split_parameters(drawn)[0], parameters)
         elif log_prior is not None:
-            parameters, acceptance = walk(key, parameters, path)
-        return (parameters, path, jnp.array(True)), (parameters, path, acceptance)
+            parameters, acceptance = walk(key, parameters, path, log_prior)
+        typical = jnp.mean(ess, where=observed.reshape(ess.shape))
+        return (parameters, path, jnp.array(True)), (parameters, path, acceptance, renewed, typical)
 
-    def chain(keys: PRNGKeyArray) -> ParameterSamples:
-        blank = initial_particles(keys[0], model_at(start), length(data)).values
-        _, (samples, paths, acceptance) = jax.lax.scan(sweep, (start, blank, jnp.array(False)), keys)
-        return ParameterSamples(samples, None, acceptance.mean(), paths)
+    def chain(keys: PRNGKeyArray, start: PyTree) -> tuple:
+        blank = sequences.each(
+            lambda k, data: initial_particles(k, model_at(start), length(data)).values, keys[0]
+        )
+        return jax.lax.scan(sweep, (start, blank, jnp.array(False)), keys)[1]
 
-    return jax.vmap(chain)(keys)
+    observed = ~jax.vmap(jax.vmap(is_missing))(sequences.stacked[0])
+    samples, paths, acceptance, renewed, ess = jax.vmap(chain)(keys, starts)
+    result = ParameterSamples(samples, None, acceptance.mean(axis=1), paths)
+    health = _health(result, renewed.mean(axis=(0, 1)), ess.mean(), count, log_prior is not None)
+    return dataclasses.replace(result, health=health)
 
 
 def particle_gibbs(
@@ -138,39 +195,48 @@ def particle_gibbs(
     particles: int = 32,
     iterations: int = 1000,
     chains: int = 4,
+    per_chain: bool = False,
+    sequences: bool | None = None,
 ) -> ParameterSamples:
     """Sample the parameters and the path from their exact posterior. Discard the first draws as burn-in.
 
     The transition needs a density. If part of it has no noise, paths mix slowly and a parameter of that part
-    cannot move; `particle_mh` has neither trouble.
+    cannot move; `particle_mh` has neither trouble. It warns of each kind of trouble in the result's `health`,
+    which judges the draws after the first quarter. `acceptance` is that of the Metropolis steps or, if there
+    are none, the share of the states that a sweep renews.
 
     Args:
         make_model: `parameters -> Model`.
         key: a random key.
-        parameters: where every chain starts; or None, to sample only paths.
-        observations: as in `run`.
-        inputs: as in `run`.
+        parameters: where the chains start; or None, to sample only paths.
+        observations: as in `maximise_evidence`. Of many sequences, a path leads with (sequences, time).
+        inputs: likewise.
         log_prior: `parameters -> scalar`, for Metropolis steps on the parameters.
         update: in place of those, `(key, parameters, path) -> parameters`, such as a conjugate draw.
         step_size: the sd of the Metropolis steps: a number, or a pytree like the parameters.
         particles: in each sweep's filter.
         iterations: sweeps of each chain.
         chains: independent chains.
+        per_chain: the parameters lead with an axis that gives each chain its own start.
+        sequences: as in `maximise_evidence`.
     """
-    check_callable("make_model", make_model, "parameters -> Model")
+    learned, fixed = (None, None) if parameters is None else split_parameters(parameters)
+    make = of_learned("make_model", make_model, "Model", fixed)
     if parameters is not None and (log_prior is None) == (update is None):
         raise InputError("particle_gibbs needs exactly one of log_prior and update, to move the parameters")
-    if log_prior is not None:
-        check_callable("log_prior", log_prior, "parameters -> scalar")
     if update is not None:
         check_callable("update", update, "(key, parameters, path) -> parameters")
-    step_size = jax.tree.map(
-        lambda leaf: check_range("step_size", leaf, 0, closed=True), as_arrays(step_size)
+    shape = check_count("chains", chains), check_count("iterations", iterations)
+    start = rows_of(starts := chain_starts(learned, chains, per_chain), 0)
+    result = _sweeps(
+        make,
+        jax.random.split(check_key(key), shape),
+        starts,
+        read_sequences(observations, inputs, sequences, make, start),
+        None if log_prior is None else of_learned("log_prior", log_prior, "scalar", fixed),
+        update,
+        check_step_size(step_size, start),
+        check_count("particles", particles, 2),
     )
-    keys = jax.random.split(
-        check_key(key), (check_count("chains", chains), check_count("iterations", iterations))
-    )
-    start, data = jax.tree.map(as_float, as_arrays(parameters)), check_sequences(observations, inputs)
-    return _sweeps(
-        make_model, keys, start, data, log_prior, update, step_size, check_count("particles", particles, 2)
-    )
+    warn_of_health("particle_gibbs", result)
+    return result

@@ -7,26 +7,34 @@ spread out again by Metropolis steps, each of which filters all the observations
 import dataclasses
 import math
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.linalg import triangularise
-from jaxtrack.inference._checks import call, check_callable, check_count, check_distribution, check_range
+from jaxtrack.inference._checks import check_count, check_distribution, check_range
+from jaxtrack.inference._draw_health import Check, DrawHealth, warn_of_health
 from jaxtrack.inference._filter import Filter, Info, refuse_gradient
-from jaxtrack.inference._run import Result, check_sequences, run
-from jaxtrack.inference._tree import as_pytree_function, flatten, length, rows_of, select, take, unflatten
+from jaxtrack.inference._health import Health
+from jaxtrack.inference._run import Result, run
+from jaxtrack.inference._tree import flatten, length, rows_of, select, take, unflatten
 from jaxtrack.inference.distributions._basic import constrain, log_prob, unconstrain
 from jaxtrack.inference.distributions._linearise import check_real
 from jaxtrack.inference.filters._particles import Particles, add_log_weights, resample
+from jaxtrack.inference.learning._parameters import of_learned
+from jaxtrack.inference.learning._sequences import read_sequences
 from jaxtrack.inference.mcmc._hmc import metropolis
 
 # A step's sd over the population's, times √d: a little under the 2.38 that suits an evidence with no noise.
 _STEP_FACTOR = 2.0
+_LEAST_ACCEPTANCE = 0.05  # at which the default moves leave four fifths of the copies where they were
+# With so few values a mean is off by a fifth of an sd at best. A small population gets a lower bar.
+_FEWEST_DISTINCT, _LEAST_DISTINCT_SHARE = 25, 1 / 8
 
 
 class Hypothesis(NamedTuple):
@@ -59,6 +67,51 @@ class _Posterior(eqx.Module):
         return parameters, jax.tree.map(jnp.add, between, self._each("variance").mean[1])
 
 
+class _Moments(NamedTuple):
+    mean: PyTree
+    variance: PyTree
+
+
+class _SideBySide(Filter):
+    """One filter on many sequences, which lead its observations and its state."""
+
+    filter: Filter
+
+    def _all(self, method: Callable, key: PRNGKeyArray, *rows: PyTree) -> tuple[Any, Info]:
+        state, info = jax.vmap(method)(jax.random.split(key, length(rows[-2])), *rows)
+        return state, Info(log_evidence=jax.tree.map(jnp.sum, getattr(info, "log_evidence", None)))
+
+    def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[Any, Info]:
+        return self._all(self.filter.init, key, observation, input)
+
+    def step(
+        self, key: PRNGKeyArray, state: Any, observation: PyTree, input: PyTree = None
+    ) -> tuple[Any, Info]:
+        return self._all(self.filter.step, key, state, observation, input)
+
+    def posterior(self, state: Any) -> _Moments:
+        return jax.vmap(lambda one: _Moments((own := self.filter.posterior(one)).mean, own.variance))(state)
+
+
+class _ArraysOf(eqx.Module):
+    """The prior of a module, as a distribution of its arrays alone."""
+
+    prior: Any
+    fixed: PyTree
+
+    def sample(self, key: PRNGKeyArray) -> PyTree:
+        return eqx.filter(self.prior.sample(key), eqx.is_array)
+
+    def log_prob(self, x: PyTree) -> Float[Array, ""]:
+        return log_prob(self.prior, eqx.combine(x, self.fixed))
+
+    def unconstrain(self, x: PyTree) -> PyTree:
+        return unconstrain(self.prior, x)
+
+    def constrain(self, free: PyTree) -> tuple[PyTree, Float[Array, ""]]:
+        return constrain(self.prior, free)
+
+
 class _SMCSquared(Filter):
     """A filter whose observations are the numbers of the steps, since its moves need the whole past."""
 
@@ -68,11 +121,12 @@ class _SMCSquared(Filter):
     threshold: Array
     particles: int = eqx.field(static=True)
     moves: int = eqx.field(static=True)
+    many: bool = eqx.field(static=True)
 
     def _filter(self, parameters: PyTree) -> Filter:
-        if not isinstance(filter := call("make_filter", self.make_filter, parameters), Filter):
+        if not isinstance(filter := self.make_filter(parameters), Filter):
             raise InputError(f"make_filter must return a Filter, got {type(filter).__name__}")
-        return filter
+        return _SideBySide(filter) if self.many else filter
 
     def _begin(self, key: PRNGKeyArray, parameters: PyTree) -> Hypothesis:
         state, info = self._filter(parameters).init(key, *rows_of(self.data, 0))
@@ -141,7 +195,46 @@ class _SMCSquared(Filter):
         )
 
     def posterior(self, state: Particles) -> _Posterior:
-        return _Posterior(self.make_filter, state)
+        return _Posterior(self._filter, state)
+
+
+def _distinct(state: Particles) -> Array:
+    """How many different values of the parameters have any weight."""
+    vectors = jnp.where(state.weights[:, None] > 0, jax.vmap(flatten)(state.values.parameters), jnp.inf)
+    ordered = jnp.sort(vectors, axis=0)
+    fresh = jnp.pad(ordered[1:] != ordered[:-1], ((1, 0), (0, 0)), constant_values=True)
+    return jnp.max(jnp.sum(fresh & jnp.isfinite(ordered), axis=0))
+
+
+class _HealthWithMoves(Health):
+    """A filter's `Health`, and the steps at which the moves were `stuck` or left `few_distinct` values."""
+
+    stuck: Bool[Array, "... time"] = eqx.field(kw_only=True)
+    few_distinct: Bool[Array, "... time"] = eqx.field(kw_only=True)
+
+    @property
+    def _moves(self) -> DrawHealth:
+        return DrawHealth(
+            stuck=Check(
+                self.stuck.any(axis=-1),
+                f"at step {{}} the moves were stuck, with under {_LEAST_ACCEPTANCE:.0%} accepted; give "
+                "the inner filter more particles",
+                self.stuck.argmax(axis=-1),
+            ),
+            few_distinct=Check(
+                self.few_distinct.any(axis=-1),
+                "at step {} few distinct values of the parameters remained; raise `moves` or `particles`, or "
+                "give the inner filter more particles",
+                self.few_distinct.argmax(axis=-1),
+            ),
+        )
+
+    @property
+    def flags(self) -> dict[str, Bool[Array, "..."]]:
+        return self._moves.flags
+
+    def problems(self, start: int = 0) -> list[str]:
+        return super().problems(start) + self._moves.problems()
 
 
 def smc_squared(
@@ -154,34 +247,47 @@ def smc_squared(
     particles: int = 256,
     moves: int = 4,
     threshold: float = 0.5,
+    sequences: bool | None = None,
 ) -> Result:
     """The posterior of the parameters and the state after each observation, and the evidence for the model.
 
     It is exact in the limit of many `particles` if the filter's evidence is unbiased. With a Kalman filter it
     is Chopin's (2002) IBIS. In the result, `mean` and `sd` are pairs (parameters, state), `log_evidence` has
-    the parameters integrated out, and `state` is `Particles` of the parameters. If `info.acceptance`, which
-    is NaN at steps with no moves, falls below about 0.1, give the inner filter more particles.
+    the parameters integrated out, and `state` is `Particles` of the parameters. `info.acceptance` is NaN at
+    steps with no moves. It warns if the moves are stuck or few values of the parameters remain, and marks
+    those steps in `health.stuck` and `health.few_distinct`.
 
     Args:
         make_filter: `parameters -> Filter`.
         key: a random key.
         prior: the parameters' distribution. They are moved in its unconstrained coordinates.
-        observations: as in `run`.
-        inputs: as in `run`.
+        observations: as in `maximise_evidence`. Many sequences advance together, and lead the state.
+        inputs: likewise.
         particles: values of the parameters.
         moves: Metropolis steps after each resampling.
         threshold: resample when the effective sample size is below this share of `particles`.
+        sequences: as in `maximise_evidence`.
     """
-    check_callable("make_filter", make_filter, "parameters -> Filter")
+    drawn = eqx.filter_eval_shape(lambda: check_distribution("prior", prior).sample(jax.random.key(0)))
+    shapes, fixed = eqx.partition(drawn, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
+    make = of_learned("make_filter", make_filter, "Filter", fixed)
+    found = read_sequences(observations, inputs, sequences, make, shapes)
+    data = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), found.data) if found.many else found.data
     filter = _SMCSquared(
-        as_pytree_function(make_filter),
-        check_real("prior", check_distribution("prior", prior)),
-        data := check_sequences(observations, inputs),
+        make,
+        check_real("prior", _ArraysOf(prior, fixed)),
+        data,
         check_range("threshold", threshold, 0, 1, closed=True),
         check_count("particles", particles, 2),
         check_count("moves", moves),
+        found.many,
     )
-    result = run(filter, key, jnp.arange(length(data)))
-    return dataclasses.replace(
-        result, state=Particles(result.state.values.parameters, result.state.log_weights)
+    result = run(filter, key, jnp.arange(length(data)), save=_distinct)
+    health = _HealthWithMoves(
+        **{field.name: getattr(result.health, field.name) for field in dataclasses.fields(Health)},
+        stuck=result.info.acceptance < _LEAST_ACCEPTANCE,
+        few_distinct=result.saved < min(_FEWEST_DISTINCT, _LEAST_DISTINCT_SHARE * particles),
     )
+    warn_of_health("smc_squared", SimpleNamespace(health=health._moves))  # `run` has warned of the rest.
+    state = Particles(result.state.values.parameters, result.state.log_weights)
+    return dataclasses.replace(result, state=state, saved=None, health=health)
