@@ -189,3 +189,31 @@ def test_a_choice_with_no_density_is_refused_even_if_its_parameter_is_not_a_fiel
 
     with pytest.raises(jt.InputError, match=r"discrete choice.*iterated_filtering"):
         jax.eval_shape(jax.grad(evidence), 1.0)
+
+
+class Plain(jt.Filter):
+    model: jt.Model
+
+    def init(self, key, y, u=None):
+        return jt.reweight(self.model, jt.initial_particles(key, self.model, 2000), y)
+
+    def step(self, key, state, y, u=None):
+        return jt.reweight(self.model, jt.predict(key, self.model, state), y)
+
+
+@pytest.mark.parametrize("make", [lambda model: jt.particle_filter(model, 2000), Plain], ids=["built", "own"])
+def test_the_gradient_of_a_batch_of_sequences(make):
+    y, at, grid = (
+        np.array([[0.5, 1.4, -1.1], [0.2, -0.9, 1.0]]),
+        np.array([2.0, 0.6]),
+        np.linspace(-6, 6, 121),
+    )
+
+    def exact(p):
+        moves = norm.pdf(grid, p[0] * np.sin(2 * grid[:, None]), p[1])
+        return sum(on_grid(grid, norm.pdf(grid), moves, norm.pdf(x[:, None], grid)).log_evidence for x in y)
+
+    slopes = replicate(
+        lambda key: jax.grad(lambda p: jt.run_batch(make(chaotic(p)), key, y).log_evidence.sum())(at), 24
+    )
+    assert_unbiased(slopes, slope_of(exact, at))

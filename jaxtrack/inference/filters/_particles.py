@@ -15,7 +15,7 @@ from jaxtrack._errors import InputError
 from jaxtrack.inference._checks import check_count, check_like
 from jaxtrack.inference._filter import Info
 from jaxtrack.inference._model import Model, likelihood, map_states, transition
-from jaxtrack.inference._tree import as_float, describe, is_float, take
+from jaxtrack.inference._tree import as_float, describe, is_float, select, take
 from jaxtrack.inference.distributions._fisher import hold_draw
 from jaxtrack.inference.distributions._gradients import draw_with_score
 from jaxtrack.inference.distributions._normal import Normal
@@ -114,10 +114,15 @@ class Particles(eqx.Module):
         return take(self.values, resample_indices(key, self.log_weights, count))
 
 
+def _batched_like(other: PyTree, value: PyTree) -> PyTree:
+    """`value`. Under `vmap`, JAX needs a result to be batched wherever its custom derivative is."""
+    return select(False, other, value)
+
+
 @jax.custom_jvp
 def score(log_probability: Array) -> Array:
     """Zero, with the derivative of its argument: how a discrete choice passes on its gradient."""
-    return jnp.zeros_like(log_probability)
+    return _batched_like(log_probability, jnp.zeros_like(log_probability))
 
 
 score.defjvp(lambda primals, tangents: (score(*primals), tangents[0]))
@@ -133,7 +138,7 @@ def initial_particles(key: PRNGKeyArray, model: Model, count: int) -> Particles:
 @jax.custom_jvp
 def with_derivative_of(carrier: PyTree, value: PyTree) -> PyTree:
     """`value`, with the derivative of `carrier`, which is dead code unless it is differentiated."""
-    return value
+    return _batched_like(carrier, value)
 
 
 with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals), tangents[0]))
@@ -142,7 +147,7 @@ with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals
 @jax.custom_jvp
 def _held_if_weighted(log_weights: Array, drawn: PyTree, held: PyTree) -> PyTree:
     """`drawn`, with the derivative of `held` if the weights have a derivative."""
-    return drawn
+    return _batched_like(held, drawn)
 
 
 def _held_if_weighted_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:

@@ -39,16 +39,14 @@ def _pass(
     """The swarm after all the data, its log evidence, and its mean over the observations."""
     seen = ~jax.vmap(jax.vmap(is_missing))(stacked[0])
     count, steps = len(swarm.log_weights), jnp.maximum(seen.sum(), 1)
-    initial_sd, step_sd = (
-        sd * (_INITIAL_SHARE / len(seen)) ** 0.5,
-        sd * jnp.sqrt((1 - _INITIAL_SHARE) / steps),
-    )
+    initial_sd = sd * (_INITIAL_SHARE / len(seen)) ** 0.5
+    step_sd = sd * jnp.sqrt((1 - _INITIAL_SHARE) / steps.astype(sd.dtype))
 
     def advance(key: PRNGKeyArray, old: Particles, row: tuple, sd: Array, draw: Callable) -> tuple:
         resample_key, walk_key, key = jax.random.split(key, 3)
         old, _ = resample_if_needed(resample_key, old, jnp.asarray(_RESAMPLE_BELOW), "systematic")
         vectors, states = old.values
-        vectors += sd[None] * _random.normal(walk_key, vectors)
+        vectors += sd.astype(vectors.dtype)[None] * _random.normal(walk_key, vectors)
         states = jax.vmap(lambda k, v, x: draw(k, model_at(v), x, row[1]))(
             jax.random.split(key, count), vectors, states
         )
@@ -56,7 +54,7 @@ def _pass(
             model_at(vectors[0]), lambda v, x: likelihood(model_at(v), *row)(x), vectors, states
         )
         new, info = add_log_weights(Particles((vectors, states), old.log_weights), fits)
-        return new, (info.log_evidence, Particles(vectors, new.log_weights).mean)
+        return new, (info.log_evidence, Particles(vectors, new.log_weights).mean.astype(sd.dtype))
 
     def begin(key: PRNGKeyArray, model: Model, *_: PyTree) -> PyTree:
         return model.initial.sample(key)
@@ -103,10 +101,8 @@ def _fit(
         iterate, swarm, (keys[1:], cooling ** jnp.linspace(0, 1, iterations, dtype=sd.dtype))
     )
     quarter = -(-iterations // 4)
-    best, earlier = (
-        jnp.where(sd > 0, means[-quarter:].mean(axis=0), first),
-        means[-2 * quarter :][:quarter].mean(axis=0),
-    )
+    best = jnp.where(sd > 0, means[-quarter:].mean(axis=0), first)
+    earlier = means[-2 * quarter :][:quarter].mean(axis=0)
     at_start, at_end, before, beyond = evaluate(
         lambda vector, key: sequences.log_evidence(particle_filter(model_at(vector), count), key),
         keys[0],
