@@ -105,3 +105,16 @@ def test_the_set_up_files_run_scaling_and_inverse_kinematics(scene, monkeypatch)
     )
     assert np.linalg.norm(hip - knee) == pytest.approx(float(BODY.dimension("thigh")), abs=1e-4)
     assert scaled.getTotalMass(state) == pytest.approx(65, abs=0.1)
+
+
+@pytest.mark.parametrize("heading", range(-135, 181, 45))
+def test_inverse_kinematics_returns_our_angles_whichever_way_the_person_faces(scene, monkeypatch, heading):
+    run = scene.track(frames=":6")
+    poses = np.array(poses_at(run.times))
+    poses[:, :2] += [2, -4]
+    poses[:, BODY.dofs.index("heading")] = np.radians(heading)
+    monkeypatch.chdir(jt.io.export(with_poses(run, poses), "opensim"))
+    assert opensim.InverseKinematicsTool("ik_setup.xml").run()
+    (_, ours), (_, solved) = motion("motion.mot"), motion("ik.mot")
+    for name in ours:
+        np.testing.assert_allclose(solved[name], ours[name], atol=0.5, err_msg=name)

@@ -188,8 +188,9 @@ def _add_joint(joints: Element, posed: Posed, link: Link, values: dict[str, np.n
     listed = add(joint, "coordinates")
     for name in (*link.coordinates, *moving):
         reach = max(np.pi, np.ceil(np.abs(values[name]).max()))
-        standing = sum(map(posed.size, ("thigh", "shank", "ankle_height"))) * (name == "pelvis_ty")
-        add(listed, "Coordinate", name, default_value=standing, range=(-reach, reach), clamped="false")
+        # Inverse kinematics descends from the defaults. From a pose that faces away, it flips the limbs.
+        first = values[name][0]
+        add(listed, "Coordinate", name, default_value=first, range=(-reach, reach), clamped="false")
     frames, place = add(joint, "frames"), TO_OPENSIM @ posed.offset(segment.offset)
     add(
         frames,
@@ -237,7 +238,7 @@ def assumed_mass(posed: Posed) -> float:
 
 
 def model(posed: Posed, values: dict[str, np.ndarray]) -> Element:
-    """The model's document; each coordinate's range takes in `values`."""
+    """The model's document; each coordinate starts at the first of its `values`, and can reach them all."""
     root = document()
     credit = "Written by jaxtrack. Lengths were fitted to the person; masses are assumed from their height."
     top = add(
