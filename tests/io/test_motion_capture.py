@@ -7,6 +7,9 @@ import pytest
 
 from jaxtrack import InputError
 from jaxtrack.io import read_motion
+from jaxtrack.io.mocap._c3d import write_c3d
+from jaxtrack.io.mocap._capture import TO_Z_UP, MotionCapture
+from jaxtrack.io.mocap._trc import write_trc
 
 BVH = """HIERARCHY
 ROOT Foot
@@ -210,3 +213,60 @@ def test_markers_in_another_unit_than_stated_are_refused(tmp_path, unit):
     path = markers_file(tmp_path / "a.trc", [(1, 0, "0\t81.6\t0")])
     with pytest.raises(InputError, match=r"span 0\.0016 m"):
         read_motion(path)
+
+
+STANDING = {
+    "C7": (-0.05, 0, 1.45),
+    "RSHO": (0, -0.18, 1.4),
+    "L.ASIS": (0.08, 0.12, 0.95),
+    "R.ASIS": (0.08, -0.12, 0.95),
+    "L.Knee": (0.1, 0.12, 0.5),
+    "RKNE": (0, -0.12, 0.5),
+    "Subject:LHEE": (0.15, 0.1, 0.04),
+    "R.MT1": (-0.1, -0.1, 0.03),
+}
+
+
+def walk_file(path, up, markers=slice(None), named=True, place=(1, 2, 0)):
+    names = tuple(STANDING if named else (f"M{n}" for n in range(len(STANDING))))[markers]
+    positions = np.array([*STANDING.values()])[markers] + place + np.arange(20)[:, None, None] * [0.01, 0, 0]
+    stored = MotionCapture(names, positions @ TO_Z_UP[up], 100.0)
+    if path.suffix == ".trc":
+        write_trc(path, "walk", stored, np.arange(20) / 100)
+    else:
+        write_c3d(path, stored)
+    return positions
+
+
+@pytest.mark.parametrize("suffix", [".c3d", ".trc"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"markers": slice(2, None)}, {"markers": slice(4, None)}, {"named": False}],
+    ids=["no head", "legs", "shanks", "no names"],
+)
+def test_markers_on_a_floor_come_back_upright(tmp_path, suffix, options):
+    for up in TO_Z_UP:
+        expected = walk_file(tmp_path / f"a{suffix}", up, **options)
+        np.testing.assert_allclose(read_motion(tmp_path / f"a{suffix}").positions, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"place": (1, 2, 1)}, {"place": (1, -0.2, 0)}, {"markers": slice(4)}])
+def test_markers_that_may_be_lying_down_need_the_axis(tmp_path, options):
+    expected = walk_file(tmp_path / "a.c3d", "y", **options)
+    with pytest.raises(InputError, match=r"a\.c3d.*up='y'.*lying down"):
+        read_motion(tmp_path / "a.c3d")
+    np.testing.assert_allclose(read_motion(tmp_path / "a.c3d", up="y").positions, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "up"),
+    [
+        ("figshare_pd_SUB01_off_walk_12b", "y"),
+        ("fukuchi_WBDS42walkT03", "y"),
+        ("biomdp_cmj", "z"),
+        ("zoo_straight_HC002D06", "z"),
+    ],
+)
+def test_laboratory_files_come_back_upright(data, name, up):
+    path = data / "gait" / f"{name}.c3d"
+    np.testing.assert_array_equal(read_motion(path).positions, read_motion(path, up=up).positions)

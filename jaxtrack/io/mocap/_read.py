@@ -13,6 +13,7 @@ from jaxtrack.io.mocap._bvh import read_bvh
 from jaxtrack.io.mocap._c3d import read_c3d
 from jaxtrack.io.mocap._capture import TO_Z_UP, MotionCapture, transformed
 from jaxtrack.io.mocap._trc import read_trc
+from jaxtrack.io.mocap._upright import upward_axis
 
 _USUAL_UP = {".bvh": "y", ".amc": "y", ".trc": "y", ".c3d": "z"}
 _SKELETON_SIZES = (0.3, 4.0)  # metres
@@ -41,15 +42,6 @@ def _feet_to_head(capture: MotionCapture) -> np.ndarray:
     return spine[np.isfinite(spine).all(axis=1)]
 
 
-def _standing_axis(capture: MotionCapture) -> str | None:
-    """The axis from feet to head, if it is plain in nearly every frame."""
-    spine = _feet_to_head(capture)
-    for axis, turn in TO_Z_UP.items():
-        if len(spine) and np.mean(spine @ turn[2] > 0.8 * np.linalg.norm(spine, axis=1)) > 0.9:
-            return axis
-    return None
-
-
 def read_motion(
     path: str | Path,
     *,
@@ -63,8 +55,9 @@ def read_motion(
     Args:
         path: the file; its suffix gives the format.
         scale: metres in one of the file's units. BVH needs it; the other formats state their own.
-        up: the file's upward axis, such as "y" or "-z". By default z for C3D, and y for the rest.
-            A file's (x, y, z) with y up becomes (x, -z, y).
+        up: the file's upward axis, such as "y" or "-z". By default z for C3D, and y for the rest,
+            unless markers stand on a floor across another axis. A file's (x, y, z) with y up becomes
+            (x, -z, y).
         frame_rate: replaces the file's. AMC stores none, and is taken to be 120 Hz.
         skeleton: the ASF file of an AMC file. By default `07.asf` or `07_01.asf` beside `07_01.amc`,
             or the only one in that folder.
@@ -102,11 +95,5 @@ def read_motion(
             f"{path}: at {scale:g} metres per unit its points span {scale * size:.4g} m, which is not a "
             "person; give the right `scale`"
         )
-    if up is None:
-        up = _USUAL_UP[suffix]
-        if (standing := _standing_axis(capture)) not in (None, up):
-            raise InputError(
-                f"{path}: the person stands along {standing}, but such files usually have {up} up; give "
-                f"up={standing!r}, or up={up!r} if the person is lying down"
-            )
+    up = up or upward_axis(path, transformed(capture, scale, np.eye(3)), _USUAL_UP[suffix])
     return replace(transformed(capture, scale, TO_Z_UP[up]), frame_rate=frame_rate or capture.frame_rate)
