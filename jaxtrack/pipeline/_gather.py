@@ -134,6 +134,7 @@ def _followed(
             which = which if own is usual else "the one whom the first view shows"
         if chosen[index] is None and is_crowded(view):
             notes.append(f"{view.path} shows several people; {which} is followed (--person).")
+        people.note_strangers(view, own, chosen[index], timeline.own_frames(index, frames), notes)
         found.append(own)
     return found
 

@@ -139,6 +139,18 @@ def note_coverage(seen: Detections, video: Video, frames: range, notes: list[str
         )
 
 
+def note_strangers(seen: Detections, own: Keypoints, person: Any, frames: range, notes: list[str]) -> None:
+    """Say which frames were left out of a file that shows one person at a time."""
+    if person not in (None, 0) or is_crowded(seen):
+        return
+    shown = (f for f, people in seen.frames.items() if f in frames and any(p.any() for p in people))
+    if others := sorted(set(shown) - set(own.frames.tolist())):
+        notes.append(
+            f"{seen.path} jumps to someone of another size or place in {len(others)} frames, between "
+            f"{others[0]} and {others[-1]}; they are left out. At a cut, track each shot with --frames."
+        )
+
+
 def chosen_person(
     seen: Detections, person: int | str | Rank | None, near: np.ndarray | None, frames: range
 ) -> Keypoints:

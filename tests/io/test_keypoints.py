@@ -108,3 +108,48 @@ def test_sample_files_of_people_load_and_of_animals_do_not(data):
 def test_a_column_of_the_users_own_is_passed_over(tmp_path):
     (tmp_path / "a.csv").write_text(deeplabcut_table([KEYPOINTS]).replace("\n", ",checked\n"))
     np.testing.assert_allclose(read_keypoints(tmp_path / "a.csv").points[0], KEYPOINTS, atol=0.006)
+
+
+def resized(factor, shift=(0, 0)):
+    centre = KEYPOINTS[:, :2].mean(0)
+    return np.column_stack([centre + factor * (KEYPOINTS[:, :2] - centre) + shift, KEYPOINTS[:, 2]])
+
+
+@pytest.mark.parametrize("person", [None, 0])
+@pytest.mark.parametrize(
+    ("other", "missed"),
+    [
+        (resized(1 / 3, (60, -20)), [*range(20, 23)]),
+        (resized(1 / 3), [0, 1, 30, 32, 34, 98, 99]),
+        (resized(0.5, (60, -20)), [*range(10, 70)]),
+        (resized(2, (60, 0)), [40, 41]),
+        (resized(1, (200, 0)), [20, 21, 22, 60]),
+    ],
+    ids=["small", "right behind", "for long", "in front", "as large"],
+)
+def test_whoever_stands_in_for_a_missed_subject_is_left_out(tmp_path, other, missed, person):
+    path = coco_file(tmp_path / "a.json", [[other if t in missed else KEYPOINTS] for t in range(100)])
+    assert read_keypoints(path, person=person).frames.tolist() == [t for t in range(100) if t not in missed]
+
+
+@pytest.mark.parametrize(
+    "sightings",
+    [
+        {t: resized(0.97**t) for t in range(50)},
+        {t: resized(1, (300 * (t > 24), 0)) for t in range(50)},
+        {t: resized(1, (120 * t, 0)) for t in range(10)},
+        {0: KEYPOINTS, 1: KEYPOINTS, 90: resized(0.4), 91: resized(0.4)},
+        {t: KEYPOINTS * ((np.arange(21) > 10) == t % 2)[:, None] for t in range(10)},
+        {t: resized({20: 0.7, 21: 0.5, 30: 0.5}.get(t, 1)) for t in range(50)},
+    ],
+    ids=["recedes", "a cut", "time lapse", "comes back further off", "half at a time", "slips"],
+)
+def test_one_person_stays_one_however_they_move(tmp_path, sightings):
+    frames = [[sightings[t]] if t in sightings else [] for t in range(100)]
+    assert read_keypoints(coco_file(tmp_path / "a.json", frames)).frames.tolist() == list(sightings)
+
+
+def test_a_run_says_which_frames_showed_someone_else(scene):
+    scene.keypoints.write_text(deeplabcut_table([KEYPOINTS] * 9 + [resized(0.3)] * 3 + [KEYPOINTS] * 8))
+    notes = scene.track(keypoints=scene.keypoints).notes
+    assert any("someone of another size or place in 3 frames, between 9 and 11" in note for note in notes)

@@ -1,40 +1,27 @@
 """Following everyone whom a detector saw by position, and choosing among them."""
 
+import itertools
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from jaxtrack._errors import InputError
+from jaxtrack.io.keypoints._comparing import bone_ratio, distance, extent, size_ratio
 from jaxtrack.io.keypoints._detections import Detections
 
 # In heights of the person: how far they may stray from their course, and the extra for each frame.
 _REACH, _REACH_PER_FRAME = 0.35, 0.03
 _MEMORY = 30  # frames for which someone unseen is expected to hold their course
 _SIZE_CHANGE = 1.6  # a factor; someone who comes back is within this of the size that they left at
+_GROWTH_PER_FRAME = 0.015  # a further share for each frame unseen: a brisk walk, 3 m from a 30 Hz camera
+_LEAP = 1.0  # heights from one frame to the next, which is several times a sprinter's
+_FEWEST_SHARED = 4  # joints, by which two sizes can be compared
 _SAME_LABEL = 0.5  # a file's own identity halves the distance, which settles close calls and no others
 _PASSING = 0.05  # share of the main subject's presence, below which a track is a false detection
 
 Person = dict[int, np.ndarray]
 """Keypoints by frame number, in order."""
-
-
-def _extent(person: np.ndarray) -> float:
-    seen = person[person[:, 2] > 0, :2]
-    return max(float(np.ptp(seen, axis=0).max()), 1e-6) if len(seen) else 1e-6
-
-
-def _distance(a: np.ndarray, b: np.ndarray, shift: np.ndarray | float = 0.0) -> float:
-    weights = a[:, 2] * b[:, 2]
-    if not (total := weights.sum()):
-        return np.inf
-    return float(np.hypot(*(a[:, :2] + shift - b[:, :2]).T) @ weights / total)
-
-
-def _size_ratio(a: np.ndarray, b: np.ndarray) -> float:
-    """The larger over the smaller, by the joints that both have."""
-    shared = (a[:, 2:] > 0) & (b[:, 2:] > 0)
-    small, large = sorted((_extent(a * shared), _extent(b * shared)))
-    return large / small
 
 
 @dataclass(eq=False)
@@ -54,7 +41,7 @@ class _Track:
     def miss(self, person: np.ndarray, frame: int) -> float:
         """The distance from where this track was heading, in its heights; infinite if out of reach."""
         gap = frame - self.last
-        miss = _distance(self.body, person, self.velocity * min(gap, _MEMORY)) / _extent(self.body)
+        miss = distance(self.body, person, self.velocity * min(gap, _MEMORY)) / extent(self.body)
         return miss if miss < _REACH + _REACH_PER_FRAME * gap else np.inf
 
     def move(self, person: np.ndarray, frame: int, label: int) -> None:
@@ -66,6 +53,11 @@ class _Track:
         self.body, self.last = np.where(person[:, 2:] > 0, person, carried), frame
         self.found[frame] = person
         self.labels.append(label)
+
+    def absorb(self, later: "_Track") -> None:
+        self.found |= later.found
+        self.labels += later.labels
+        self.body, self.last = later.body, later.last
 
 
 def _linked(detections: Detections) -> list[_Track]:
@@ -80,7 +72,7 @@ def _linked(detections: Detections) -> list[_Track]:
             for label, person in people.items():
                 miss = track.miss(person, frame)
                 if miss < np.inf and (
-                    frame - track.last < 3 or _size_ratio(track.body, person) < _SIZE_CHANGE
+                    frame - track.last < 3 or size_ratio(track.body, person) < _SIZE_CHANGE
                 ):
                     named = bool(detections.individuals) and label == track.labels[-1]
                     pairs.append((miss * (_SAME_LABEL if named else 1), index, label))
@@ -99,17 +91,15 @@ def _rejoined(tracks: list[_Track]) -> list[_Track]:
     for track in tracks:
         person, costs = track.found[track.first], {}
         for earlier in sorted(joined, key=lambda other: -len(other.found))[:50]:
-            if earlier.last < track.first and _size_ratio(earlier.body, person) < _SIZE_CHANGE:
+            if earlier.last < track.first and size_ratio(earlier.body, person) < _SIZE_CHANGE:
                 # Having been lost for a moment, they may be found a while later than they reappeared.
                 reach = _REACH + _REACH_PER_FRAME * (
                     track.first + min(len(track.found), _MEMORY) - earlier.last
                 )
-                if (miss := _distance(earlier.body, person) / _extent(earlier.body)) < reach:
+                if (miss := distance(earlier.body, person) / extent(earlier.body)) < reach:
                     costs[earlier] = miss / np.sqrt(len(earlier.found))
         if costs:
-            earlier = min(costs, key=costs.__getitem__)
-            earlier.found |= track.found
-            earlier.body, earlier.last, earlier.labels = track.body, track.last, earlier.labels + track.labels
+            min(costs, key=costs.__getitem__).absorb(track)
         else:
             joined.append(track)
     return joined
@@ -118,21 +108,69 @@ def _rejoined(tracks: list[_Track]) -> list[_Track]:
 def _presence(track: _Track, frames: range | None = None) -> float:
     """How much of the clip someone fills: their area and the detector's confidence, summed over frames."""
     seen = (person for frame, person in track.found.items() if frames is None or frame in frames)
-    return sum(_extent(person) ** 2 * float(person[:, 2].sum()) for person in seen)
+    return sum(extent(person) ** 2 * float(person[:, 2].sum()) for person in seen)
+
+
+def _keeps_size(track: _Track, person: np.ndarray, gap: int = 1) -> bool:
+    """Whether someone seen `gap` frames on is of any recent size of the track; its last may be a slip."""
+    most = np.log(_SIZE_CHANGE) + _GROWTH_PER_FRAME * (gap - 1)
+    return any(
+        np.count_nonzero(before[:, 2] * person[:, 2]) < _FEWEST_SHARED
+        or np.log(size_ratio(before, person)) < most
+        or np.log(bone_ratio(before, person)) < most
+        for before in _some(reversed(track.found.values()))
+    )
+
+
+def _some(sightings: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    return itertools.islice(sightings, 0, _MEMORY // 2, _MEMORY // 10)
+
+
+def _continues(track: _Track, person: np.ndarray, gap: int) -> bool:
+    leap = distance(track.body, person) / max(extent(track.body), extent(person))
+    return not _LEAP + _REACH_PER_FRAME * gap < leap < np.inf and _keeps_size(track, person)
+
+
+def _one_at_a_time(sightings: Iterable[tuple[int, int, np.ndarray]]) -> list[_Track]:
+    """The people behind the (frame, label, keypoints) of a detector that reports one person a frame.
+
+    They are one person, however they jump, but for those who stand in while the detector misses the subject:
+    someone of another size, or someone far off from whom it soon comes back.
+    """
+    tracks: list[_Track] = []
+    active: list[_Track] = []
+    for frame, label, person in sightings:
+        active = [track for track in active if frame - track.last <= _MEMORY]
+        if near := [track for track in active if _continues(track, person, frame - track.last)]:
+            track = max(near, key=lambda track: len(track.found))
+            track.found[frame], track.body, track.last = person, person, frame
+            track.labels.append(label)
+        else:
+            tracks.append(_Track({frame: person}, person, frame, [label]))
+            active.append(tracks[-1])
+    joined: list[_Track] = []
+    for track in tracks:
+        earlier = [other for other in joined if other.last < track.first]
+        first = list(_some(track.found.values()))
+        alike = [other for other in earlier if any(_keeps_size(other, p) for p in first)] or [
+            other for other in earlier if any(_keeps_size(other, p, track.first - other.last) for p in first)
+        ]
+        if same := max(alike, key=lambda other: len(other.found), default=None):
+            same.absorb(track)
+        else:
+            joined.append(track)
+    return joined
 
 
 def _tracks(detections: Detections) -> list[_Track]:
     if is_crowded(detections):
         return _rejoined(_linked(detections))
-    # One at a time is one person, however they jump.
-    tracks: list[_Track] = []
-    for frame in sorted(detections.frames):
-        for label, person in enumerate(detections.frames[frame]):
-            if person.any():
-                tracks = tracks or [_Track({}, person, frame, [])]
-                tracks[0].found[frame] = person
-                tracks[0].labels.append(label)
-    return tracks
+    return _one_at_a_time(
+        (frame, label, person)
+        for frame in sorted(detections.frames)
+        for label, person in enumerate(detections.frames[frame])
+        if person.any()
+    )
 
 
 def _by_name(detections: Detections, name: str) -> Person:
@@ -140,8 +178,10 @@ def _by_name(detections: Detections, name: str) -> Person:
     label = detections.individuals.index(name)
     own = {f: people[label] for f, people in sorted(detections.frames.items()) if label < len(people)}
     own = {frame: person for frame, person in own.items() if person.any()}
-    if not own or not is_crowded(detections):
+    if not own:
         return own
+    if not is_crowded(detections):
+        return max(_one_at_a_time((frame, label, p) for frame, p in own.items()), key=_presence).found
     tracks = [track for track in _tracks(detections) if label in track.labels]
     # A name is the user's word, so it also joins tracks that position alone would leave apart.
     first = min(tracks, key=lambda t: (t.labels[0] != label, list(t.found)[t.labels.index(label)]))
@@ -167,7 +207,7 @@ def _by_place(detections: Detections, tracks: list[_Track], number: int, frames:
 
 def _nearest(detections: Detections, tracks: list[_Track], near: np.ndarray, frames: list[int]) -> _Track:
     for frame in frames:
-        misses = {t: _distance(near, t.found[frame]) / _extent(near) for t in tracks if frame in t.found}
+        misses = {t: distance(near, t.found[frame]) / extent(near) for t in tracks if frame in t.found}
         if misses and min(misses.values()) < _REACH + _REACH_PER_FRAME * (frame - frames[0]):
             return min(misses, key=misses.__getitem__)
     raise InputError(f"{detections.path}: shows nobody near the start pose in the chosen frames")
@@ -207,10 +247,14 @@ def follow(
     numbers = sorted(frame for frame in detections.frames if frames is None or frame in frames)
     if not tracks or not numbers:
         return {}
-    if person is not None:
+    # Where a file shows one person at a time, whoever comes first may only stand in for the subject.
+    crowded = is_crowded(detections)
+    if person is not None and (crowded or person):
         return _by_place(detections, tracks, person, numbers).found
-    if len(tracks) == 1:
-        return tracks[0].found
-    if near is not None:
-        return _nearest(detections, tracks, near, numbers).found
+    if near is not None and len(tracks) > 1:
+        try:
+            return _nearest(detections, tracks, near, numbers).found
+        except InputError:
+            if crowded:
+                raise
     return max(tracks, key=lambda track: _presence(track, frames)).found
