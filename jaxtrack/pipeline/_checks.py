@@ -13,6 +13,13 @@ _BODY_SIZES = (0.15, 3.0)  # metres between the furthest joints of a start
 _FURTHEST_CAMERA = 100.0  # metres
 _IN_METRES = "they must be in metres, not millimetres or centimetres"
 _Z_UP = "z must point up, with the floor near z = 0"
+# How the person lies, the anticlockwise degrees that would stand them up, and their trunk's (u, v).
+_HEAD_TOWARDS = {
+    ("sideways, head to the left,", -90): (-1, 0),
+    ("sideways, head to the right,", 90): (1, 0),
+    ("upside down", 180): (0, 1),
+}
+_THROUGHOUT, _SAMPLE, _SURE = 0.7, 200, 0.1  # a share of the frames; how many are looked at; a confidence
 
 
 def _centre(points: np.ndarray, part: str) -> np.ndarray:
@@ -91,11 +98,25 @@ def check_pixels(points: np.ndarray, camera: Camera, name: str) -> None:
         )
 
 
-def image_up(keypoints: np.ndarray) -> np.ndarray:
-    """The unit vector from ankles to shoulders in the image; NaN if either is unseen."""
+def image_up(keypoints: np.ndarray, base: str = "ankle") -> np.ndarray:
+    """The unit vector from the `base` joints to the shoulders in the image; NaN if either is unseen."""
     pixels = np.where(keypoints[:, 2:] > 0, keypoints[:, :2], np.nan)
-    rise = _centre(pixels, "shoulder") - _centre(pixels, "ankle")
+    rise = _centre(pixels, "shoulder") - _centre(pixels, base)
     return rise / max(float(np.linalg.norm(rise)), 1e-6)
+
+
+def note_sideways(points: np.ndarray, name: str, is_video: bool, notes: list[str]) -> None:
+    """Say so if the person is not upright in these (frames, joints, 3), where the camera is assumed to be."""
+    sample = points[:: max(1, len(points) // _SAMPLE)]
+    rises = np.array([image_up(frame, "hip") for frame in sample * (sample[..., 2:] >= _SURE)]).reshape(-1, 2)
+    rises = rises[np.isfinite(rises).all(axis=1)]
+    for (side, degrees), direction in _HEAD_TOWARDS.items():
+        if len(rises) and np.mean(rises @ direction > 0.5**0.5) > _THROUGHOUT:
+            command = f", as with `ffmpeg -display_rotation {degrees} -i IN -c copy OUT`," * is_video
+            notes.append(
+                f"The person in {name} is {side} throughout, and is tracked so. If it is the picture that "
+                f"needs rotating, the result is wrong: rotate it{command} and track it again."
+            )
 
 
 def check_world_up(cameras: list[Camera], keypoints: np.ndarray | None, name: str, notes: list[str]) -> None:

@@ -288,6 +288,9 @@ def gather(
             notes.append(
                 f"The first good keypoints are in frame {start_frame}; earlier frames are marked lost."
             )
+    if len(sources) == 1 and not rig.placed and isinstance(start, Start2D):
+        points = followed[0].points if followed else np.asarray(start.keypoints)
+        checks.note_sideways(points, opened[0].name if opened else sources[0], bool(opened), notes)
     _settle_world(rig, followed, start, sources, height, scale, up, notes)
 
     clock = timeline.clock[:count]

@@ -1,5 +1,6 @@
 from concurrent.futures import ThreadPoolExecutor
 
+import av
 import cv2
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from PIL import Image
 from jaxtrack import InputError
 from jaxtrack.io import open_video
 from jaxtrack.io.video import begin_survey, read_packed, survey
-from tests.io.scene import number_of, picture, write_video
+from tests.io.scene import KEYPOINTS, SIZE, number_of, picture, write_video
 from tests.io.walker import gathered, noted
 
 IMAGES = [picture(number) for number in range(40)]
@@ -217,3 +218,70 @@ def test_mirrored_interlaced_and_anamorphic_video_is_noted(tmp_path):
     inputs = gathered(write_video(tmp_path / "d.mp4", IMAGES[:2], aspect="4/3"))
     fx, fy = inputs.cameras[0].focal
     assert fy / fx == pytest.approx(4 / 3) and noted(inputs, "1.33 times as wide") and not inputs.placed
+
+
+COLOURS = np.array([[200, 30, 40], [40, 180, 60], [50, 60, 200], [190, 140, 110], [30, 30, 30], [128] * 3])
+
+
+def coded(path, rgb, size, red, blue, codec="libx264", pixels="yuv420p", **tags):
+    """Bars of these colours from 0 to 1, under the matrix with these weights. Returns them as read."""
+    luma = rgb @ [red, 1 - red - blue, blue]
+    u, v = (rgb[:, 2] - luma) / (2 - 2 * blue), (rgb[:, 0] - luma) / (2 - 2 * red)
+    bars = (256 * np.column_stack([16 + 219 * luma, 128 + 224 * u, 128 + 224 * v])).astype(np.uint16)
+    planes = np.tile(bars[np.arange(size[0]) * len(rgb) // size[0]], (size[1], 1, 1))
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream(codec, 25, tags)
+        stream.width, stream.height, stream.pix_fmt = *size, pixels
+        frame = av.VideoFrame.from_ndarray(planes, "yuv444p16le", channel_last=True)
+        container.mux(stream.encode(frame) + stream.encode())
+    return open_video(path)[0][size[1] // 2, size[0] // 12 :: size[0] // 6].astype(int)
+
+
+@pytest.mark.parametrize(
+    ("size", "weights", "tags"),
+    [
+        ((1280, 720), (0.2126, 0.0722), {}),
+        ((720, 1280), (0.2126, 0.0722), {}),
+        ((768, 576), (0.299, 0.114), {}),
+        ((1280, 720), (0.299, 0.114), {"colorspace": "smpte170m"}),
+        ((640, 360), (0.2126, 0.0722), {"colorspace": "bt709"}),
+    ],
+)
+def test_colours_follow_the_tag_or_else_the_size(tmp_path, size, weights, tags):
+    np.testing.assert_allclose(
+        coded(tmp_path / "a.mp4", COLOURS / 255, size, *weights, **tags), COLOURS, atol=4
+    )
+
+
+@pytest.mark.slow
+def test_hdr_keeps_its_colours_and_its_highlights(tmp_path):
+    to_wide = np.array([[0.6274, 0.3293, 0.0433], [0.0691, 0.9195, 0.0114], [0.0164, 0.0880, 0.8956]])
+    nits = 203 * (COLOURS / 255) ** 2.4 @ to_wide.T
+    nits[3:] = np.array([[1], [300], [900]])
+    power = (nits / 10_000) ** 0.1593017578125
+    signal = ((0.8359375 + 18.8515625 * power) / (1 + 18.6875 * power)) ** 78.84375
+    tags = {"colorspace": "bt2020nc", "color_primaries": "bt2020", "color_trc": "smpte2084"}
+    read = coded(tmp_path / "a.mp4", signal, (192, 64), 0.2627, 0.0593, pixels="yuv420p10le", **tags)
+    saturation = np.ptp(read[:3], axis=1) / read[:3].max(1)
+    assert read[:3].argmax(1).tolist() == [0, 1, 2] and (saturation > 0.55).all()
+    dark, bright, brighter = read[3:, 1]
+    assert dark < 35 and 160 < bright < brighter - 15
+    assert "HDR" in open_video(tmp_path / "a.mp4").notes[0]
+
+
+@pytest.mark.parametrize(("turns", "degrees"), [(0, None), (1, -90), (2, 180), (3, 90)])
+def test_a_picture_on_its_side_is_named_with_the_turn_that_mends_it(tmp_path, turns, degrees):
+    points, (width, height) = KEYPOINTS.copy(), SIZE
+    for _ in range(turns):
+        points[:, :2], width, height = (
+            np.column_stack([points[:, 1], width - 1 - points[:, 0]]),
+            height,
+            width,
+        )
+    images = np.rot90(IMAGES[:3], turns, (1, 2))
+    inputs = gathered(write_video(tmp_path / "a.mp4", images), keypoints=np.stack([points] * 3))
+    assert bool(noted(inputs, "needs rotating")) == bool(turns)
+    if turns:
+        assert noted(inputs, f"-display_rotation {degrees} ")
+        mended = open_video(write_video(tmp_path / "b.mp4", images, rotation=degrees))
+        assert [number_of(image) for image in mended] == [0, 1, 2]

@@ -5,7 +5,6 @@ Headers misstate the number of frames and their rate, so both come from the pack
 
 import functools
 import itertools
-import threading
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
@@ -14,28 +13,19 @@ from typing import Any
 
 import av
 import numpy as np
-from av.video.reformatter import Interpolation, VideoReformatter
 
 from jaxtrack._errors import InputError
+from jaxtrack.io.video._colour import Converter, is_hdr
 from jaxtrack.io.video._lens import from_tags
 from jaxtrack.io.video._source import BrokenVideoError, Packed, Video, check_image_size, even_times, spread
 
 _PROBED_FRAMES = 5
 # Cameras write tags that are not UTF-8, which PyAV 18 refuses unless told otherwise.
 _LENIENT: dict[str, Any] = {"metadata_errors": "replace"} if av.__version__.startswith("18.") else {}
-# The quick conversion darkens frames of more than 8 bits by two levels.
-_EXACT = Interpolation.BILINEAR | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
 _JOINABLE = ("mpegts", "mpeg")  # containers whose files may simply be put end to end
 _LONGEST_STEP = 10.0  # seconds; FFmpeg too takes a longer step in them for a new clock
 _BEFORE_A_JOIN = 4  # packets
 _TEXT_FORMATS = ("tty", "bin", "xbin", "adf", "idf")  # FFmpeg would draw these as pictures of text
-
-
-class _OwnConverter(threading.local):
-    """A converter is slow to set up, and two threads cannot share one."""
-
-    def __init__(self) -> None:
-        self.reformat = VideoReformatter().reformat
 
 
 def _orientation(frame: av.VideoFrame) -> tuple[int, bool]:
@@ -61,7 +51,7 @@ class VideoFile(Video):
                 stamps, keys, joined = self._scan(container, stream)
                 self.field_of_view = from_tags(container.metadata | stream.metadata)
                 aspect = float(stream.sample_aspect_ratio or 1)
-                tick, codec = float(stream.time_base), stream.codec_context.name
+                tick, self._codec = float(stream.time_base), stream.codec_context.name
                 stated_rate = float(stream.guessed_rate or 0) or None
             probed = self._probe()
         except (av.FFmpegError, OSError) as error:
@@ -75,7 +65,7 @@ class VideoFile(Video):
         # Seeking needs one packet for each frame. VP8 has packets that show nothing.
         stamps = [stamp for stamp in stamps if first.pts is not None and stamp >= first.pts]
         self._seekable = (
-            codec != "vp8" and not joined and stamps[: len(probed)] == [frame.pts for frame in probed]
+            self._codec != "vp8" and not joined and stamps[: len(probed)] == [frame.pts for frame in probed]
         )
         if not self._seekable:
             stamps = self._decoded_stamps()
@@ -99,6 +89,7 @@ class VideoFile(Video):
             "is interlaced, so moving limbs look combed; deinterlace it with `ffmpeg -i IN -vf bwdif OUT`": (
                 first.interlaced_frame
             ),
+            "is HDR, and is tone-mapped to the ordinary range, which takes longer": is_hdr(first),
         }
         self.notes = [f"{path} {oddity}." for oddity, holds in oddities.items() if holds]
 
@@ -199,16 +190,14 @@ class VideoFile(Video):
             if frame.pts is not None and frame.pts >= self._stamps[0]:
                 yield int(np.searchsorted(self._stamps, frame.pts)), frame
 
-    def _upright(self, frame: av.VideoFrame, converter: _OwnConverter) -> np.ndarray:
-        method = _EXACT if frame.format.components[0].bits > 8 else None
-        rgb = converter.reformat(frame, *self._stored_size, format="rgb24", interpolation=method, threads=1)
-        image = np.rot90(rgb.to_ndarray(), self.quarter_turns)
+    def _upright(self, frame: av.VideoFrame, converter: Converter) -> np.ndarray:
+        image = np.rot90(converter(frame), self.quarter_turns)
         return image[:, ::-1] if self._mirrored else image  # a view: the tracker copies only its crop
 
     def read(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
         return (frame.unpack() for frame in self._packed(start, stop))
 
-    def _unpacked(self, index: int, frame: av.VideoFrame, converter: _OwnConverter) -> np.ndarray:
+    def _unpacked(self, index: int, frame: av.VideoFrame, converter: Converter) -> np.ndarray:
         try:
             return self._upright(frame, converter)
         except (av.FFmpegError, OSError) as error:
@@ -219,7 +208,11 @@ class VideoFile(Video):
 
     def _packed(self, start: int, stop: int | None) -> Iterator[Packed]:
         stop = len(self) if stop is None else min(stop, len(self))
-        wanted, converter, cause = start, _OwnConverter(), "the frame is missing or damaged"
+        wanted, converter, cause = (
+            start,
+            Converter(self._codec, self._stored_size),
+            "the frame is missing or damaged",
+        )
         if start >= stop:
             return
         try:
@@ -239,7 +232,7 @@ class VideoFile(Video):
         raise self._broken(wanted, cause)
 
     def _pick(self, indices: Sequence[int], skip: str = "DEFAULT") -> Iterator[tuple[int, np.ndarray]]:
-        converter, position, frames = _OwnConverter(), -1, None
+        converter, position, frames = Converter(self._codec, self._stored_size), -1, None
         with suppress(av.FFmpegError, OSError):
             for target in indices:
                 if frames is None or self._key_before(target) > position + 1:
