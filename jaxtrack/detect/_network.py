@@ -23,7 +23,8 @@ def require_runtime() -> None:
         import ai_edge_litert.interpreter  # noqa: F401
     except ImportError as error:
         raise InputError(
-            f'the detector cannot be loaded ({error}); install it with `pip install "jaxtrack[detect]"`'
+            f'the detector cannot be loaded ({error}); install it with `pip install "jaxtrack[detect]"`, '
+            "which has none for an Intel Mac"
         ) from None
 
 

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable
 from contextlib import closing, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -75,6 +76,11 @@ class Detection:
         self._folder, self._detector, self.insist = folder / DETECTIONS, detector, insist
         self._everyone, self._quiet, self._trust_kept = everyone, quiet, resume or detector is None
         self.found: dict[str, list[Keypoints]] = {}  # everyone in each video, by its name
+        self.failure: str | None = None  # why it was left out, if it could not run
+
+    @cached_property
+    def _model(self) -> Callable:
+        return self._detector or detect.BlazePose(quiet=self._quiet)
 
     def _path(self, video: Video, frames: range) -> Path:
         maker = getattr(self._detector, "__qualname__", type(self._detector).__qualname__)
@@ -94,12 +100,12 @@ class Detection:
             with suppress(BrokenVideoError):  # tracking reports it, once the good frames are written
                 yield from video.read(frames.start, frames.stop)
 
-        times = video.times[frames.start : frames.stop]
+        times, model = video.times[frames.start : frames.stop], self._model
         with (
             progress_bar("detecting", len(frames), self._quiet) as bar,
             closing(read_ahead(images())) as ahead,
         ):
-            people = detect.find_people(counted(ahead, bar), times, self._detector, everyone=self._everyone)
+            people = detect.find_people(counted(ahead, bar), times, model, everyone=self._everyone)
         rows = [
             (i, frames.start + f, p, 0 * p[:, 0] if who.depths is None else who.depths[row])
             for i, who in enumerate(people)
@@ -158,8 +164,11 @@ class Detection:
             raise InputError(f"--person takes one value, or one for each of the {len(videos)} videos")
         if self._detector is None and not self.insist and not self._path(videos[0], ranges[0]).exists():
             try:
-                detect.BlazePose()
+                _ = self._model
             except InputError as error:
+                if chosen or (len(videos) > 1 and near[0] is None):  # nothing else can say who, or where
+                    raise InputError(f"{videos[0].name}: the detector cannot run: {error}") from error
+                self.failure = str(error)
                 notes.append(f"The detector cannot run, so it is left out: {error}")
                 return []
         views = zip(videos, ranges, (chosen or [None]) * len(videos), near, strict=False)
@@ -179,5 +188,7 @@ def chosen_detector(wanted: Any, has_keypoints: bool, has_videos: bool, useful: 
     if wanted and has_keypoints:
         raise InputError("give either --keypoints or --detect, not both")
     if wanted is True and not detect.available():
-        raise InputError(f"--detect needs the detector; in a clone of jaxtrack, run {INSTALL}")
+        raise InputError(
+            f"--detect needs the detector; in a clone of jaxtrack, run {INSTALL} (not on an Intel Mac)"
+        )
     return bool(wanted)

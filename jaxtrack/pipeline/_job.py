@@ -125,7 +125,10 @@ class Job:
                 return tracking.Tracker(first, attempt.start, attempt.cameras, **options), attempt
             except InputError as error:
                 errors.append(error)
-        raise CannotStartError(f"cannot start from {inputs.start_name}: {errors[0]}") from errors[0]
+        cause = str(errors[0])
+        if self.detection and self.detection.failure and inputs.start is None:
+            cause = f"nobody was found without the detector, which cannot run: {self.detection.failure}"
+        raise CannotStartError(f"cannot start from {inputs.start_name}: {cause}") from errors[0]
 
     def run(self, folder: Path, person: Any) -> Run:
         """Track one person into a folder that is locked."""

@@ -108,3 +108,22 @@ def test_a_wrong_path_by_hand_is_named(name, cause, tmp_path, monkeypatch):
     monkeypatch.setenv(_weights.VARIABLE, str(tmp_path / name))
     with pytest.raises(InputError, match=f"{name}: {cause}.*JAXTRACK_BLAZEPOSE"):
         _weights.load_models()
+
+
+@pytest.mark.parametrize("through", ["variables", "pip.conf"])
+def test_the_download_ignores_the_working_folder_and_rules_for_installing(
+    index, tmp_path, monkeypatch, capsys, through
+):
+    wheel(index)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "pip.py").write_text("raise SystemExit('the wrong pip')")
+    (tmp_path / "pins.txt").write_text("mediapipe==0.10.30\n")
+    rules = {"constraint": "pins.txt", "require-virtualenv": "true", "require-hashes": "true"}
+    if through == "variables":
+        for name, value in rules.items():
+            monkeypatch.setenv(f"PIP_{name.upper().replace('-', '_')}", value)
+    else:
+        (tmp_path / "pip.conf").write_text("[global]\n" + "".join(f"{k} = {v}\n" for k, v in rules.items()))
+        monkeypatch.setenv("PIP_CONFIG_FILE", "pip.conf")
+    assert _weights.load_models(quiet=True) == MODELS
+    assert capsys.readouterr() == ("", "")

@@ -18,7 +18,7 @@ def calls(monkeypatch):
         return [jt.detect.Person(np.arange(count), np.stack([KEYPOINTS] * count))]
 
     monkeypatch.setattr(jt.detect, "available", lambda: True)
-    monkeypatch.setattr(jt.detect, "BlazePose", lambda: None)
+    monkeypatch.setattr(jt.detect, "BlazePose", lambda quiet: None)
     monkeypatch.setattr(jt.detect, "find_people", find_people)
     return made
 
@@ -54,6 +54,24 @@ def test_weights_that_cannot_be_had_leave_it_out_unless_it_was_asked_for(scene, 
     assert any("cannot run" in note and "no weights" in note for note in scene.track().notes)
     with pytest.raises(jt.InputError, match="no weights"):
         scene.track(detect=True, overwrite=True)
+
+
+@pytest.mark.parametrize("option", [[], ["--person", "0"], ["--person", "all"], ["again"]], ids=str)
+def test_a_run_that_fails_for_want_of_the_weights_says_so(scene, monkeypatch, capsys, option):
+    def offline(_, *, quiet):
+        assert quiet
+        raise jt.InputError("no network")
+
+    def nobody(*_, **__):
+        raise jt.InputError("nobody was found. Install the detector")
+
+    monkeypatch.setattr(jt.detect, "available", lambda: True)
+    monkeypatch.setattr(jt.detect.BlazePose, "__init__", offline)
+    monkeypatch.setattr("jaxtrack.tracker.Tracker", nobody)
+    more = [str(scene.video)] if option == ["again"] else option
+    assert main(["track", str(scene.video), *more, "--out", str(scene.out), "--quiet"]) == 2
+    out, error = capsys.readouterr()
+    assert not out and "video.mp4" in error and "no network" in error and "Install" not in error
 
 
 def test_misuse_is_named(scene, monkeypatch):
