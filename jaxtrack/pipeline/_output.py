@@ -5,11 +5,12 @@ Everything else is written under another name and then renamed.
 """
 
 import os
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+import filelock
 
 from jaxtrack._errors import InputError
 from jaxtrack._writing import partial_path
@@ -35,6 +36,7 @@ from jaxtrack.tracker import Estimate
 from jaxtrack.vision import Camera
 from jaxtrack.viz.report import REPORT
 
+_LOCK = ".jaxtrack.lock"
 _GROWING = (*TABLES, DETAILS, ESTIMATES)
 _OWN = (DESCRIPTION, CHECKPOINT, *_GROWING, OVERLAY, REPORT, *EXPORTED_FILES)
 
@@ -54,18 +56,18 @@ def locked(folder: Path) -> Iterator[None]:
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder}: is a file, not a folder")
         folder.mkdir(parents=True, exist_ok=True)
-        if sys.platform != "win32":
-            import fcntl
-
-            descriptor = os.open(folder, os.O_RDONLY)
-            stack.callback(os.close, descriptor)
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"{folder}: another run is writing to it") from None
-            except OSError:
-                pass  # some network file systems have no locks
+        try:
+            stack.enter_context(filelock.FileLock(folder / _LOCK, blocking=False))
+        except filelock.Timeout:
+            raise InputError(f"{folder}: another run is writing to it") from None
+        stack.callback(_remove_lock, folder)
         yield
+
+
+def _remove_lock(folder: Path) -> None:
+    """Only its holder may. Windows refuses while it is open, and there `filelock` removes it on release."""
+    with suppress(OSError):
+        (folder / _LOCK).unlink()
 
 
 def _remove_if_empty(folder: Path) -> None:

@@ -65,6 +65,14 @@ def test_two_runs_do_not_share_a_folder(scene):
         scene.track(overwrite=True)
 
 
+def test_a_refused_run_leaves_the_lock_in_place_and_its_holder_leaves_nothing(tmp_path):
+    with locked(tmp_path / "a" / "b"):
+        for _ in range(2):
+            with pytest.raises(jt.InputError, match="another run"), locked(tmp_path / "a" / "b"):
+                pass
+    assert not list(tmp_path.iterdir())
+
+
 @pytest.mark.parametrize(
     ("name", "status", "kept"), [("SIGINT", 130, 13), ("SIGTERM", 130, 13), ("SIGKILL", -9, 9)]
 )
