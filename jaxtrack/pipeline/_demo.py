@@ -78,7 +78,7 @@ def demo_clip(folder: str | Path, *, frames: int = 60, seed: int = 0, overwrite:
 def _holds_demo(folder: Path) -> bool:
     if not (folder / DESCRIPTION).exists():
         return False
-    videos = read_description(folder).get("inputs", {}).get("videos", [])
+    videos = read_description(folder)["inputs"].get("videos", [])
     return [Path(video).parts[-2:] for video in videos] == [(_CLIP_FOLDER, "video.mp4")]
 
 

@@ -17,6 +17,7 @@ from jaxtrack._errors import InputError
 from jaxtrack._writing import replacing
 from jaxtrack.body import Body, Dof, Part, Point, Segment, Skeleton
 from jaxtrack.io._text import read_json
+from jaxtrack.io.runs._schema import check_description
 from jaxtrack.tracker import Estimate
 from jaxtrack.vision import Camera
 
@@ -36,7 +37,7 @@ def write_description(folder: Path, description: dict[str, Any]) -> None:
 
 
 def read_description(folder: Path) -> dict[str, Any]:
-    """Read `run.json`, refusing another program's file or a newer format."""
+    """Read `run.json`, refusing another program's file, a newer format or a wrong value."""
     path = folder / DESCRIPTION
     if not path.exists():
         raise InputError(
@@ -49,6 +50,10 @@ def read_description(folder: Path) -> dict[str, Any]:
         raise InputError(
             f"{path}: has format version {version}, and this jaxtrack reads version {FORMAT_VERSION}"
         )
+    try:
+        check_description(description)
+    except ValueError as error:
+        raise InputError(f"{path}: is damaged ({error})") from None
     return description
 
 
