@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxtrack._pauses import running_rate
 from jaxtrack.detect._colours import difference
 from jaxtrack.detect._sighting import Sighting
 from jaxtrack.detect._track import Track
@@ -47,11 +48,11 @@ def identify(
     Args:
         tracks: all that were followed.
         times: each frame's time, in seconds.
-        shots: each frame's count of the cuts before it.
+        shots: each frame's count of the cuts and pauses before it.
         stride: how many frames apart the detector ran.
         confirmed: whether each track began with a test that furniture seldom passes.
     """
-    interval = stride * float(np.ptp(times)) / max(len(times) - 1, 1)
+    interval = stride / running_rate(times) if len(times) > 1 else 0.0
     still = _STILL_CONFIRMED if confirmed else _STILL_UNCONFIRMED
     pieces = [
         Identity(track, track.weight * (still if track.stillness.lifeless else 1))

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int, UInt8
 from numpy.typing import ArrayLike
 
 from jaxtrack._errors import InputError
+from jaxtrack._pauses import after_pause, running_rate
 from jaxtrack.detect._blazepose import BlazePose
 from jaxtrack.detect._follow import BlazePoseFollower, Follower, FunctionFollower
 from jaxtrack.detect._identity import Identity, identify
@@ -50,6 +51,7 @@ def find_people(
         images: 8-bit RGB frames. They are read once, and only the last few are held.
         times: each image's time in seconds. Video of more than 36 Hz is detected at about 30 Hz, on
             images 0, k, 2k and so on. While someone is slow, BlazePose interpolates every second of those.
+            A pause in the times ends every track, as a cut does.
         detector: a function from an image to (u, v, confidence) as (joints, 3) or (people, joints, 3), or
             to None. By default, `BlazePose`.
         everyone: whether BlazePose also follows those who are too small to be the main subject.
@@ -67,16 +69,16 @@ def find_people(
         if native and isinstance(detector, BlazePose)
         else FunctionFollower(detector)
     )
-    rate = (len(times) - 1) / (times[-1] - times[0]) if len(times) > 1 else _RATE
+    rate = running_rate(times) if len(times) > 1 else _RATE
     stride = max(1, math.ceil(round(rate, 6) / _RATE - 0.2))
-    shots = [0]
+    shots, paused = [0], after_pause(times)
 
     def frames() -> Iterator[Frame]:
         cuts, shape = CutDetector(), None
         for index, image in enumerate(images):
             if index >= len(times):
                 raise InputError(f"there are more images than the {len(times)} times")
-            shot = shots[-1]
+            shot = shots[-1] + int(paused[index])
             if index % stride == 0:
                 image = rgb_frame(image, f"image {index}")
                 if (shape := shape or image.shape) != image.shape:

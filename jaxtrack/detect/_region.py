@@ -46,8 +46,9 @@ class Region:
         coarse = image[::step, ::step]
         centre, axes = self.centre / step, self.axes * self.side / step
         reach = np.abs(axes).sum(0) / 2 + 1
-        low, high = np.floor(centre - reach).astype(int), np.ceil(centre + reach).astype(int) + 1
         limit = np.array(coarse.shape[1::-1])
+        centre = np.clip(centre, -reach, limit + reach)  # Further out, it would show the same border.
+        low, high = np.floor(centre - reach).astype(int), np.ceil(centre + reach).astype(int) + 1
         start = np.clip(low, 0, limit - 1)
         stop = np.clip(high, start + 1, limit)
         # NumPy copies a channel at a time several times faster than three bytes at a time.

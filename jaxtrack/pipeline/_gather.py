@@ -16,7 +16,7 @@ from jaxtrack.pipeline._arguments import frame_bounds, is_path, listed, name_of
 from jaxtrack.pipeline._detection import Detection
 from jaxtrack.pipeline._given_start import given_start, start_pixels
 from jaxtrack.pipeline._inputs import Inputs
-from jaxtrack.pipeline._timeline import Timeline, own_times, synchronised
+from jaxtrack.pipeline._timeline import Timeline, note_pauses, own_times, synchronised
 from jaxtrack.pipeline.views import _rig as rigs
 from jaxtrack.pipeline.views import _world as world
 from jaxtrack.pipeline.views._clock import given_offsets
@@ -294,6 +294,7 @@ def gather(
     _settle_world(rig, followed, start, sources, height, scale, up, notes)
 
     clock = timeline.clock[:count]
+    note_pauses(clock, tracked, opened[0].name if opened else sources[0], notes)
     # For one ordinary video, the tracker assumes its phone itself.
     assumed = (
         len(opened) == 1

@@ -4,11 +4,13 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jaxtrack._limits import SURVEY_PIXELS
+from jaxtrack._pauses import after_pause
 from jaxtrack.io.keypoints import Keypoints
 from jaxtrack.io.runs import plain_leaves
 from jaxtrack.io.video import BrokenVideoError, Packed, Video, read_packed, survey
@@ -55,6 +57,10 @@ class Inputs:
         """The frames that are tracked or reported."""
         return range(min(self.start_frame, self.frames.start), self.frames.stop)
 
+    @cached_property
+    def _after_pause(self) -> np.ndarray:
+        return after_pause(self.times)
+
     def camera_motion(self, index: int) -> tuple[np.ndarray | None, np.ndarray | None]:
         """The `rotation` and the `zoom` of a `Frame`."""
         if self.motions is None or all(motion is None or motion.still for motion in self.motions):
@@ -71,6 +77,7 @@ class Inputs:
         """What is known of a frame, with these images."""
         keypoints = np.stack([view.at(index) for view in self.keypoints]) if self.keypoints else None
         cut = any(motion and motion.cut[index - self.span.start] for motion in self.motions or ())
+        cut = cut or bool(self._after_pause[index])
         absent = self.absent is not None and bool(self.absent[index])
         return Frame(
             index, float(self.times[index]), images, keypoints, *self.camera_motion(index), cut, absent

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxtrack._pauses import after_pause
 from jaxtrack.io.keypoints import LAST_FRAME, Detections, Keypoints
 from jaxtrack.io.video import ASSUMED_FRAME_RATE, Video, average_rate, even_times
 from jaxtrack.pipeline.views._clock import (
@@ -100,6 +101,16 @@ def own_times(
                 f"motion."
             )
     return times
+
+
+def note_pauses(clock: np.ndarray, frames: range, name: str, notes: list[str]) -> None:
+    """Say where the clock jumps within these frames."""
+    if later := [frame for frame in np.flatnonzero(after_pause(clock)).tolist() if frame in frames[1:]]:
+        more = f", and before {len(later) - 1} later frames" * (len(later) > 1)
+        notes.append(
+            f"{name} pauses for {clock[later[0]] - clock[later[0] - 1]:.4g} s before frame {later[0]}{more}. "
+            "The track starts afresh after a pause; if the time stamps are wrong, give --frame-rate."
+        )
 
 
 def synchronised(

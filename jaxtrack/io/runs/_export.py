@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxtrack._errors import InputError
+from jaxtrack._pauses import after_pause
 from jaxtrack._writing import creating, require_free
 from jaxtrack.io.mocap._bvh_writer import write_bvh
 from jaxtrack.io.mocap._c3d import write_c3d
@@ -30,6 +31,7 @@ EXPORTED_FILES = (
 """Every file that an export writes in a run's folder by default."""
 _MARKER_NAMES = ("jaxtrack", "pose2sim")
 _MOST_C3D_FRAMES = 32_767  # the header counts frames in 16 bits, which readers take as signed
+_MOST_ADDED_FRAMES = 100_000  # that fill pauses; as TRC they take about 30 MB
 
 
 def _at(run: Run, values: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -43,9 +45,19 @@ def _at(run: Run, values: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 def _even_times(run: Run) -> np.ndarray:
     """At the run's average rate; the run's own times, if the rate is steady."""
-    return (
-        run.times[0] + np.arange(round((run.times[-1] - run.times[0]) * run.frame_rate) + 1) / run.frame_rate
-    )
+    count = round((run.times[-1] - run.times[0]) * run.frame_rate) + 1
+    if count > 2 * len(run) + _MOST_ADDED_FRAMES:
+        raise InputError(
+            f"{run.folder}: at a steady {run.frame_rate:g} a second, its {len(run)} frames and its pauses "
+            f"make {count}; export to opensim or gltf, which keep each frame's own time"
+        )
+    return run.times[0] + np.arange(count) / run.frame_rate
+
+
+def _in_a_pause(run: Run, times: np.ndarray) -> np.ndarray:
+    later = np.searchsorted(run.times, times).clip(0, len(run) - 1)
+    away = np.minimum(run.times[later] - times, times - run.times[later - 1])
+    return after_pause(run.times)[later] & (away > 0.5 / run.frame_rate)
 
 
 def _poses(run: Run, times: np.ndarray) -> np.ndarray:
@@ -68,6 +80,7 @@ def _write_markers(run: Run, to: str, names: str, path: Path, partial: Path) -> 
     markers = MotionCapture(run.joint_names, _at(run, run.joints, times), run.frame_rate)
     if names == "pose2sim":
         markers = pose2sim_markers(_posed(run, times), markers.positions, run.frame_rate)
+    markers.positions[_in_a_pause(run, times)] = np.nan
     first = round(times[0] * run.frame_rate)
     if to == "trc":
         write_trc(partial, path.name, transformed(markers, 1.0, TO_Z_UP["y"].T), times)

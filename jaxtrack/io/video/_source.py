@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtrack._errors import InputError
+from jaxtrack._pauses import running_rate
 
 ASSUMED_FRAME_RATE = 30.0
 _LONGEST_SIDE = 16_384  # pixels
@@ -59,7 +60,7 @@ class Video(abc.ABC):
 
     @property
     def frame_rate(self) -> float:
-        """Frames per second; the average, if the rate varies."""
+        """Frames per second; the average between any pauses, if the rate varies."""
         return average_rate(self.times)
 
     @abc.abstractmethod
@@ -112,10 +113,8 @@ def check_image_size(name: str, size: tuple[int, int]) -> None:
 
 
 def average_rate(times: np.ndarray) -> float:
-    """Frames per second over these times."""
-    return (
-        round(float((len(times) - 1) / (times[-1] - times[0])), 6) if len(times) > 1 else ASSUMED_FRAME_RATE
-    )
+    """Frames per second over these times, without any pause."""
+    return round(running_rate(times), 6) if len(times) > 1 else ASSUMED_FRAME_RATE
 
 
 def even_times(count: int, frame_rate: float | None) -> np.ndarray:
