@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxtrack._errors import InputError
 from jaxtrack.body import JOINTS
-from jaxtrack.io.keypoints import LIMB_JOINTS
+from jaxtrack.io.keypoints import LIMB_JOINTS, Detections
 from jaxtrack.io.mocap import TO_Z_UP
 from jaxtrack.io.runs import project
 from jaxtrack.vision import Camera
@@ -19,6 +19,8 @@ _HEAD_TOWARDS = {
     ("sideways, head to the right,", 90): (1, 0),
     ("upside down", 180): (0, 1),
 }
+# Frames left out beside a few stray sightings, and in all. At 30 Hz they are half a minute, and an hour.
+_STRAYS, _GAP_TO_A_STRAY, _MOST_LEFT_OUT = 3, 1_000, 100_000
 _THROUGHOUT, _SAMPLE, _SURE = 0.7, 200, 0.1  # a share of the frames; how many are looked at; a confidence
 
 
@@ -95,6 +97,29 @@ def check_pixels(points: np.ndarray, camera: Camera, name: str) -> None:
         raise InputError(
             f"{name}: most points are outside the image, which is {_size(camera)}; if they were found in an "
             "image of another size, give it with --keypoint-size"
+        )
+
+
+def check_frame_numbers(seen: Detections, first: int, stop: int | None) -> None:
+    """Refuse keypoints whose frame numbers would make a run nearly all gap, where no video bounds it."""
+    frames = sorted(frame for frame in seen.frames if frame >= first)
+    # A run goes on to `stop`, or to the last frame if that comes sooner.
+    ends = np.minimum(frames, np.inf if stop is None else stop)
+    if not (gaps := np.diff(ends)).any():
+        return
+    split = int(gaps.argmax()) + 1
+    before, after = frames[:split], frames[split:]
+    fewer, stray = (after, after[0]) if len(after) <= len(before) else (before, before[-1])
+    lone = len(fewer) <= _STRAYS and any(person.any() for person in seen.frames[stray])
+    if (lone and gaps.max() > max(_GAP_TO_A_STRAY, len(frames))) or gaps.sum() > len(frames) + max(
+        _MOST_LEFT_OUT, 2 * len(frames)
+    ):
+        where = f", line {seen.lines[stray]}" if stray in seen.lines else ""
+        where = where or (f", {seen.images[stray]}" if stray in seen.images else "")
+        rest = f"{before[0]}:{before[-1] + 1}" if fewer is after else f"{after[0]}:{after[-1] + 1}"
+        raise InputError(
+            f"{seen.path}{where}: frame {stray} lies {after[0] - before[-1]} frames from the rest, so the "
+            f"run would be nearly all gap; mend the number, or track one stretch, as with --frames {rest}"
         )
 
 

@@ -242,6 +242,8 @@ def gather(
             f"{start_name} is the pose in frame {start_frame}, so tracking begins there, unreported."
         )
 
+    for detections in () if opened else seen:
+        checks.check_frame_numbers(detections, start_frame, asked_stop)
     times = own_times(opened, seen, frame_rate, notes)
     timeline = Timeline(times, np.zeros(len(times)) if known_offsets is None else known_offsets)
     # Until the offsets are known, a short view may yet turn out to cover later frames.

@@ -1,13 +1,16 @@
 """Long gaps in a video's time stamps, or in a keypoint file's frame numbers."""
 
+import json
 import tracemalloc
 
 import numpy as np
 import pytest
 
 import jaxtrack as jt
+from jaxtrack.body import JOINTS
 from jaxtrack.detect._region import Region
-from tests.io.scene import KEYPOINTS, StandIn, picture, write_video
+from tests.io.scene import KEYPOINTS, StandIn, deeplabcut_table, picture, write_video
+from tests.io.walker import gathered
 
 
 def paused(scene, seconds):
@@ -55,3 +58,42 @@ def test_a_look_far_outside_the_image_shows_its_corner_and_takes_no_memory(u, v)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5e6 and (crop == image[-(v > 0), -(u > 0)]).all()
+
+
+def numbered(path, frames):
+    """A file of the kind that the name says, with the scene's person in these frames."""
+    if path.suffix == ".json":
+        path.write_text(
+            json.dumps([{"image_id": f, "keypoints": KEYPOINTS.ravel().tolist()} for f in frames])
+        )
+        return path
+    lines = deeplabcut_table([KEYPOINTS] * len(frames)).splitlines()
+    head = (
+        lines[:3] if path.stem == "dlc" else ["frame," + ",".join(f"{j}_{a}" for j in JOINTS for a in "xyc")]
+    )
+    rows = (f"{frame},{line.partition(',')[2]}" for frame, line in zip(frames, lines[3:], strict=True))
+    path.write_text("\n".join([*head, *rows]))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("name", "frames", "named"),
+    [
+        ("dlc.csv", [*range(20), 9_999_999], "line 24: frame 9999999 .*--frames 0:20"),
+        ("dlc.csv", [*range(20), 10**9], "1000000000 on line 24"),
+        ("wide.csv", [*range(9), 5009, *range(10, 20)], "line 11: frame 5009 "),
+        ("wide.csv", [0, *range(70_000, 70_020)], "line 2: frame 0 .*--frames 70000:70020"),
+        ("coco.json", range(0, 500_000, 20_000), "nearly all gap"),
+    ],
+    ids=range(5),
+)
+def test_a_stray_frame_number_is_refused_by_its_line(tmp_path, name, frames, named):
+    with pytest.raises(jt.InputError, match=f"{name}.*{named}"):
+        gathered(keypoints=numbered(tmp_path / name, frames))
+
+
+def test_gaps_are_kept_where_they_are_meant_or_cost_nothing(scene, tmp_path):
+    stray = numbered(tmp_path / "dlc.csv", [*range(20), 99_999])
+    assert gathered(keypoints=stray, frames=":20").frames == gathered(scene.video, stray).frames == range(20)
+    two_walks = numbered(tmp_path / "wide.csv", [*range(20), *range(5000, 5020)])
+    assert gathered(keypoints=two_walks).frames == range(5020)

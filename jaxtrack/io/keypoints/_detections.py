@@ -37,6 +37,7 @@ class Detections:
         size: the width and height of the images, if the file says.
         frame_rate: frames per second, if the file says.
         notes: what was assumed in reading it.
+        lines: for a table, a line on which each frame stands.
     """
 
     path: Path
@@ -48,6 +49,7 @@ class Detections:
     size: tuple[int, int] | None = None
     frame_rate: float | None = None
     notes: list[str] = field(default_factory=list)
+    lines: dict[int, int] = field(default_factory=dict)
 
     @property
     def points(self) -> np.ndarray:
@@ -166,10 +168,12 @@ def _frame_numbers(listing: Listing, found: Detections) -> dict[Key, int]:
         found.unnumbered = f"the name {next(k for k in keys if k not in numbers)!s:.40} holds no frame number"
     elif not 0 <= min(numbers.values()) <= max(numbers.values()) <= LAST_FRAME:
         beyond = max(numbers.values(), key=lambda number: (number < 0, number))
-        found.unnumbered = f"has frame number {beyond}, and the limits are 0 and {LAST_FRAME}"
+        where = f" on line {listing.lines[beyond]}" if beyond in listing.lines else ""
+        found.unnumbered = f"has frame number {beyond}{where}, and the limits are 0 and {LAST_FRAME}"
     if found.unnumbered:
         numbers = {key: index for index, key in enumerate(keys)}
     found.images = {numbers[key]: image_stem(key) for key in keys if isinstance(key, str)}
+    found.lines = {numbers[key]: line for key, line in listing.lines.items() if key in numbers}
     return numbers
 
 

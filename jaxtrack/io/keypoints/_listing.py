@@ -30,6 +30,7 @@ class Listing:
         first_number: what the writer numbers a video's first frame, if that is known.
         size: the width and height of the images, if the file says.
         frame_rate: frames per second, if the file says.
+        lines: for a table, a line on which each frame stands.
     """
 
     path: Path
@@ -41,6 +42,7 @@ class Listing:
     first_number: int = 0
     size: tuple[int, int] | None = None
     frame_rate: float | None = None
+    lines: dict[Key, int] = field(default_factory=dict)
 
     def add(self, key: Key, points: np.ndarray, owner: str = "") -> None:
         """One more sighting."""

@@ -1,5 +1,6 @@
 """Keypoints in tables: DeepLabCut's, a column or a row for each point, Sports2D's TRC and YOLO's labels."""
 
+import dataclasses
 import re
 from pathlib import Path
 
@@ -124,13 +125,13 @@ def _from_deeplabcut(table: Table) -> Listing:
     except ValueError as error:
         raise table.error(header["coords"], str(error)) from None
     _require_width(table, rows, max(labels) + 1, max(labels) + 1)
-    keys: dict[Key, None] = {}
+    keys: dict[Key, int] = {}
     for row in rows:
         if (key := _key(table, row, min(labels) - 1)) in keys:
             raise table.error(row, f"frame {key} appears twice")
-        keys[key] = None
+        keys[key] = row.line
     people = {name: (list(parts), _read_points(table, rows, parts)) for name, parts in columns.items()}
-    return from_individuals(table.path, list(keys), people)
+    return dataclasses.replace(from_individuals(table.path, list(keys), people), lines=keys)
 
 
 def _wide_columns(cells: list[str]) -> dict[str, list[int]]:
@@ -150,7 +151,7 @@ def _wide_columns(cells: list[str]) -> dict[str, list[int]]:
 
 
 def _frames(table: Table, rows: list[Row], listing: Listing) -> list[Key]:
-    """Each row's frame, by number, image, time or place. The rate goes into `listing`."""
+    """Each row's frame, by number, image, time or place. The rate and the lines go into `listing`."""
     header = table.rows[0]
     number, clock = _column(header, _FRAME + _IMAGE), _column(header, _TIME)
     keys = None if number is None else [_key(table, row, number) for row in rows]
@@ -173,8 +174,11 @@ def _frames(table: Table, rows: list[Row], listing: Listing) -> list[Key]:
             ):
                 listing.frame_rate = float(f"{rate:.4g}")
     if keys is None and not header[0]:  # the index that pandas writes
-        return [_key(table, row, 0) for row in rows]
-    return list(range(len(rows))) if keys is None else keys
+        keys = [_key(table, row, 0) for row in rows]
+    if keys is None:
+        return list(range(len(rows)))
+    listing.lines = {key: row.line for key, row in zip(keys, rows, strict=True)}
+    return keys
 
 
 def _from_wide(table: Table) -> Listing:
