@@ -168,7 +168,7 @@ def run(arguments: Namespace) -> None:
         result = track(**options)
     except KeyboardInterrupt as interrupt:
         interrupt.add_note(
-            f"Any frames so far are in {arguments.out}; the same command with --resume goes on."
+            f"Any detections and frames are kept in {arguments.out}; the same command with --resume goes on."
         )
         raise
     if not arguments.quiet:

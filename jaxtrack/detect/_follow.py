@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxtrack.body import JOINTS
 from jaxtrack.detect._answers import checked_people
 from jaxtrack.detect._blazepose import BlazePose, explained, views
 from jaxtrack.detect._lookout import Lookout
+from jaxtrack.detect._recall import Recall
 from jaxtrack.detect._region import Region
 from jaxtrack.detect._sighting import Sighting
 from jaxtrack.detect._track import Candidate, Frame, Track, Trail, match
@@ -64,12 +66,16 @@ class Follower(abc.ABC):
 class FunctionFollower(Follower):
     """Calls a detector on every frame, and sorts out who is who."""
 
-    def __init__(self, detector: Callable[[np.ndarray], Any]) -> None:
+    def __init__(self, detector: Callable[[np.ndarray], Any], recall: Recall | None) -> None:
         super().__init__()
-        self._detector = detector
+        self._detector, self._recall = detector, recall
 
     def _detect(self, frame: Frame) -> None:
-        people = checked_people(self._detector(np.ascontiguousarray(frame.image)), frame.index)
+        def work() -> np.ndarray:
+            return checked_people(self._detector(np.ascontiguousarray(frame.image)), frame.index)
+
+        found = self._recall(f"image {frame.index}", work) if self._recall else work()
+        people = found.astype(np.float32).reshape(-1, len(JOINTS), 3)
         candidates = [Candidate(frame, Sighting(points)) for points in people]
         for track, candidate in match(self._live, candidates):
             track.extend(candidate)

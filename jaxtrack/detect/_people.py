@@ -14,6 +14,7 @@ from jaxtrack._pauses import after_pause, running_rate
 from jaxtrack.detect._blazepose import BlazePose
 from jaxtrack.detect._follow import BlazePoseFollower, Follower, FunctionFollower
 from jaxtrack.detect._identity import Identity, identify
+from jaxtrack.detect._recall import Recall, RecalledBlazePose
 from jaxtrack.detect._track import Frame
 from jaxtrack.vision import CutDetector, rgb_frame
 
@@ -44,6 +45,7 @@ def find_people(
     *,
     everyone: bool = False,
     progress: Callable[[], object] | None = None,
+    recall: Recall | None = None,
 ) -> list[Person]:
     """The people in a video, the main subject first. The list is empty if nobody is there.
 
@@ -56,6 +58,9 @@ def find_people(
             to None. By default, `BlazePose`.
         everyone: whether BlazePose also follows those who are too small to be the main subject.
         progress: called after each image.
+        recall: `recall(question, work)` stands in for each call `work()` of the detector, and returns its
+            numbers. The same video asks the same questions in the same order, so answers that were stored
+            resume a search.
     """
     times = _checked_times(times)
     if detector is None:
@@ -65,9 +70,9 @@ def find_people(
     # A subclass that changes the call is a detector of its own.
     native = isinstance(detector, BlazePose) and type(detector).__call__ is BlazePose.__call__
     follower: Follower = (
-        BlazePoseFollower(detector, everyone)
+        BlazePoseFollower(RecalledBlazePose(detector, recall) if recall else detector, everyone)
         if native and isinstance(detector, BlazePose)
-        else FunctionFollower(detector)
+        else FunctionFollower(detector, recall)
     )
     rate = running_rate(times) if len(times) > 1 else _RATE
     stride = max(1, math.ceil(round(rate, 6) / _RATE - 0.2))

@@ -1,6 +1,5 @@
 """Running a detector over the videos, keeping what it finds, and choosing whom to follow."""
 
-import hashlib
 from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import cached_property
@@ -9,19 +8,18 @@ from typing import Any
 
 import numpy as np
 
-import jaxtrack
 from jaxtrack import detect
-from jaxtrack._archive import read_arrays, write_arrays
+from jaxtrack._archive import read_arrays
 from jaxtrack._errors import InputError
-from jaxtrack._writing import replacing
 from jaxtrack.body import JOINTS
 from jaxtrack.io.keypoints import Keypoints
 from jaxtrack.io.video import BrokenVideoError, Video
 from jaxtrack.pipeline._arguments import Rank
+from jaxtrack.pipeline._journal import Journal, journal
+from jaxtrack.pipeline._kept import DETECTIONS, keep, kept_path
 from jaxtrack.pipeline._progress import counted, progress_bar
 from jaxtrack.pipeline._threads import read_ahead
 
-DETECTIONS = "detections"  # the subfolder, and the kind of its archives
 INSTALL = 'pip install ".[detect]"'
 _NEAR, _SOON = 0.35, 0.5  # a person is the start's if within this share of its size, within these seconds
 _CONFIDENT = 0.3
@@ -73,7 +71,7 @@ class Detection:
     def __init__(
         self, folder: Path, detector: Callable | None, insist: bool, everyone: bool, resume: bool, quiet: bool
     ) -> None:
-        self._folder, self._detector, self.insist = folder / DETECTIONS, detector, insist
+        self._folder, self._detector, self.insist = folder, detector, insist
         self._everyone, self._quiet, self._trust_kept = everyone, quiet, resume or detector is None
         self.found: dict[str, list[Keypoints]] = {}  # everyone in each video, by its name
         self.failure: str | None = None  # why it was left out, if it could not run
@@ -84,18 +82,9 @@ class Detection:
 
     def _path(self, video: Video, frames: range) -> Path:
         maker = getattr(self._detector, "__qualname__", type(self._detector).__qualname__)
-        facts = (
-            jaxtrack.__version__,
-            video.checksum,
-            video.size,
-            video.frame_rate,
-            frames,
-            maker,
-            self._everyone,
-        )
-        return self._folder / f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:16]}.npz"
+        return kept_path(self._folder, video, frames, maker, self._everyone)
 
-    def _detected(self, video: Video, frames: range) -> dict[str, np.ndarray]:
+    def _detected(self, video: Video, frames: range, recall: Journal) -> dict[str, np.ndarray]:
         def images() -> Any:
             with suppress(BrokenVideoError):  # tracking reports it, once the good frames are written
                 yield from video.read(frames.start, frames.stop)
@@ -105,7 +94,9 @@ class Detection:
             progress_bar("detecting", len(frames), self._quiet) as bar,
             closing(read_ahead(images())) as ahead,
         ):
-            people = detect.find_people(counted(ahead, bar), times, model, everyone=self._everyone)
+            people = detect.find_people(
+                counted(ahead, bar), times, model, everyone=self._everyone, recall=recall
+            )
         rows = [
             (i, frames.start + f, p, 0 * p[:, 0] if who.depths is None else who.depths[row])
             for i, who in enumerate(people)
@@ -120,11 +111,10 @@ class Detection:
             with suppress(InputError):  # a damaged one is made again
                 kept = read_arrays(path, DETECTIONS, _COLUMNS)
         if kept is None:
-            kept = self._detected(video, frames)
-            if len(kept["people"]):
-                self._folder.mkdir(exist_ok=True)
-                with replacing(path) as partial, partial.open("wb") as file:
-                    write_arrays(file, DETECTIONS, kept)
+            with journal(path.with_suffix(".journal"), self._trust_kept) as recall:
+                kept = self._detected(video, frames, recall)
+                if len(kept["people"]):
+                    keep(path, DETECTIONS, kept)
         rows = (kept["people"] == person for person in np.unique(kept["people"]))
         self.found[video.name] = [Keypoints(*(kept[name][own] for name in _COLUMNS[1:])) for own in rows]
         return self.found[video.name]

@@ -1,20 +1,27 @@
 """What the videos show besides the pose: a camera that moves, cuts, and frames without the person."""
 
 import dataclasses
+import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxtrack._archive import read_arrays
+from jaxtrack._errors import InputError
 from jaxtrack.io.keypoints import Keypoints
 from jaxtrack.io.video import BrokenVideoError, Video
-from jaxtrack.pipeline._inputs import Inputs
+from jaxtrack.pipeline._inputs import Inputs, checksum
+from jaxtrack.pipeline._kept import keep, kept_path
 from jaxtrack.pipeline._progress import counted, progress_bar
-from jaxtrack.pipeline._threads import read_ahead
+from jaxtrack.pipeline._stream import CHECKPOINT_INTERVAL
+from jaxtrack.pipeline._threads import deferred_interrupt, read_ahead
 from jaxtrack.tracker import Frame
-from jaxtrack.vision import Camera, CameraMotion, camera_motion
+from jaxtrack.vision import Camera, CameraMotion, CameraMotionEstimator, camera_motion
 
+_MOTION = "camera motion"  # the kind of its archive
 _ABSENT = 0.4  # seconds without a detection from which the person is taken to be gone, and not just missed
 _BOX_MARGIN = 0.15  # of a person's size, round their keypoints
 _TRAVELLING = 0.1  # the share of the frames with parallax from which the user is told
@@ -47,19 +54,38 @@ def _is_still(survey: Sequence[Frame], view: int, camera: Camera, people: Sequen
 
 
 def _measured(
-    video: Video, frames: range, camera: Camera, people: Sequence[Keypoints], quiet: bool
+    folder: Path, video: Video, frames: range, camera: Camera, people: Sequence[Keypoints], quiet: bool
 ) -> CameraMotion:
-    def images() -> Any:
-        with suppress(BrokenVideoError):  # tracking reports it, once the good frames are written
-            yield from video.read(frames.start, frames.stop)
-
+    """It is kept in the folder as it goes, and goes on from whatever is kept there."""
+    path = kept_path(
+        folder, video, frames, _MOTION, checksum([camera, [(p.frames, p.points) for p in people]])
+    )
+    estimator = CameraMotionEstimator(camera)
+    columns: dict[str, list] = {field.name: [] for field in dataclasses.fields(CameraMotion)}
+    with suppress(InputError):  # a missing or damaged one is made again
+        kept = read_arrays(path, _MOTION, columns)
+        estimator.restore(kept)
+        columns = {name: list(kept[name]) for name in columns}
+    done, due = len(columns["zoom"]), time.monotonic() + CHECKPOINT_INTERVAL
     with (
-        progress_bar("following the camera", len(frames), quiet) as bar,
-        closing(read_ahead(images())) as ahead,
+        progress_bar("following the camera", len(frames), quiet, done) as bar,
+        deferred_interrupt() as interrupted,
+        closing(read_ahead(video.read(frames.start + done, frames.stop))) as images,
+        suppress(BrokenVideoError),  # tracking reports it, once the good frames are written
     ):
-        motion = camera_motion(counted(ahead, bar), camera, lambda i: _boxes(people, frames[i]))
-    rows = np.minimum(np.arange(len(frames)), len(motion.zoom) - 1)  # a broken video ends early
-    return CameraMotion(*(column[rows] for column in dataclasses.astuple(motion)))
+        for frame, image in zip(frames[done:], counted(images, bar), strict=False):
+            row = estimator.add(image, _boxes(people, frame))
+            for name, column in columns.items():
+                column.append(getattr(row, name))
+            if (stop := interrupted.is_set()) or frame == frames[-1] or time.monotonic() > due:
+                keep(path, _MOTION, estimator.state() | columns)
+                due = time.monotonic() + CHECKPOINT_INTERVAL
+            if stop:
+                break
+    if interrupted.is_set():
+        raise KeyboardInterrupt
+    rows = np.minimum(np.arange(len(frames)), len(columns["zoom"]) - 1)  # a broken video ends early
+    return CameraMotion(*(np.array(column)[rows] for column in columns.values()))
 
 
 def _notes(name: str, motion: CameraMotion, first: int) -> list[str]:
@@ -86,11 +112,17 @@ def _notes(name: str, motion: CameraMotion, first: int) -> list[str]:
 
 
 def with_camera_motion(
-    inputs: Inputs, survey: Sequence[Frame], everyone: dict[str, list[Keypoints]], known: dict, quiet: bool
+    inputs: Inputs,
+    survey: Sequence[Frame],
+    everyone: dict[str, list[Keypoints]],
+    known: dict,
+    folder: Path,
+    quiet: bool,
 ) -> Inputs:
     """The inputs, with each camera's motion from the first frame to be read.
 
-    `everyone` holds those whom a detector found in each video. `known` keeps the results, for another person.
+    `everyone` holds those whom a detector found in each video. `known` keeps the results, for another person,
+    and the output `folder` for another run.
     """
     frames, motions = inputs.span, []
     for view, video in enumerate(inputs.videos):
@@ -98,7 +130,7 @@ def with_camera_motion(
         people = inputs.keypoints[view : view + 1] + (everyone.get(video.name, []) if view == 0 else [])
         if (key := (view, frames)) not in known:
             still = _is_still(survey, view, camera, people)
-            known[key] = None if still else _measured(video, frames, camera, people, quiet)
+            known[key] = None if still else _measured(folder, video, frames, camera, people, quiet)
         if known[key] is not None:
             inputs.notes.extend(_notes(video.name, known[key], frames.start))
         motions.append(known[key])

@@ -90,7 +90,7 @@ class Job:
                 break
         return later
 
-    def _tracker(self, inputs: Inputs, detected: bool) -> tuple[tracking.Tracker, Inputs]:
+    def _tracker(self, inputs: Inputs, detected: bool, folder: Path) -> tuple[tracking.Tracker, Inputs]:
         survey = inputs.survey(tracking.SURVEY_FRAMES)
         guided = whole_clip.is_wanted(
             inputs, self.settings, listed(self.objects.get("cues", self.settings.cues))
@@ -100,7 +100,7 @@ class Job:
             self.settings, cameras, images=bool(inputs.videos), keypoints=bool(inputs.keypoints), fit=guided
         )
         found = self.detection.found if self.detection else {}
-        inputs = with_camera_motion(inputs, survey, found, self.motions, self.quiet)
+        inputs = with_camera_motion(inputs, survey, found, self.motions, folder, self.quiet)
         errors: list[InputError] = []
         fit = None
         if guided:
@@ -154,7 +154,7 @@ class Job:
             )
             earlier = None
         if not earlier or earlier["status"] != "complete":
-            tracker, inputs = self._tracker(inputs, detected)
+            tracker, inputs = self._tracker(inputs, detected, folder)
             description = _describe(tracker, inputs, request, self.paths)
             output = Output(folder, description, tracker.cameras, inputs.camera_motion)
             for note in () if self.quiet else description["notes"]:

@@ -1,7 +1,7 @@
 """A camera's rotation and zoom through a video, from the background."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
@@ -20,6 +20,7 @@ _LONGEST = 480  # pixels along a reduced image, at most
 _NOISE, _JOLT, _TREMOR = 0.5, 1.0, 4  # reduced pixels, reduced pixels, frames
 _PATIENCE = 12  # frames for which a keyframe is kept while it cannot be found, as when someone passes close
 _EVIDENCE, _MEMORY = 3, 20  # frames of parallax that show travel, and frames without that end it
+_COUNTS = ("_moved", "_frames", "_lost", "_astray", "_evidence", "_travelling")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,8 +83,31 @@ class CameraMotionEstimator:
         self._notice_motion()
         self._frames += 1
         turn = self._reported()
-        row = turn.rotation, turn.zoom, cut, self._travelling > 0 and self._moved, known
+        row = turn.rotation, turn.zoom, cut, self._travelling > 0 and bool(self._moved), known
         return CameraMotion(*map(np.array, row))
+
+    def state(self) -> dict[str, np.ndarray]:
+        """All that it remembers after one frame or more, as arrays that can be saved."""
+        if not self._held:
+            raise InputError("a camera's motion has no state before its first frame")
+        return self._held[0].state() | {
+            "image": self._held[1].image,
+            "counts": np.array([getattr(self, name) for name in _COUNTS]),
+            "turns": np.stack([self._turn.numbers, self._shot_start.numbers]),
+            "speed": np.zeros(0) if self._speed is None else self._speed,
+            "shape": np.array(self._shape),
+            "thumbnail": np.asarray(self._cuts._last),
+            "change": np.array(self._cuts._change),
+        }
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        """Go on exactly as the estimator of the same camera that gave this `state` would."""
+        vars(self).update(zip(_COUNTS, state["counts"].tolist(), strict=True))
+        self._held = Keyframe.restored(self._lens, state), Pyramid(state["image"], 1)
+        self._turn, self._shot_start = map(Turn.of, state["turns"])
+        self._speed = state["speed"] if state["speed"].size else None
+        self._shape = tuple(state["shape"].tolist())
+        self._cuts._last, self._cuts._change = state["thumbnail"], float(state["change"])
 
     def _update(
         self, keyframe: Keyframe, found: Measurement | None, pyramid: Pyramid, boxes: np.ndarray

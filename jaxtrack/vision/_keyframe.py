@@ -1,6 +1,7 @@
 """A frame whose turn is settled, against which later frames are measured, so that errors do not add up."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Float
@@ -44,11 +45,29 @@ class Keyframe:
 
     def __init__(self, lens: Lens, pyramid: Pyramid, turn: Turn, boxes: Float[np.ndarray, "boxes 4"]) -> None:
         self.turn, self._lens, self._content = turn, lens, pyramid.content
-        self._patches = Patches(pyramid, boxes)
+        self._patches, self._source = Patches(pyramid, boxes), (pyramid, boxes)
         self._directions = lens.directions(self._patches.points, turn)
         self._left = np.zeros_like(self._patches.points)
         self._most = self._support = 0
         self._rested = True
+
+    def state(self) -> dict[str, np.ndarray]:
+        """The arrays from which `restored` makes it again."""
+        return {
+            "key_image": self._source[0].image,
+            "key_boxes": self._source[1],
+            "key_turn": self.turn.numbers,
+            "key_left": self._left,
+            "key_counts": np.array([self._most, self._support, self._rested]),
+        }
+
+    @classmethod
+    def restored(cls, lens: Lens, state: Mapping[str, np.ndarray]) -> "Keyframe":
+        """The inverse of `state`."""
+        keyframe = cls(lens, Pyramid(state["key_image"], 1), Turn.of(state["key_turn"]), state["key_boxes"])
+        keyframe._left = state["key_left"]
+        keyframe._most, keyframe._support, keyframe._rested = state["key_counts"].tolist()
+        return keyframe
 
     def __len__(self) -> int:
         return len(self._directions)

@@ -29,6 +29,11 @@ class Pyramid:
         self._levels = [_smoothed(self._reduced)]
         self.size = np.array(self._reduced.shape[::-1])
 
+    @property
+    def image(self) -> UInt8[np.ndarray, "height width 3"]:
+        """One that gives the same pyramid at a factor of 1."""
+        return self._reduced.astype(np.uint8)[..., None].repeat(3, -1)
+
     def __getitem__(self, level: int) -> Float[np.ndarray, "h w"]:
         while len(self._levels) <= level:
             self._levels.append(_smoothed(self._levels[-1][::2, ::2]))

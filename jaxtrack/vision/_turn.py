@@ -27,6 +27,16 @@ class Turn:
     rotation: Float[np.ndarray, "3 3"] = dataclasses.field(default_factory=lambda: np.eye(3))
     zoom: float = 1.0
 
+    @property
+    def numbers(self) -> Float[np.ndarray, "10"]:
+        """The rotation's rows, and the zoom."""
+        return np.append(self.rotation, self.zoom)
+
+    @classmethod
+    def of(cls, numbers: Float[np.ndarray, "10"]) -> "Turn":
+        """The inverse of `numbers`."""
+        return cls(numbers[:9].reshape(3, 3), numbers[9])
+
     def then(self, step: Float[np.ndarray, "4"]) -> "Turn":
         """After a further rotation vector and logarithm of a zoom."""
         return Turn(

@@ -11,6 +11,7 @@ from experiments._report import Options
 from jaxtrack.body import JOINTS
 from jaxtrack.detect import find_people
 from jaxtrack.io import open_video, read_keypoints
+from jaxtrack.pipeline._journal import journal
 
 pytestmark = pytest.mark.slow
 ANKLES = [JOINTS.index("left_ankle"), JOINTS.index("right_ankle")]
@@ -160,3 +161,18 @@ def test_the_experiment_runs(data, blazepose, tmp_path):
     (row,) = json.loads((tmp_path / "figures.json").read_text()).values()
     assert (row["found"], row["camera"]) == ("10 of 10", "still")
     assert row["% of torso"] < 5
+
+
+def test_stored_answers_repeat_a_search_without_the_networks(data, blazepose, tmp_path, monkeypatch):
+    video = open_video(data / "clips/crossing/video.mp4")
+    images, path = list(video.read(130, 140)), tmp_path / "kept" / "journal"
+    plain, *_ = find_people(images, video.times[:10], blazepose)
+    with pytest.raises(KeyboardInterrupt), journal(path, True) as recall:
+        find_people(images, video.times[:10], blazepose, recall=recall)
+        raise KeyboardInterrupt
+    for network in ("_people", "_joints"):
+        monkeypatch.setattr(blazepose, network, None)
+    with journal(path, True) as recall:
+        again, *_ = find_people(images, video.times[:10], blazepose, recall=recall)
+    for name in ("frames", "points", "world"):
+        np.testing.assert_array_equal(getattr(again, name), getattr(plain, name))

@@ -13,7 +13,7 @@ def calls(monkeypatch):
     """The built-in detector replaced by one that always finds the scene's person, and its calls."""
     made = []
 
-    def find_people(images, times, detector=None, *, everyone=False):
+    def find_people(images, times, detector=None, *, everyone=False, recall=None):
         made.append(count := len(list(images)))
         return [jt.detect.Person(np.arange(count), np.stack([KEYPOINTS] * count))]
 
@@ -27,8 +27,8 @@ def test_it_runs_by_default_and_a_second_run_reuses_what_it_found(scene, calls):
     words = ["track", str(scene.video), "--out", str(scene.out), "--quiet", "--no-overlay", "--no-report"]
     assert main(words) == 0 and main([*words, "--overwrite", "--seed", "1"]) == 0 and len(calls) == 1
     np.testing.assert_allclose(StandIn.last.seen[3].keypoints[0], KEYPOINTS)
-    (kept,) = (scene.out / "detections").iterdir()
-    kept.write_bytes(b"damaged")
+    for kept in (scene.out / "detections").iterdir():
+        kept.write_bytes(b"damaged")
     assert main([*words, "--overwrite"]) == 0 and len(calls) == 2
     assert main([*words, "--overwrite", "--frames", "2:9"]) == 0 and calls[2:] == [7]
 
