@@ -1,6 +1,7 @@
 """BlazePose (Bazarevsky et al. 2020): a model that finds people, and one that places a person's joints."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 import scipy  # loads its submodules on first use
@@ -25,6 +26,9 @@ _SMALLEST = 16.0  # pixels along a region's side; less holds no person
 # On the test clips these let through nearly all people, and no tripod, table, flare or stray limb.
 _SURE_PROPOSAL, _SURE_LANDMARKS = 0.75, 0.995  # scores; either will do
 _REPEATABLE = 0.04  # of a person's size: the mean distance between the joints of two looks
+# On shrunken test clips, people were found in views of 2 to 3.5 times their height, down to 30 or 40 pixels.
+_CLOSEST_SIDE, _CLOSE_STEP = 110.0, 1.6  # pixels, and the factor from one size of view to the next
+_CLOSEST_SHARE = 1 / 18  # of the longer side, which bounds the number of views
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,11 +156,25 @@ def views(shape: tuple[int, ...]) -> tuple[list[Region], list[Region]]:
     size = np.array(shape[1::-1], float)
     whole = Region((size - 1) / 2, float(size.max()))
     side = float(max(size.max() / 2, min(size.min(), 0.6 * size.max())))
+    turned = [Region(whole.centre, whole.side, turns * np.pi / 2) for turns in (1, -1, 2)]
+    return [whole, *_parts(size, side)], turned
+
+
+def close_views(shape: tuple[int, ...]) -> Iterator[list[Region]]:
+    """Ever larger parts of an image, for people whom `views` miss. Someone is found best in the smallest."""
+    size = np.array(shape[1::-1], float)
+    side = max(_CLOSEST_SIDE, _CLOSEST_SHARE * float(size.max()))
+    while side < 0.4 * size.max():
+        yield _parts(size, side)
+        side *= _CLOSE_STEP
+
+
+def _parts(size: Float[np.ndarray, "2"], side: float) -> list[Region]:
+    """Overlapping squares that cover an image, from the middle out."""
     spans = np.maximum(size - side, 0)
     across, down = (np.linspace(-span / 2, span / 2, 1 + int(np.ceil(span / side / 0.7))) for span in spans)
     shifts = sorted(((u, v) for u in across for v in down), key=lambda shift: np.hypot(*shift))
-    parts = [Region(whole.centre + shift, side) for shift in shifts]
-    return [whole, *parts], [Region(whole.centre, whole.side, turns * np.pi / 2) for turns in (1, -1, 2)]
+    return [Region((size - 1) / 2 + shift, side) for shift in shifts]
 
 
 def explained(proposal: Proposal, sightings: list[Sighting]) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxtrack.body import JOINTS
 from jaxtrack.detect._answers import checked_people
-from jaxtrack.detect._blazepose import BlazePose, explained, views
+from jaxtrack.detect._blazepose import BlazePose, close_views, explained, views
 from jaxtrack.detect._lookout import Lookout
 from jaxtrack.detect._recall import Recall
 from jaxtrack.detect._region import Region
@@ -21,6 +21,7 @@ from jaxtrack.detect._track import Candidate, Frame, Track, Trail, match
 _PATIENCE = 1.0  # seconds for which an unseen person is expected along their path
 _SEARCH_INTERVAL, _SEARCH_INTERVAL_FOR_ALL = 0.25, 0.1  # seconds between two views, while nobody is missing
 _PAST_SECONDS, _PAST_BYTES = 1.5, 160e6  # how far back a newcomer is traced; longer than a round of the views
+_FIRST_SWEEP_WAIT, _LONGEST_SWEEP_WAIT = 0.15, 5.0  # seconds between two close searches of an empty scene
 _REGAINED = 0.9  # the score at which a missing person counts as found on their path
 _EMERGING = 0.3  # seconds after being hidden, in which a limb may still be taken from whoever passed in front
 # Who is worth following when only the main subject is wanted.
@@ -87,12 +88,14 @@ class FunctionFollower(Follower):
 class BlazePoseFollower(Follower):
     """Follows each person with the landmark model, and searches with the person model now and then."""
 
-    def __init__(self, model: BlazePose, everyone: bool) -> None:
+    def __init__(self, model: BlazePose, everyone: bool, closer: bool) -> None:
         super().__init__()
         self._model, self._everyone = model, everyone
         self._past: collections.deque[Frame] = collections.deque()
         self._searches, self._searched = 0, -np.inf
         self._lookout = Lookout(model)
+        self._swept: set[Track] = set()
+        self._sweep_due, self._sweep_wait = -np.inf if closer else np.inf, _FIRST_SWEEP_WAIT
 
     def follow(self, frames: Iterable[Frame]) -> None:
         # A camera's driver may reuse its buffer.
@@ -104,6 +107,8 @@ class BlazePoseFollower(Follower):
                 trails = (track.trail for track in seen if track.shot == following.shot)
                 self._lookout.look_past(trails, frame, following)
             self._add(frame)
+        # Among so many views some thing passes for a person, so whoever a sweep found must also stir.
+        self.tracks = [t for t in self.tracks if not (t in self._swept and t.stillness.lifeless)]
 
     def _detect(self, frame: Frame) -> None:
         if self._past and self._past[-1].shot != frame.shot:
@@ -111,6 +116,7 @@ class BlazePoseFollower(Follower):
         if not self._everyone:
             self._drop_bystanders()
         self._continue(frame)
+        self._sweep(frame)
         if not self._past:
             upright, turned = views(frame.image.shape)
             for view in upright:
@@ -146,6 +152,22 @@ class BlazePoseFollower(Follower):
                 found.append(sighting)
         for track, candidate in match(self._live, [Candidate(frame, sighting) for sighting in found]):
             track.extend(candidate)
+
+    def _sweep(self, frame: Frame) -> None:
+        """Search an empty frame closely. It takes hundreds of views, so each failure doubles the wait."""
+        if frame.taken or frame.time < self._sweep_due:
+            return
+        known = len(self.tracks)
+        for parts in close_views(frame.image.shape):
+            for view in parts:
+                self._search(frame, view)
+            if frame.taken:
+                break
+        self._swept.update(self.tracks[known:])
+        self._sweep_wait = (
+            _FIRST_SWEEP_WAIT if frame.taken else min(2 * self._sweep_wait, _LONGEST_SWEEP_WAIT)
+        )
+        self._sweep_due = frame.time + self._sweep_wait
 
     def _view_due(self, frame: Frame) -> Region | None:
         """The next view of the round, if it is time for one."""

@@ -44,6 +44,7 @@ def find_people(
     detector: Callable[[np.ndarray], Any] | None = None,
     *,
     everyone: bool = False,
+    closer: bool = False,
     progress: Callable[[], object] | None = None,
     recall: Recall | None = None,
 ) -> list[Person]:
@@ -57,6 +58,8 @@ def find_people(
         detector: a function from an image to (u, v, confidence) as (joints, 3) or (people, joints, 3), or
             to None. By default, `BlazePose`.
         everyone: whether BlazePose also follows those who are too small to be the main subject.
+        closer: whether BlazePose also searches empty frames in small parts, for moving people down to about
+            40 pixels tall. It is slow, and `track` tries it only when nobody is found without.
         progress: called after each image.
         recall: `recall(question, work)` stands in for each call `work()` of the detector, and returns its
             numbers. The same video asks the same questions in the same order, so answers that were stored
@@ -70,7 +73,7 @@ def find_people(
     # A subclass that changes the call is a detector of its own.
     native = isinstance(detector, BlazePose) and type(detector).__call__ is BlazePose.__call__
     follower: Follower = (
-        BlazePoseFollower(RecalledBlazePose(detector, recall) if recall else detector, everyone)
+        BlazePoseFollower(RecalledBlazePose(detector, recall) if recall else detector, everyone, closer)
         if native and isinstance(detector, BlazePose)
         else FunctionFollower(detector, recall)
     )

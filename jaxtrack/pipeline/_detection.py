@@ -22,12 +22,22 @@ from jaxtrack.pipeline._threads import read_ahead
 
 INSTALL = 'pip install ".[detect]"'
 _NEAR, _SOON = 0.35, 0.5  # a person is the start's if within this share of its size, within these seconds
+_NEEDS = (
+    ". The detector must see a head, and someone small must move and be at least 40 pixels tall (80 in 4K); "
+    "film from closer, or give --keypoints"
+)
+_SMALL = 100  # pixels of height, below which the detector's joints are ever further off
 _CONFIDENT = 0.3
 _COLUMNS = ("people", "frames", "points", "depths")
 
 
 def _middle(points: np.ndarray) -> np.ndarray:
     return np.average(points[:, :2], axis=0, weights=points[:, 2] + 1e-6)
+
+
+def _height(person: Keypoints) -> float:
+    """Pixels, by the joints' usual spread, which is nine tenths of a standing person."""
+    return float(np.median(np.ptp(person.points[..., :2], axis=1).max(1))) / 0.9
 
 
 def _nearest(people: list[Keypoints], near: np.ndarray, times: np.ndarray, first: int) -> Keypoints | None:
@@ -64,15 +74,24 @@ class Detection:
         detector: a function from an image to keypoints, or None for BlazePose.
         insist: the user asked for it, so it is an error if it cannot run.
         everyone: look for all, and not only for those who might be the subject.
+        closer: look again, for small people, in a video that shows nobody.
         resume: a user's own function is the one that it was, so its kept results hold.
         quiet: show no progress.
     """
 
     def __init__(
-        self, folder: Path, detector: Callable | None, insist: bool, everyone: bool, resume: bool, quiet: bool
+        self,
+        folder: Path,
+        detector: Callable | None,
+        insist: bool,
+        everyone: bool,
+        closer: bool,
+        resume: bool,
+        quiet: bool,
     ) -> None:
         self._folder, self._detector, self.insist = folder, detector, insist
         self._everyone, self._quiet, self._trust_kept = everyone, quiet, resume or detector is None
+        self._closer = closer and detector is None
         self.found: dict[str, list[Keypoints]] = {}  # everyone in each video, by its name
         self.failure: str | None = None  # why it was left out, if it could not run
 
@@ -84,18 +103,18 @@ class Detection:
         maker = getattr(self._detector, "__qualname__", type(self._detector).__qualname__)
         return kept_path(self._folder, video, frames, maker, self._everyone)
 
-    def _detected(self, video: Video, frames: range, recall: Journal) -> dict[str, np.ndarray]:
+    def _detected(self, video: Video, frames: range, closer: bool, recall: Journal) -> dict[str, np.ndarray]:
         def images() -> Any:
             with suppress(BrokenVideoError):  # tracking reports it, once the good frames are written
                 yield from video.read(frames.start, frames.stop)
 
         times, model = video.times[frames.start : frames.stop], self._model
         with (
-            progress_bar("detecting", len(frames), self._quiet) as bar,
+            progress_bar("looking closer" if closer else "detecting", len(frames), self._quiet) as bar,
             closing(read_ahead(images())) as ahead,
         ):
             people = detect.find_people(
-                counted(ahead, bar), times, model, everyone=self._everyone, recall=recall
+                counted(ahead, bar), times, model, everyone=self._everyone, closer=closer, recall=recall
             )
         rows = [
             (i, frames.start + f, p, 0 * p[:, 0] if who.depths is None else who.depths[row])
@@ -112,7 +131,9 @@ class Detection:
                 kept = read_arrays(path, DETECTIONS, _COLUMNS)
         if kept is None:
             with journal(path.with_suffix(".journal"), self._trust_kept) as recall:
-                kept = self._detected(video, frames, recall)
+                kept = self._detected(video, frames, False, recall)
+                if self._closer and not len(kept["people"]):
+                    kept = self._detected(video, frames, True, recall)
                 if len(kept["people"]):
                     keep(path, DETECTIONS, kept)
         rows = (kept["people"] == person for person in np.unique(kept["people"]))
@@ -130,7 +151,8 @@ class Detection:
             notes.append(f"The detector sees nobody at the start in {video.name}, so it is left out there.")
             return None
         if not people:
-            raise InputError(f"{video.name}: nobody was found in frames {frames.start}:{frames.stop}")
+            why = _NEEDS * (self._detector is None)
+            raise InputError(f"{video.name}: nobody was found in frames {frames.start}:{frames.stop}{why}")
         if isinstance(person, Rank):
             return person.among(people)
         if isinstance(person, str):
@@ -163,6 +185,12 @@ class Detection:
                 return []
         views = zip(videos, ranges, (chosen or [None]) * len(videos), near, strict=False)
         found = [self._follow(*view, notes) for view in views]
+        for video, person in zip(videos, found, strict=True):
+            if person and self._detector is None and (tall := _height(person)) < _SMALL:
+                notes.append(
+                    f"The person in {video.name} is only about {tall:.0f} pixels tall, so the pose is rough; "
+                    "check the overlay, and film from closer if you can."
+                )
         nobody = Keypoints(np.zeros(0, int), np.zeros((0, len(JOINTS), 3), np.float32))
         return [person or nobody for person in found] if any(found) else []
 

@@ -118,7 +118,7 @@ def track(
     if chosen_detector(detect, bool(listed(keypoints)), bool(listed(videos)), useful):
         function = detect if callable(detect) else None
         everyones = everyone or person is not None or start is not None
-        detection = Detection(folder, function, detect is not None, everyones, resume, quiet)
+        detection = Detection(folder, function, detect is not None, everyones, start is None, resume, quiet)
     elif everyone and not listed(keypoints):
         raise InputError(f"--person all needs --keypoints or the detector ({INSTALL})")
     job = Job(

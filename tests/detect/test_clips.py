@@ -8,9 +8,11 @@ from scipy import ndimage
 
 from experiments import detector
 from experiments._report import Options
+from jaxtrack import InputError
 from jaxtrack.body import JOINTS
 from jaxtrack.detect import find_people
 from jaxtrack.io import open_video, read_keypoints
+from jaxtrack.pipeline._detection import Detection
 from jaxtrack.pipeline._journal import journal
 
 pytestmark = pytest.mark.slow
@@ -176,3 +178,24 @@ def test_stored_answers_repeat_a_search_without_the_networks(data, blazepose, tm
         again, *_ = find_people(images, video.times[:10], blazepose, recall=recall)
     for name in ("frames", "points", "world"):
         np.testing.assert_array_equal(getattr(again, name), getattr(plain, name))
+
+
+def test_a_person_of_45_pixels_is_found_by_looking_closer_and_a_ceiling_is_not(clip, blazepose, tmp_path):
+    def detected(images):
+        video, notes = open_video(images, 30), []
+        detection = Detection(
+            tmp_path, None, insist=True, everyone=False, closer=True, resume=False, quiet=True
+        )
+        return detection.in_each([video], [range(len(video))], [], [None], notes)[0], notes
+
+    walk, scale = list(clip("walk").read(20, 60))[::2], 10
+    images = np.full((20, 360, 640, 3), 100, np.uint8)
+    images[:, 150:278, 400:472] = np.reshape(walk, (20, 128, scale, 72, scale, 3)).mean((2, 4))
+    assert not find_people(images, np.arange(20) / 30, blazepose)
+    small, notes = detected(images)
+    (large,) = find_people(walk, np.arange(20) / 30, blazepose)
+    expected = (large.points[..., :2] + 0.5) / scale - 0.5 + (400, 150)
+    assert len(small.frames) == 20 and "pixels tall" in notes[0]
+    assert np.linalg.norm(small.points[..., :2] - expected, axis=-1).mean() < 1.5
+    with pytest.raises(InputError, match=r"nobody was found.*40 pixels tall"):
+        detected(np.array(walk)[:, 100:400, 150:330])

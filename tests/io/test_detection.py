@@ -13,7 +13,7 @@ def calls(monkeypatch):
     """The built-in detector replaced by one that always finds the scene's person, and its calls."""
     made = []
 
-    def find_people(images, times, detector=None, *, everyone=False, recall=None):
+    def find_people(images, times, detector=None, *, everyone=False, closer=False, recall=None):
         made.append(count := len(list(images)))
         return [jt.detect.Person(np.arange(count), np.stack([KEYPOINTS] * count))]
 
