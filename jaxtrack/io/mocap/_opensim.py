@@ -75,6 +75,7 @@ def _ik_setup(names: tuple[str, ...], span: np.ndarray) -> Element:
         model_file=MODEL,
         marker_file=MARKERS,
         time_range=span,
+        accuracy=1e-7,  # at OpenSim's usual 1e-5, an arm's twist stops half a degree short
         output_motion_file="ik.mot",
     )
     tasks = add(add(tool, "IKTaskSet"), "objects")
