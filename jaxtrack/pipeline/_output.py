@@ -58,14 +58,17 @@ def locked(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         try:
             stack.enter_context(filelock.FileLock(folder / _LOCK, blocking=False))
-        except filelock.Timeout:
-            raise InputError(f"{folder}: another run is writing to it") from None
+        except (OSError, NotImplementedError) as error:
+            # Other failures pass: some network file systems have no locks, and a folder may be read-only.
+            another_users = isinstance(error, PermissionError) and (folder / _LOCK).exists()
+            if another_users or isinstance(error, filelock.Timeout):
+                raise InputError(f"{folder}: another run is writing to it; if not, remove {_LOCK}") from None
         stack.callback(_remove_lock, folder)
         yield
 
 
 def _remove_lock(folder: Path) -> None:
-    """Only its holder may. Windows refuses while it is open, and there `filelock` removes it on release."""
+    """Only its holder may. Windows refuses while it is open, and a file that is left does no harm."""
     with suppress(OSError):
         (folder / _LOCK).unlink()
 

@@ -73,6 +73,14 @@ def test_a_refused_run_leaves_the_lock_in_place_and_its_holder_leaves_nothing(tm
     assert not list(tmp_path.iterdir())
 
 
+def test_a_file_system_without_locks_is_still_written_to(scene, monkeypatch):
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", no_locks)
+    assert scene.track().complete and not list(scene.out.glob(".*"))
+
+
 @pytest.mark.parametrize(
     ("name", "status", "kept"), [("SIGINT", 130, 13), ("SIGTERM", 130, 13), ("SIGKILL", -9, 9)]
 )
