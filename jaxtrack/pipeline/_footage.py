@@ -78,7 +78,8 @@ def _measured(
             for name, column in columns.items():
                 column.append(getattr(row, name))
             if (stop := interrupted.is_set()) or frame == frames[-1] or time.monotonic() > due:
-                keep(path, _MOTION, estimator.state() | columns)
+                with suppress(OSError):  # it only saves time, and the results report a full disk
+                    keep(path, _MOTION, estimator.state() | columns)
                 due = time.monotonic() + CHECKPOINT_INTERVAL
             if stop:
                 break

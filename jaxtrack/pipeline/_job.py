@@ -19,6 +19,7 @@ from jaxtrack.pipeline._earlier import earlier_run, require_same
 from jaxtrack.pipeline._footage import with_absences, with_camera_motion
 from jaxtrack.pipeline._gather import gather
 from jaxtrack.pipeline._inputs import Inputs, checksum
+from jaxtrack.pipeline._kept_fit import discard_fit
 from jaxtrack.pipeline._output import Output
 from jaxtrack.pipeline._stream import stream
 from jaxtrack.vision import Camera
@@ -105,7 +106,9 @@ class Job:
         fit = None
         if guided:
             options: dict[str, Any] = {"lengths": self.settings.refine, "lifter": self.lifter}
-            fit = whole_clip.fitted(inputs, self.height, self.shared.get("camera"), self.quiet, **options)
+            fit = whole_clip.fitted(
+                folder, inputs, self.height, self.shared.get("camera"), self.quiet, **options
+            )
         self.shared["unfitted"] = fit is None
         if fit is None and self.lifter is not None:
             inputs.notes.append("The whole clip is not fitted in this run, so the lifter is not used.")
@@ -125,6 +128,7 @@ class Job:
                 return tracking.Tracker(first, attempt.start, attempt.cameras, **options), attempt
             except InputError as error:
                 errors.append(error)
+        discard_fit(folder)
         cause = str(errors[0])
         if self.detection and self.detection.failure and inputs.start is None:
             cause = f"nobody was found without the detector, which cannot run: {self.detection.failure}"
@@ -160,6 +164,7 @@ class Job:
             for note in () if self.quiet else description["notes"]:
                 print(f"Note: {note}", flush=True)
             _run(tracker, inputs, output, earlier, self.overlay, self.quiet)
+        discard_fit(folder)
         run = load(folder)
         if self.report and not (folder / REPORT).exists():
             write_report(run)

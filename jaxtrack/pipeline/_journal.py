@@ -10,6 +10,7 @@ from typing import BinaryIO
 import numpy as np
 
 from jaxtrack._errors import InputError
+from jaxtrack.pipeline._kept import discard
 
 _HEADER = struct.Struct("<II")  # an answer's bytes, and the CRC-32 of the question and the answer
 _LARGEST = 2**24  # bytes in an answer
@@ -49,12 +50,6 @@ def journal(path: Path, trusted: bool) -> Iterator[Journal]:
         with path.open("r+b" if trusted and path.exists() else "w+b") as file:
             yield Journal(file)
     except InputError:
-        _remove(path)
+        discard(path)
         raise
-    _remove(path)
-
-
-def _remove(path: Path) -> None:
-    path.unlink()
-    if not any(path.parent.iterdir()):
-        path.parent.rmdir()
+    discard(path)

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,3 +25,10 @@ def keep(path: Path, kind: str, arrays: Mapping[str, Any]) -> None:
     path.parent.mkdir(exist_ok=True)
     with replacing(path) as partial, partial.open("wb") as file:
         write_arrays(file, kind, arrays)
+
+
+def discard(path: Path) -> None:
+    """Remove a file there, and the subfolder with the last."""
+    with suppress(OSError):
+        path.unlink()
+        path.parent.rmdir()

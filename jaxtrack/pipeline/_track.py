@@ -15,6 +15,7 @@ from jaxtrack.pipeline._arguments import listed
 from jaxtrack.pipeline._detection import INSTALL, Detection, chosen_detector
 from jaxtrack.pipeline._everyone import track_everyone
 from jaxtrack.pipeline._job import Job
+from jaxtrack.pipeline._kept import DETECTIONS
 from jaxtrack.pipeline._output import locked, own_files
 from jaxtrack.pipeline._progress import noting_compilation
 
@@ -144,6 +145,9 @@ def track(
             shutil.rmtree(folder, ignore_errors=True)
         if isinstance(error, OSError) and not isinstance(error, BrokenPipeError):
             advice = "; the frames so far are kept, and --resume goes on from them" * bool(own_files(folder))
+            advice = advice or "; the detections so far are kept, and --resume goes on from them" * any(
+                folder.glob(f"{DETECTIONS}/*.journal")
+            )
             raise InputError(f"{folder}: cannot be written ({error.strerror or error}){advice}") from error
         raise
     if out is None:

@@ -1,14 +1,16 @@
 """The stages before tracking go on from where they were stopped, to the same result."""
 
+import errno
 import signal
 
+import jax
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
 import jaxtrack as jt
 from jaxtrack.vision import CameraMotionEstimator
-from tests.io.scene import KEYPOINTS, number_of, write_video
+from tests.io.scene import KEYPOINTS, StandIn, number_of, write_video
 from tests.io.test_nothing_lost import contents, usual_interrupt  # noqa: F401
 
 
@@ -46,6 +48,19 @@ def test_detecting_goes_on(scene, tmp_path, damage, resume, again_from):
     assert checksums[0] == checksums[1] and contents(scene.out) == contents(unbroken.folder)
 
 
+def test_a_full_disk_keeps_the_detections(scene, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(jt.InputError, match=r"No space.*detections.*--resume"),
+    ):
+        patch.setattr("jaxtrack.pipeline._detection.keep", full)
+        scene.track(detect=Detector())
+    assert scene.track(detect=(detector := Detector()), resume=True).complete and not detector.seen
+
+
 def test_following_the_camera_goes_on(scene, tmp_path, monkeypatch):
     wall = gaussian_filter(np.random.default_rng(0).normal(128, 200, (120, 240)), 2).clip(0, 255)
     frames = [np.dstack([wall[:, 3 * n :][:, :160]] * 3).astype(np.uint8) for n in range(20)]
@@ -67,3 +82,24 @@ def test_following_the_camera_goes_on(scene, tmp_path, monkeypatch):
     np.testing.assert_array_equal(resumed.camera_rotation, unbroken.camera_rotation)
     scene.track(overwrite=True, seed=1)
     assert len(calls) == 20
+
+
+@pytest.mark.slow
+def test_the_fit_of_the_clip_is_kept_until_the_run_is_complete(scene, monkeypatch):
+    def counting(**arguments):
+        calls.append(arguments["height"])
+        return jt.tracker.fit_clip(**arguments)
+
+    def stopped(**options):
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(StandIn, "init", lambda _: signal.raise_signal(signal.SIGINT))
+            scene.track(**given, **options)
+        return StandIn.last.objects["fit"]
+
+    calls, given = [], {"keypoints": scene.keypoints, "start": None, "cameras": None, "resume": True}
+    monkeypatch.setattr("jaxtrack.pipeline._whole_clip.fit_clip", counting)
+    stopped(height=1.5)
+    made = stopped(height=1.7)
+    assert scene.track(**given, height=1.7).complete and calls == [1.5, 1.7]
+    jax.tree.map(np.testing.assert_array_equal, vars(StandIn.last.objects["fit"]), vars(made))
+    assert not (scene.out / "detections" / "fit.npz").exists()

@@ -97,3 +97,15 @@ def test_gaps_are_kept_where_they_are_meant_or_cost_nothing(scene, tmp_path):
     assert gathered(keypoints=stray, frames=":20").frames == gathered(scene.video, stray).frames == range(20)
     two_walks = numbered(tmp_path / "wide.csv", [*range(20), *range(5000, 5020)])
     assert gathered(keypoints=two_walks).frames == range(5020)
+
+
+def test_the_fit_of_the_clip_takes_a_pause_for_a_cut(scene, monkeypatch):
+    def fit_clip(*, cuts, **_):
+        given.append(np.flatnonzero(cuts).tolist())
+        raise jt.InputError("no person")
+
+    given = []
+    paused(scene, 600)
+    monkeypatch.setattr("jaxtrack.pipeline._whole_clip.fit_clip", fit_clip)
+    scene.track(keypoints=scene.keypoints, start=None, frames="2:")
+    assert given == [[10]]
