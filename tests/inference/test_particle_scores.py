@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy.optimize import minimize
 from scipy.stats import norm
 
 import jaxtrack as jt
@@ -38,10 +39,9 @@ def auxiliary(model, count):
     return jt.auxiliary_filter(model, count, lookahead=lambda x, y, u: model.transition(x, u).log_prob(y) / 5)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("make", [jt.particle_filter, auxiliary, marginalised, jt.quasi_monte_carlo_filter])
-def test_the_gradient_on_chaotic_dynamics(make):
-    at, grid, random, x = np.array([2.0, 0.6]), np.linspace(-6, 6, 121), np.random.default_rng(0), [0.3]
+def chaotic_series(at):
+    """Observations, and their exact log evidence as a function of the parameters."""
+    grid, random, x = np.linspace(-6, 6, 121), np.random.default_rng(0), [0.3]
     for _ in range(59):
         x.append(at[0] * np.sin(2 * x[-1]) + at[1] * random.normal())
     y = x + random.normal(size=60)
@@ -50,12 +50,35 @@ def test_the_gradient_on_chaotic_dynamics(make):
         moves = norm.pdf(grid, p[0] * np.sin(2 * grid[:, None]), p[1])
         return on_grid(grid, norm.pdf(grid), moves, norm.pdf(y[:, None], grid)).log_evidence
 
+    return y, exact
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [jt.particle_filter, auxiliary, marginalised, jt.quasi_monte_carlo_filter])
+def test_the_gradient_on_chaotic_dynamics(make):
+    y, exact = chaotic_series(at := np.array([2.0, 0.6]))
     slopes = replicate(
         lambda key: jax.grad(lambda p: jt.run(make(chaotic(p), 512), key, y).log_evidence)(at), 24
     )
     assert_unbiased(slopes, slope_of(exact, at))
     # One whole path's score has an sd of √(2 × 60) / 0.6 = 18.
     assert slopes.std(axis=0).max() < 9
+
+
+@pytest.mark.slow
+def test_a_fit_climbs_to_the_maximum_on_chaotic_dynamics():
+    (y, exact), start = chaotic_series([2.0, 0.6]), np.array([1.2, 0.3])
+
+    def make(p):
+        return jt.particle_filter(chaotic((p[0], jnp.exp(p[1]))), 500)
+
+    def loss(p):
+        return -exact((float(p[0]), np.exp(float(p[1]))))
+
+    fit = quickly(lambda key: jt.maximise_evidence(make, key, start, y))(KEY)
+    best = minimize(loss, [2.0, -0.5]).fun
+    # One standard error of a parameter costs half a nat.
+    assert fit.converged and loss(fit.parameters) - best < 0.2 < loss(start) - best - 2
 
 
 class Own(jt.Distribution):
