@@ -257,7 +257,7 @@ def test_misuse_is_named():
         (lambda: sample([0.0, 1.0], per_chain=True), "lead with the 4 chains"),
         (lambda: sample(step_size=[0.1, 0.2]), "step_size must be one number"),
         (lambda: sample(step_size=-1), "not negative"),
-        (lambda: sample(warm_up=-1), "warm_up"),
+        (lambda: sample(warmup=-1), "warmup"),
         (lambda: sample(jnp.exp), "numbers to learn"),
         (lambda: sample(sequences=3), "True, False or None"),
         (lambda: sample(sequences=True), "sequences and time"),

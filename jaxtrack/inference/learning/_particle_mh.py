@@ -81,10 +81,10 @@ class _Plan(NamedTuple):
     moves: Any  # whether it may be accepted
 
 
-def _plan(warm_up: int, iterations: int, dtype: Any) -> _Plan:
+def _plan(warmup: int, iterations: int, dtype: Any) -> _Plan:
     """Evaluate the start; warm up; draw; then estimate the evidence again and again, to learn its noise."""
-    times = np.arange(1 + warm_up + iterations + REPEATS)
-    adapts, moves = (times > 0) & (times <= warm_up), times <= warm_up + iterations
+    times = np.arange(1 + warmup + iterations + REPEATS)
+    adapts, moves = (times > 0) & (times <= warmup), times <= warmup + iterations
     reach = np.where(adapts & (times % 2 == 0), _SHORT_STEP, (times > 0) & moves)
     return _Plan(jnp.asarray(reach, dtype), adapts, moves)
 
@@ -102,10 +102,10 @@ def _health(samples: PyTree, acceptance: Array, repeats: Float[Array, "chains re
         stuck=Check(
             acceptance.min() < LEAST_ACCEPTANCE,
             "a chain is stuck, and accepts {:.1%} of its steps; start it where the prior and the evidence "
-            "are finite, raise `warm_up`, lower `step_size`, or give the filter more particles",
+            "are finite, raise `warmup`, lower `step_size`, or give the filter more particles",
             acceptance.min(),
         ),
-        **mixing_checks(samples, "raise `iterations` or `warm_up`, or start nearer the posterior"),
+        **mixing_checks(samples, "raise `iterations` or `warmup`, or start nearer the posterior"),
     )
 
 
@@ -117,7 +117,7 @@ def _walk(
     starts: PyTree,
     sequences: Sequences,
     step_size: PyTree,
-    warm_up: int,
+    warmup: int,
     iterations: int,
 ) -> ParameterSamples:
     like, sd, chains = rows_of(starts, 0), flatten(step_size), length(starts)
@@ -142,14 +142,14 @@ def _walk(
         spread = jax.lax.cond(plan.adapts, spread.including, lambda *_: spread, points.position, gains)
         return (points, spread), (points, *rest)
 
-    plan = _plan(warm_up, iterations, sd.dtype)
+    plan = _plan(warmup, iterations, sd.dtype)
     positions, nothing = jax.vmap(flatten)(starts), jnp.full(chains, -jnp.inf, sd.dtype)
     first = (
         _Point(positions, nothing, nothing),
         _Spread(positions, jnp.diag(sd / factor), jnp.zeros((), sd.dtype)),
     )
     _, rows = jax.lax.scan(iterate, first, (jax.random.split(key, len(plan.moves)), plan))
-    kept, acceptance = jax.tree.map(lambda leaf: leaf[1 + warm_up : -REPEATS].swapaxes(0, 1), rows[:2])
+    kept, acceptance = jax.tree.map(lambda leaf: leaf[1 + warmup : -REPEATS].swapaxes(0, 1), rows[:2])
     samples, acceptance = (
         jax.vmap(jax.vmap(lambda x: unflatten(x, like)))(kept.position),
         acceptance.mean(axis=1),
@@ -170,7 +170,7 @@ def particle_mh(
     step_size: PyTree = 0.1,
     iterations: int = 1000,
     chains: int = 4,
-    warm_up: int | None = None,
+    warmup: int | None = None,
     per_chain: bool = False,
     sequences: bool | None = None,
 ) -> ParameterSamples:
@@ -190,7 +190,7 @@ def particle_mh(
         step_size: the sd of the first steps: a number, or a pytree like the parameters. Zero holds one fixed.
         iterations: draws that are kept from each chain.
         chains: how many.
-        warm_up: iterations before those, by default half as many. With none, `step_size` is never changed.
+        warmup: iterations before those, by default half as many. With none, `step_size` is never changed.
         per_chain: the parameters lead with an axis that gives each chain its own start.
         sequences: as in `maximise_evidence`.
     """
@@ -205,7 +205,7 @@ def particle_mh(
         starts,
         read_sequences(observations, inputs, sequences, make, start),
         check_step_size(step_size, start),
-        iterations // 2 if warm_up is None else check_count("warm_up", warm_up, 0),
+        iterations // 2 if warmup is None else check_count("warmup", warmup, 0),
         iterations,
     )
     warn_of_health("particle_mh", result)
