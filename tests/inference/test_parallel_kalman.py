@@ -69,3 +69,20 @@ def test_a_model_that_is_not_linear_is_refused(move):
     model = jt.Model(jt.Normal(0.0, 1.0), move, jt.Emission(lambda x: jt.Normal(x, 1.0)))
     with pytest.raises(jt.InputError, match="needs a linear model"):
         jt.run(jt.parallel_kalman_filter(model), KEY, np.zeros(3))
+
+
+def test_what_the_ordinary_filter_skips_is_skipped():
+    """NetCDF's fill value, a prediction of NaN, and an emission of NaN."""
+    model = jt.Model(
+        jt.Normal(0.0, 1.0),
+        lambda x, u: jt.Normal(u[0] * x, 0.3),
+        jt.Emission(lambda x, u: jt.Normal(u[1] * x, 0.5)),
+    )
+    y, inputs = np.linspace(0, 1, 8), np.ones((8, 2))
+    y[2], inputs[4, 0], inputs[6, 1] = 9.96921e36, np.nan, np.nan
+    result = quickly(lambda y, u: jt.run(jt.parallel_kalman_filter(model), KEY, y, u))(y, inputs)
+    y[[2, 6]], one = np.nan, np.eye(1)
+    exact = kalman(one, 0.09 * one, one, 0.25 * one, np.delete(y, 4)[:, None], np.zeros(1), one)
+    assert np.flatnonzero(result.health.failed).tolist() == [2, 4, 6]
+    np.testing.assert_allclose(np.delete(result.mean, 4), exact.mean[:, 0], atol=1e-5)
+    np.testing.assert_allclose(np.delete(result.sd, 4) ** 2, exact.variance[:, 0], atol=1e-5)

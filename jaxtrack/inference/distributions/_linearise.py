@@ -11,7 +11,8 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxtrack._errors import InputError
-from jaxtrack._numerics.linalg import cholesky, root_change, triangularise
+from jaxtrack._numerics.dependence import depends_on_argument
+from jaxtrack._numerics.linalg import cholesky, root_change, solve_triangular, triangularise
 from jaxtrack._numerics.pieces import anywhere_in_batch
 from jaxtrack._numerics.products import with_small_products_looped
 from jaxtrack.inference._tree import as_float, flatten, is_float, matmul, unflatten
@@ -20,6 +21,7 @@ from jaxtrack.inference.distributions._basic import Joint
 from jaxtrack.inference.distributions._numpyro import correlated_root
 
 _LEAST_PIVOT_SHARE = 1e-2  # of a variance: a smaller squared pivot has lost over two digits
+_LEAST_PIVOT_ERRORS = 16  # An offset within fewer of its own rounding errors gives no usable slope.
 
 
 def joint_factor(image: Array, noise: Array, factor: Array) -> Array:
@@ -121,6 +123,24 @@ class Taylor(eqx.Module):
         return Linearised(mean_of(distribution), image, root_of(distribution), angles_of(distribution))
 
 
+def _representable(centre: Float[Array, " d"], offsets: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The nearest offsets that can be added to the centre, and taken from it, without rounding."""
+    outwards = jnp.where((centre[:, None] < 0) == (offsets < 0), 1, -1)
+    return outwards * ((centre[:, None] + outwards * offsets) - centre[:, None])
+
+
+def _as_if_unrounded(changes: Float[Array, "m d"], taken: Array, wanted: Array) -> Float[Array, "m d"]:
+    """The changes over the `wanted` offsets, from those over the `taken` ones. Both are lower triangular.
+
+    Otherwise the covariance is rounded to the grid of the mean at every step, and stops shrinking when a step
+    would change it by less.
+    """
+    taken, error = jax.lax.stop_gradient((taken, wanted - taken))
+    resolved = jnp.abs(jnp.diag(taken)) > _LEAST_PIVOT_ERRORS * jnp.max(jnp.abs(error), axis=1)
+    taken = jnp.where(resolved[:, None], taken, jnp.eye(len(taken), dtype=taken.dtype))
+    return changes + matmul(changes, solve_triangular(taken, jnp.where(resolved[:, None], error, 0)))
+
+
 class Unscented(eqx.Module):
     """The scaled unscented transform, arranged as a sum of squares so that no negative weight appears."""
 
@@ -139,15 +159,34 @@ class Unscented(eqx.Module):
         reach = self.alpha * jnp.sqrt(size + self.kappa)
         distribution = conditional(mean)
         middle = flatten(mean_of(distribution))
-        offsets, angles = reach * jnp.hstack([factor, -factor]), angles_of(distribution)
-        points = with_small_products_looped(lambda: jax.vmap(centre, 1)(offsets))
+        offsets, angles = _representable(flatten(mean), reach * factor), angles_of(distribution)
+        points = with_small_products_looped(lambda: jax.vmap(centre, 1)(jnp.hstack([offsets, -offsets])))
         ahead, behind = jnp.split(shortest(points - middle[None], angles).T, 2, axis=1)
         bends = 0.5 * (ahead + behind)
         shift = jnp.sum(bends, axis=1) / reach**2
         # The covariance that the slope leaves over is Σ bend bendᵀ / reach² + (β − α²) shift shiftᵀ.
         ratio = size / reach**2
         pull = (1 - jnp.sqrt(jnp.maximum(1 + ratio * (self.beta - self.alpha**2), 0))) / ratio
-        noise = jnp.hstack([root_of(distribution), (bends - pull * shift[:, None]) / reach])
-        return Linearised(
-            unflatten(middle + shift, mean_of(distribution)), (ahead - behind) / (2 * reach), noise, angles
-        )
+        own = self._mean_noise(conditional, mean, factor, root_of(distribution))
+        noise = jnp.hstack([own, (bends - pull * shift[:, None]) / reach])
+        image = _as_if_unrounded((ahead - behind) / 2, offsets, reach * factor) / reach
+        return Linearised(unflatten(middle + shift, mean_of(distribution)), image, noise, angles)
+
+    def _mean_noise(
+        self, conditional: Callable, mean: PyTree, factor: Float[Array, "d d"], central: Float[Array, "m m"]
+    ) -> Float[Array, "m m"]:
+        """A root of the noise's covariance, averaged over sigma points if it depends on the state."""
+
+        def root(vector: Array) -> Array:
+            return root_of(conditional(unflatten(vector, mean)))
+
+        if not depends_on_argument(root, vector := flatten(mean)):
+            return central
+        # Nearer points would give the centre a negative weight, and the sum might not be a covariance.
+        reach = jnp.sqrt(jnp.maximum(self.alpha**2 * (len(vector) + self.kappa), len(vector)))
+        roots = jax.vmap(root, 1)(vector[:, None] + reach * jnp.hstack([factor, -factor]))
+        # A point may lie where the noise has no meaning, as for the square root of a negative state.
+        roots = jnp.where(jnp.all(jnp.isfinite(roots), axis=(1, 2), keepdims=True), roots, central[None])
+        weight = jnp.sqrt(jnp.maximum(1 - len(vector) / reach**2, 0))
+        outer = roots.swapaxes(0, 1).reshape(len(central), -1) / (2**0.5 * reach)
+        return triangularise(jnp.hstack([weight * central, outer]))

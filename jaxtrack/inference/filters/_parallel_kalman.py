@@ -20,7 +20,7 @@ from jaxtrack.inference._checks import check_like
 from jaxtrack.inference._emission import check_emission, emit, match_observation
 from jaxtrack.inference._filter import Info
 from jaxtrack.inference._model import Model, transition
-from jaxtrack.inference._tree import concatenate, flatten, length, one_row, rows_of, take, unflatten
+from jaxtrack.inference._tree import concatenate, flatten, length, one_row, rows_of, select, take, unflatten
 from jaxtrack.inference.distributions._linearise import Linearised, Taylor
 from jaxtrack.inference.distributions._normal import MultivariateNormal
 from jaxtrack.inference.filters._kalman import BackwardKernel, GaussianFilter
@@ -97,9 +97,17 @@ class ParallelKalmanFilter(GaussianFilter):
         )
         moved = check_like("the mean of transition", moved, origin)
         values, drift = flatten(match_observation(observation, expected)), flatten(moved) - flatten(origin)
-        seen = ~jnp.isnan(values) & ~jnp.any(jnp.isinf(values))
+        # What `step` would skip must not enter the sums: a prediction that is not finite leaves the state as
+        # it was, and an observation whose squared surprise overflows is not seen.
+        broken = ~jnp.isfinite(jnp.sum(drift) + jnp.sum(slope) + jnp.sum(noise))
+        still = jnp.zeros_like(drift), jnp.eye(len(drift), dtype=slope.dtype), jnp.zeros_like(noise)
+        drift, slope, noise = select(broken, still, (drift, slope, noise))
+        seen = ~jnp.isnan(values)
+        residual = jnp.where(seen, values, 0) - flatten(expected) - view @ drift
+        spread = jnp.linalg.norm(jnp.hstack([view @ noise, blur]), axis=1)
+        seen &= ~broken & jnp.isfinite(jnp.sum((residual / spread) ** 2 + spread, where=seen & (spread != 0)))
         view, blur = jnp.where(seen[:, None], view, 0), jnp.where(seen[:, None], blur, 0)
-        residual = jnp.where(seen, jnp.where(seen, values, 0) - flatten(expected) - view @ drift, 0)
+        residual = jnp.where(seen, residual, 0)
         root = triangularise(jnp.hstack([view @ noise, blur, jnp.diag(~seen).astype(blur.dtype)]))
         gain = solve_factored(root, view @ noise @ noise.T).T
         informed = solve_triangular(root, view @ slope).T
