@@ -29,6 +29,11 @@ class Info(eqx.Module):
         log_density: unnormalised log posterior at the estimate of a MAP filter.
         divergence_rate: `divergences` as a share of the kept trajectories.
         out_of_stages: tempering reached its limit of stages, and took the rest of the likelihood at once.
+        infinite: the log likelihood was +∞ for some states, which were given no weight.
+        nan_gradient: the likelihood was finite where its gradient was NaN.
+        too_few: the chains kept too few samples for the dimension of the state.
+        lagging: observations keep falling far out in the same tail of the likelihood.
+        merged: the particles of a fixed-lag smoother have few distinct ancestors at the lag.
     """
 
     log_evidence: PyTree[Float[Array, "..."]] = None
@@ -42,6 +47,11 @@ class Info(eqx.Module):
     log_density: PyTree[Float[Array, "..."]] = None
     divergence_rate: PyTree[Float[Array, "..."]] = eqx.field(default=None, kw_only=True)
     out_of_stages: PyTree[Bool[Array, "..."]] = eqx.field(default=None, kw_only=True)
+    infinite: PyTree[Bool[Array, "..."]] = eqx.field(default=None, kw_only=True)
+    nan_gradient: PyTree[Bool[Array, "..."]] = eqx.field(default=None, kw_only=True)
+    too_few: PyTree[Bool[Array, "..."]] = eqx.field(default=None, kw_only=True)
+    lagging: PyTree[Bool[Array, "..."]] = eqx.field(default=None, kw_only=True)
+    merged: PyTree[Bool[Array, "..."]] = eqx.field(default=None, kw_only=True)
 
 
 class Filter(eqx.Module):

@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, PyTree
 from jaxtrack.inference._checks import is_traced
 from jaxtrack.inference._filter import innermost_state
 from jaxtrack.inference._tree import is_float, is_numbers
-from jaxtrack.inference.filters._grid import Cells
 from jaxtrack.inference.filters._particles import Particles
 from jaxtrack.inference.filters.hmc._summary import ChainSamples
 
@@ -29,7 +28,7 @@ _MOST_VALUES_CHECKED = 1_000_000  # of each array of data
 _FLOAT32_REMEDY = (
     'subtract a nearby origin from the data and the state, or call jax.config.update("jax_enable_x64", True)'
 )
-_PROBLEMS = {
+PROBLEMS = {
     "failed": (
         "the observation at step {step} was impossible under every hypothesis (the likelihood was zero or "
         "NaN, or the prediction was NaN) and was ignored",
@@ -53,6 +52,31 @@ _PROBLEMS = {
         "at step {step} the numbers are too large beside their spread for their precision to resolve",
         _FLOAT32_REMEDY,
     ),
+    "infinite": (
+        "at step {step} the log likelihood was +inf for some states, which were dropped as impossible",
+        "bound the density: look for a scale of zero, or an observation on the edge of its support",
+    ),
+    "nan_gradient": (
+        "at step {step} the likelihood was finite but its gradient was NaN, so it could not guide the filter",
+        "replace NaN padding before any arithmetic (jnp.where and nansum do not stop it in a gradient), keep "
+        "square roots and norms away from zero, or use particle_filter",
+    ),
+    "too_few": (
+        "at step {step} the chains kept too few samples for the dimension, so the sd shrinks and the mean "
+        "drifts in weakly observed directions",
+        "raise chains or samples until chains × (samples − 1) is 8 times the state's size, or use "
+        "gaussian_hmc_filter",
+    ),
+    "lagging": (
+        "by step {step} several observations in a row fell far out in the same tail of the likelihood, as "
+        "after a shift of level, which the filter follows late",
+        "let the transition jump (give it heavy tails or more noise), or use hmc_smoother",
+    ),
+    "merged": (
+        "at step {step} the particles had only a handful of distinct ancestors at the lag, so the smoothed "
+        "mean and sd cannot be trusted",
+        "shorten the lag, use more particles, or use backward_simulation or hmc_smoother",
+    ),
 }
 
 
@@ -65,6 +89,11 @@ class Health(eqx.Module):
         divergent: over a tenth of the kept trajectories diverged.
         out_of_stages: tempering reached its limit.
         unresolved: the floating-point type is too coarse for the state's sd, or for the data's changes.
+        infinite: the log likelihood was +∞ for some states, which were given no weight.
+        nan_gradient: the likelihood was finite where its gradient was NaN.
+        too_few: `hmc_filter` kept too few samples for the dimension of the state.
+        lagging: `hmc_filter` may be behind a shift of level, which it takes for a run of outliers.
+        merged: `fixed_lag_smoother` had fewer than ten effective ancestors at its lag.
     """
 
     failed: Bool[Array, "... time"]
@@ -72,6 +101,16 @@ class Health(eqx.Module):
     divergent: Bool[Array, "... time"]
     out_of_stages: Bool[Array, "... time"]
     unresolved: Bool[Array, "... time"]
+    infinite: Bool[Array, "... time"] = eqx.field(default=None, kw_only=True)
+    nan_gradient: Bool[Array, "... time"] = eqx.field(default=None, kw_only=True)
+    too_few: Bool[Array, "... time"] = eqx.field(default=None, kw_only=True)
+    lagging: Bool[Array, "... time"] = eqx.field(default=None, kw_only=True)
+    merged: Bool[Array, "... time"] = eqx.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        for name in PROBLEMS:
+            if getattr(self, name) is None:
+                setattr(self, name, jnp.zeros_like(self.failed))
 
     @property
     def ok(self) -> Bool[Array, "..."]:
@@ -81,7 +120,7 @@ class Health(eqx.Module):
     def problems(self, start: int = 0) -> list[str]:
         """A sentence for each kind of trouble, with its first step (counted from `start`) and its remedy."""
         found = []
-        for name, (what, remedy) in _PROBLEMS.items():
+        for name, (what, remedy) in PROBLEMS.items():
             if len(places := np.argwhere(np.asarray(getattr(self, name)))):
                 *sequence, step = places[0].tolist()
                 where = f"{start + step}" + (
@@ -103,6 +142,11 @@ def is_readable(tree: PyTree) -> bool:
     return not is_traced(leaves) and all(
         isinstance(leaf, np.ndarray) or getattr(leaf, "is_fully_addressable", False) for leaf in leaves
     )
+
+
+def is_a_handful(effective: Array, count: int) -> Bool[Array, "..."]:
+    """Whether this many effective samples, out of `count`, are too few to trust."""
+    return effective < min(_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE * count)
 
 
 def _population(state: Any) -> int | None:
@@ -130,18 +174,19 @@ def assess(mean: PyTree, sd: PyTree, info: Any, state: Any, steps: int) -> Healt
         return sum((jnp.any(test(value).reshape(steps, -1), axis=1) for value in values), no)
 
     count, pairs = _population(state), zip(jax.tree.leaves(mean), jax.tree.leaves(sd), strict=False)
-    if isinstance(innermost_state(state), Cells):
+    if getattr(innermost_state(state), "_is_discrete", False):
         pairs = zip((), (), strict=True)  # A grid may rightly put nearly all of its mass on one cell.
+    # A prediction of NaN fails no test of the filter's while the observations are missing.
+    unknown = [jnp.isnan(m).reshape(steps, -1) for m in jax.tree.leaves(mean) if is_float(m) and m.size]
     return Health(
-        failed=flags("failed"),
-        collapsed=flags(
-            "ess", lambda ess: ess < min(_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE * (count or 0))
-        ),
+        failed=flags("failed") | (jnp.all(jnp.hstack(unknown), axis=1) if unknown else no),
+        collapsed=flags("ess", lambda ess: is_a_handful(ess, count or 0)),
         divergent=flags("divergence_rate", lambda rate: rate > _MOST_DIVERGENCE_RATE),
         out_of_stages=flags("out_of_stages"),
         unresolved=sum(
             (_too_coarse(m, s) for m, s in pairs if is_float(m) and m.size and m.shape == s.shape), no
         ),
+        **{name: flags(name) for name in ("infinite", "nan_gradient", "too_few", "lagging", "merged")},
     )
 
 

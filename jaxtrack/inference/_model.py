@@ -21,8 +21,8 @@ class Model(eqx.Module):
     Args:
         initial: the distribution of the state that observation 0 sees.
         transition: `(state, input) -> distribution` of the next state. `input` is None if there is none.
-        log_likelihood: `(state, observation) -> scalar`. NaN counts as impossible. An observation that
-            is NaN throughout is missing, and is skipped. If it requires a third argument, that is the input.
+        log_likelihood: `(state, observation) -> scalar`. NaN and +∞ count as impossible. An observation
+            that is NaN throughout is missing, and is skipped. A required third argument gets the input.
         batch_size: evaluate the likelihood on this many states at a time, to bound memory.
 
     A callback that is itself a pytree (`jax.tree_util.Partial`, an Equinox module) has its parameters traced,
@@ -73,16 +73,26 @@ def fill_missing(observation: PyTree) -> tuple[PyTree, Bool[Array, ""]]:
 
 
 def bind_observation(
-    name: str, function: Callable, observation: PyTree
+    name: str, function: Callable, observation: PyTree, *, keep_infinite: bool = False
 ) -> Callable[[PyTree], Float[Array, ""]]:
-    """`state -> function(state, observation)`: zero if the observation is missing, and never NaN."""
+    """`state -> function(state, observation)`: zero if the observation is missing, and never NaN.
+
+    +∞ counts as impossible too, unless the caller keeps it, in order to report it by `drop_infinite`.
+    """
     filled, missing = fill_missing(observation)
 
     def bound(state: PyTree) -> Float[Array, ""]:
         value = call_for_scalar(name, function, state, filled)
-        return jnp.where(missing, 0.0, jnp.where(value < jnp.inf, value, -jnp.inf))
+        usable = ~jnp.isnan(value) if keep_infinite else value < jnp.inf
+        return jnp.where(missing, 0.0, jnp.where(usable, value, -jnp.inf))
 
     return bound
+
+
+def drop_infinite(log_likelihoods: Array) -> tuple[Array, Bool[Array, ""]]:
+    """The values with −∞ for +∞, and whether there was any."""
+    infinite = log_likelihoods == jnp.inf
+    return jnp.where(infinite, -jnp.inf, log_likelihoods), jnp.any(infinite)
 
 
 def required_arguments(function: Callable) -> int:
@@ -96,13 +106,15 @@ def required_arguments(function: Callable) -> int:
     )
 
 
-def likelihood(model: Model, observation: PyTree, input: PyTree) -> Callable[[PyTree], Float[Array, ""]]:
-    return bind_likelihood(model.log_likelihood, observation, input)
+def likelihood(
+    model: Model, observation: PyTree, input: PyTree, *, keep_infinite: bool = False
+) -> Callable[[PyTree], Float[Array, ""]]:
+    return bind_likelihood(model.log_likelihood, observation, input, keep_infinite=keep_infinite)
 
 
 def bind_likelihood(
-    function: Callable, observation: PyTree, input: PyTree
+    function: Callable, observation: PyTree, input: PyTree, *, keep_infinite: bool = False
 ) -> Callable[[PyTree], Float[Array, ""]]:
-    if getattr(function, "takes_input", False) or required_arguments(function) == 3:
-        return bind_observation("log_likelihood", lambda x, y: function(x, y, input), observation)
-    return bind_observation("log_likelihood", function, observation)
+    takes_input = getattr(function, "takes_input", False) or required_arguments(function) == 3
+    of_two = (lambda x, y: function(x, y, input)) if takes_input else function
+    return bind_observation("log_likelihood", of_two, observation, keep_infinite=keep_infinite)

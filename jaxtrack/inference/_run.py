@@ -16,10 +16,19 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack.inference._checks import call, check_callable, check_count, check_key, is_traced
-from jaxtrack.inference._filter import Filter
-from jaxtrack.inference._health import Health, assess, is_readable, warn_of_problems, with_data_checked
+from jaxtrack.inference._failures import with_failures_explained
+from jaxtrack.inference._filter import Filter, innermost_filter
+from jaxtrack.inference._health import (
+    PROBLEMS,
+    Health,
+    assess,
+    is_readable,
+    warn_of_problems,
+    with_data_checked,
+)
 from jaxtrack.inference._sharding import check_mesh, shard
 from jaxtrack.inference._tree import (
+    RAGGED_REMEDY,
     as_arrays,
     compiled,
     compiled_sooner_if,
@@ -51,6 +60,7 @@ class Result(eqx.Module):
     saved: PyTree = None
     health: Health | None = eqx.field(default=None, kw_only=True)
     _had_inputs: bool = eqx.field(static=True, default=False, kw_only=True)
+    _linearise: Any = eqx.field(default=None, kw_only=True)  # A Kalman filter's, for `backward_simulation`.
 
     @property
     def log_evidence(self) -> Float[Array, "..."]:
@@ -81,13 +91,18 @@ class Result(eqx.Module):
                 values = np.asarray(value, dtype=float)
                 if name in ("log_evidence", "failed", "resampled", "divergences", "out_of_stages"):
                     lines.append(f"info.{name}: {values.sum():.6g} in all")
-                elif (values := values[~np.isnan(values)]).size:
+                elif name not in PROBLEMS and (values := values[~np.isnan(values)]).size:
                     lines.append(f"info.{name}: mean {values.mean():.3g}, least {values.min():.3g}")
         return "Result(\n  " + "\n  ".join(lines) + "\n)"
 
 
 def _whole_state(state: Any) -> Any:
     return state
+
+
+def _for_smoothers(filter: Filter, data: tuple, save: Callable | None) -> dict[str, Any]:
+    linearise = None if save is None else getattr(innermost_filter(filter), "_backward_linearise", None)
+    return {"_had_inputs": data[1] is not None, "_linearise": linearise}
 
 
 def _has_small_model(filter: Any, key: PRNGKeyArray, data: tuple, *_: Any) -> bool:
@@ -136,7 +151,9 @@ def _scan(
                 f"state must be this filter's result.state, {describe(own)}; got {describe(state)}"
             ) from error
     health = assess(rows[0], rows[1], rows[2], state, length(data))
-    return Result(rows[0], rows[1], rows[2], state, rows[3], health=health, _had_inputs=data[1] is not None)
+    return Result(
+        rows[0], rows[1], rows[2], state, rows[3], health=health, **_for_smoothers(filter, data, save)
+    )
 
 
 def _scan_with_progress(
@@ -160,7 +177,7 @@ def _scan_with_progress(
             bar.update(stop - first)
     mean, sd, info, saved = concatenate(pieces)
     health = compiled(assess)(mean, sd, info, state, total)
-    return Result(mean, sd, info, state, saved, health=health, _had_inputs=data[1] is not None)
+    return Result(mean, sd, info, state, saved, health=health, **_for_smoothers(filter, data, save))
 
 
 def check_sequences(observations: PyTree, inputs: PyTree, axes: int = 1) -> tuple[PyTree, PyTree]:
@@ -171,7 +188,7 @@ def check_sequences(observations: PyTree, inputs: PyTree, axes: int = 1) -> tupl
     if len(shapes) != 1 or len(min(shapes)) < axes or 0 in min(shapes):
         raise InputError(
             f"observations must be arrays that lead with {leading}, of one length and not empty; "
-            f"got {describe(observations)}"
+            f"got {describe(observations)}. Stack a list of steps into one array; {RAGGED_REMEDY}"
         )
     if any(leaf.shape[:axes] not in shapes for leaf in jax.tree.leaves(inputs)):
         raise InputError(
@@ -230,12 +247,12 @@ def run(
         check_count("start", start, 0)
     scan = _scan_with_progress if progress else _scan
     result = scan(filter, check_key(key), data, state, jnp.asarray(start, jnp.int32), save)
-    return _checked(result, (observations, inputs), start)
+    return _checked(filter, result, (observations, inputs), data, start)
 
 
-def _checked(result: Result, data: tuple, start: int = 0) -> Result:
+def _checked(filter: Filter, result: Result, given: tuple, data: tuple, start: int = 0) -> Result:
     assert result.health is not None
-    health = with_data_checked(result.health, data)
+    health = with_failures_explained(with_data_checked(result.health, given), filter, result.mean, data)
     warn_of_problems(health, start)
     return dataclasses.replace(result, health=health)
 
@@ -265,4 +282,4 @@ def run_batch(
     data = check_sequences(observations, inputs, axes=2)
     mesh = check_mesh(mesh, "the number of sequences", length(data))
     result = _scan_batch(filter, jax.random.split(check_key(key), length(data)), data, save, mesh)
-    return _checked(result, (observations, inputs))
+    return _checked(filter, result, (observations, inputs), data)

@@ -10,25 +10,37 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Float, PyTree
 
+from jaxtrack._errors import InputError
 from jaxtrack._numerics.xla import SMALL_LOOPS, SMALL_MODEL, Options, cpu_options
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 _REMEMBERED_CALLS = 256  # kinds of call; to forget one only costs tracing its model again
+RAGGED_REMEDY = "if rows are ragged, pad them to one length with NaN, which an Emission skips"
 
 
 def is_float(leaf: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
 
+def _rectangular(rows: Any, dtype: Any = None) -> np.ndarray:
+    try:
+        return np.asarray(rows, dtype)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"the data must be numbers, in rows of one shape; {RAGGED_REMEDY} ({error})"
+        ) from None
+
+
 def without_overflow(value: Any) -> Any:
     """Integers on the host as floats, if JAX's integers are too narrow for them and would wrap round."""
     if not (isinstance(value, int | np.ndarray | np.integer) or is_numbers(value)):
         return value
-    array = np.asarray(value)
+    array = _rectangular(value)
     if array.dtype.kind in "iu" and array.dtype.itemsize == 8 and array.size:
         limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
         if array.min() < limits.min or array.max() > limits.max:
@@ -54,6 +66,8 @@ def as_arrays(tree: PyTree) -> PyTree:
     """Leaves as arrays. A list of numbers is one array and not many leaves, and masked entries are NaN."""
 
     def convert(leaf: Any) -> Array:
+        if getattr(leaf, "dtype", None) is np.dtype(object):  # as NumPy and pandas hold ragged rows
+            leaf = _rectangular(leaf.tolist(), float)
         return jnp.asarray(
             np.ma.filled(leaf.astype(float), np.nan) if np.ma.isMaskedArray(leaf) else without_overflow(leaf)
         )
@@ -126,8 +140,11 @@ def describe(tree: PyTree) -> str:
     return eqx.tree_pformat(tree, struct_as_array=True, width=200)
 
 
-def _on_the_host(leaves: list) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in (*leaves, jnp.negative(0.0)))
+def _on_the_host() -> bool:
+    """Whether no transformation is under way. The arguments cannot tell, as a closure may hold the tracer."""
+    now = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return now == get_opaque_trace_state()
 
 
 def _assemble(dynamic: list, static: tuple, structure: Any) -> Any:
@@ -173,7 +190,7 @@ def compiled(function: Callable[P, T], is_small: Callable[..., bool] | None = No
         if name not in ("observation", "input"):
             return value
         return jax.tree.map(
-            lambda x: without_overflow(np.asarray(x) if isinstance(x, int) or is_numbers(x) else x),
+            lambda x: without_overflow(_rectangular(x) if isinstance(x, int) or is_numbers(x) else x),
             value,
             is_leaf=is_numbers,
         )
@@ -184,7 +201,7 @@ def compiled(function: Callable[P, T], is_small: Callable[..., bool] | None = No
         leaves, structure = jax.tree.flatten((positional, {k: as_data(k, v) for k, v in kwargs.items()}))
         dynamic = [leaf if eqx.is_array(leaf) or isinstance(leaf, float) else None for leaf in leaves]
         static = tuple(leaf if value is None else None for leaf, value in zip(leaves, dynamic, strict=True))
-        if args and getattr(args[0], "_runs_small_loops", False) and _on_the_host(dynamic):
+        if args and getattr(args[0], "_runs_small_loops", False) and _on_the_host():
             types = (None if leaf is None else jax.typeof(leaf) for leaf in dynamic)
             options = SMALL_LOOPS if is_small is None else options_for(tuple(types), static, structure)
             return tuned(options)(dynamic, static, structure)

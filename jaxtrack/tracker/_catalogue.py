@@ -1,10 +1,12 @@
 """The cues, motion models and filters that settings can name."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import PyTree
 
 from jaxtrack import cues, inference, motion
@@ -50,6 +52,7 @@ MOTIONS: dict[str, Callable[[], motion.Motion]] = {
 
 
 _Maker = Callable[[Model, float, PyTree], Filter]
+_HMC_CHAINS_PER_NUMBER = 1.25  # of the state. With 8 samples each, `hmc_filter` needs 8/7 for its fit.
 
 
 def _count(usual: int, effort: float) -> int:
@@ -70,6 +73,17 @@ def _gaussian_hmc(model: Model, effort: float, observed: PyTree) -> Filter:
     )
 
 
+def _hmc(model: Model, effort: float, observed: PyTree) -> Filter:
+    """For a whole body, no effort is so low that the chains are too few to carry the doubt about depth."""
+    subject = next(iter(getattr(model.transition, "args", ())), None)
+    if not getattr(subject, "whole", True):  # More chains follow a single limb no better.
+        return inference.hmc_filter(whitened(model), _count(32, effort), samples=4, leapfrog_steps=4)
+    state = jax.eval_shape(lambda: model.initial.sample(jax.random.key(0)))
+    fewest = math.ceil(_HMC_CHAINS_PER_NUMBER * sum(leaf.size for leaf in jax.tree.leaves(state)))
+    chains = max(_count(max(32, fewest), effort), fewest)
+    return inference.hmc_filter(whitened(model), chains, samples=8, leapfrog_steps=4)
+
+
 _POON: dict[str, Any] = {"start": "resample", "prior": "means", "ancestors": "summed", "metric": "curvature"}
 _POON |= {"samples": 10, "burn_in": 10, "leapfrog_steps": 10}
 
@@ -84,7 +98,7 @@ def _white(make: Callable[..., Filter], usual: int, **options: Any) -> _Maker:
 
 FILTERS: dict[str, _Maker] = {
     "gaussian-hmc": _gaussian_hmc,
-    "hmc": _white(inference.hmc_filter, 32, samples=4, leapfrog_steps=4),
+    "hmc": _hmc,
     "poon-hmc": _sized(inference.hmc_filter, 10, **_POON),
     "particle": _sized(inference.particle_filter, 1000),
     "auxiliary": _sized(inference.auxiliary_filter, 500),

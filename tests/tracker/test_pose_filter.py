@@ -70,6 +70,7 @@ def test_the_users_own_method_tracks_the_video(walk, video):
     assert error(walk, result.mean) < 0.1
     # The default method leaves 20 mm of doubt about depth. Too few chains for 64 dimensions leave half of it.
     assert result.sd[-1, 1] > 0.015
+    assert not (result.health.too_few | result.health.lagging).any()
 
 
 @pytest.mark.slow

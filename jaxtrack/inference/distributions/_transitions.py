@@ -20,7 +20,8 @@ def _duration(input: Any) -> Float[Array, ""]:
         return jnp.ones(())
     if not jnp.isscalar(input):
         raise InputError(f"the input of a motion model is the time step, one number; got {describe(input)}")
-    return check_range("the time step", input, 0, closed=True)
+    duration = check_range("the time step", input, 0, closed=True)
+    return jnp.where(duration < 0, jnp.nan, duration)  # A traced step cannot be refused, so it fails.
 
 
 class Brownian(eqx.Module):

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxtrack.inference._checks import check_choice, check_count, check_range
 from jaxtrack.inference._filter import Filter, Info, refuse_gradient
-from jaxtrack.inference._model import Model, check_model, likelihood, map_states
+from jaxtrack.inference._model import Model, check_model, drop_infinite, likelihood, map_states
 from jaxtrack.inference._sharding import check_mesh, shard
 from jaxtrack.inference._tree import compiled, select, take
 from jaxtrack.inference.distributions import _random as _random
@@ -48,34 +48,36 @@ class AnnealedFilter(Filter):
         self, key: PRNGKeyArray, prediction: Prediction, observation: PyTree
     ) -> tuple[Particles, Info]:
         draw_key, noise_key, key = jax.random.split(key, 3)
-        log_likelihood = likelihood(self.model, observation, prediction.input)
+        log_likelihood = likelihood(self.model, observation, prediction.input, keep_infinite=True)
         sd = jnp.sqrt(prediction.noise_variance(noise_key))
 
         def score(position: Array, label: Label) -> Array:
             if not self.motion:
                 return log_likelihood(prediction.state(position, label))
             prior, state = prediction.log_density(position, label)
-            return jnp.where(jnp.isnan(prior), -jnp.inf, prior + log_likelihood(state))
+            return jnp.where(prior > -jnp.inf, prior + log_likelihood(state), -jnp.inf)
 
-        def layer(carry: tuple, item: tuple) -> tuple[tuple, None]:
+        def layer(carry: tuple, item: tuple) -> tuple[tuple, Array]:
             (population, _), (key, depth) = carry, item
             resample_key, diffuse_key = jax.random.split(key)
-            scores = map_states(self.model, score, *population)
+            scores, infinite = drop_infinite(map_states(self.model, score, *population))
             exponent = next_increment(jnp.zeros_like(scores), scores, jnp.ones(()), self.survival)
             positions, labels = take(population, resample_indices(resample_key, exponent * scores))
             positions += (sd * self.survival ** (depth / 2))[None] * _random.normal(diffuse_key, positions)
             # One pass more than there are layers only scores the particles, so the likelihood compiles once.
             return shard(
                 (select(depth > self.layers, population, (positions, labels)), scores), self.mesh
-            ), None
+            ), infinite
 
         ancestors = jnp.arange(self.particles, dtype=jnp.int32)
         population = jax.vmap(prediction.draw)(jax.random.split(draw_key, self.particles), ancestors)
         items = jax.random.split(key, self.layers + 1), jnp.arange(1.0, self.layers + 2)
-        ((positions, labels), scores), _ = jax.lax.scan(layer, (population, jnp.zeros(self.particles)), items)
+        first = population, jnp.zeros(self.particles)
+        ((positions, labels), scores), infinite = jax.lax.scan(layer, first, items)
         values = jax.vmap(prediction.state)(positions, labels)
         particles, info = add_log_weights(Particles(values, None, labels.ancestor), scores)
-        return refuse_gradient("annealed_filter", (particles, Info(failed=info.failed, ess=info.ess)))
+        info = Info(failed=info.failed, ess=info.ess, infinite=jnp.any(infinite))
+        return refuse_gradient("annealed_filter", (particles, info))
 
 
 def annealed_filter(

@@ -99,6 +99,10 @@ class GaussianHMCState(eqx.Module):
     step_size: Float[Array, ""]
     rounds: Int[Array, ""]
 
+    @property
+    def normal(self) -> MultivariateNormal:
+        return MultivariateNormal(self.mean, cholesky=_root(self.covariance))
+
 
 def _fit_precision(
     points: Float[Array, "n d"], gradients: Float[Array, "n d"], centred: bool
@@ -134,7 +138,7 @@ def _effective_size(points: Float[Array, "moves chains d"]) -> Float[Array, ""]:
 class GaussianHMCFilter(Filter):
     """See `gaussian_hmc_filter`. `init` is `update` of `prior`, and `step` is `update` of `predict`."""
 
-    _runs_small_loops = True
+    _runs_small_loops = _fails_without_gradient = True
     model: Model
     first_temperature: Float[Array, ""]
     chains: int = eqx.field(static=True)
@@ -149,7 +153,7 @@ class GaussianHMCFilter(Filter):
         return f"gaussian_hmc_filter({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
 
     def posterior(self, state: GaussianHMCState) -> MultivariateNormal:
-        return MultivariateNormal(state.mean, cholesky=_root(state.covariance))
+        return state.normal
 
     def prior(self) -> GaussianHMCState:
         """The belief before any observation."""

@@ -6,21 +6,40 @@ Their equation 6 multiplies by |Cᵢ| once more, which biases the posterior towa
 prediction is already a probability and not a density, so the volume enters here only through T.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack.inference._checks import check_count, check_range, is_traced
+from jaxtrack.inference._draw_health import Check, DrawHealth, warn_of_health
 from jaxtrack.inference._filter import Filter, Info
-from jaxtrack.inference._model import Model, check_model, likelihood, map_states, transition
-from jaxtrack.inference._tree import as_arrays, compiled, concatenate, describe, flatten, length, take
+from jaxtrack.inference._health import Health
+from jaxtrack.inference._model import Model, check_model, drop_infinite, likelihood, map_states, transition
+from jaxtrack.inference._tree import (
+    as_arrays,
+    compiled,
+    concatenate,
+    describe,
+    flatten,
+    length,
+    rows_of,
+    take,
+)
 from jaxtrack.inference.distributions._basic import log_prob
 from jaxtrack.inference.filters._particles import Particles
+from jaxtrack.inference.filters._resampling import resample_indices
+from jaxtrack.inference.smoothing._paths import Paths
+from jaxtrack.inference.smoothing._soundness import as_paths, at_first_step, smoother_health
+
+# Pruning has gone too far if the last tenth of the kept cells gets this much, twice an even share.
+_MARGIN, _MOST_MARGINAL_MASS = 10, 0.2
 
 
 class Cells(eqx.Module):
@@ -30,11 +49,14 @@ class Cells(eqx.Module):
         indices: their rows in the grid. One whose weight is zero only fills the array.
         log_weights: their normalised log probabilities.
         log_likelihoods: the step's observation at their points.
+        ignored: whether the observation was impossible, or its log likelihood was +∞ somewhere.
     """
 
+    _is_discrete = True
     indices: Int[Array, " active"]
     log_weights: Float[Array, " active"]
     log_likelihoods: Float[Array, " active"]
+    ignored: Bool[Array, ""] | None = eqx.field(default=None, kw_only=True)
 
 
 def _log_sum_by_cell(log_terms: Array, cells: Array, count: int) -> Float[Array, " cells"]:
@@ -86,17 +108,20 @@ class GridFilter(Filter):
     def _update(
         self, cells: Array, log_prior: Array, observation: PyTree, input: PyTree
     ) -> tuple[Cells, Info]:
-        at_point = likelihood(self.model, observation, input)
-        fit = map_states(self.model, lambda cell: at_point(take(self.points, cell)), cells)
+        at_point = likelihood(self.model, observation, input, keep_infinite=True)
+        fit, infinite = drop_infinite(
+            map_states(self.model, lambda cell: at_point(take(self.points, cell)), cells)
+        )
         top = jax.lax.stop_gradient(jnp.max(jnp.where(log_prior > -jnp.inf, fit, -jnp.inf)))
         failed = top == -jnp.inf
         # The shift comes first: next to a large log likelihood, float32 would lose the prior.
         fit = jnp.where(failed, 0, fit - jnp.where(failed, 0, top))
         joint = log_prior + fit
         kept = jnp.arange(len(cells)) if self.active == len(cells) else jax.lax.top_k(joint, self.active)[1]
-        state = Cells(cells[kept], jax.nn.log_softmax(joint[kept]), fit[kept] + jnp.where(failed, 0, top))
+        fit = fit[kept] + jnp.where(failed, 0, top)
+        state = Cells(cells[kept], jax.nn.log_softmax(joint[kept]), fit, ignored=failed | infinite)
         ess = 1 / jnp.sum(jnp.exp(2 * state.log_weights))
-        return state, Info(log_evidence=top + logsumexp(joint), failed=failed, ess=ess)
+        return state, Info(log_evidence=top + logsumexp(joint), failed=failed, ess=ess, infinite=infinite)
 
     @compiled
     def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[Cells, Info]:
@@ -200,8 +225,82 @@ def _steps(filter: GridFilter, states: Cells, inputs: PyTree) -> tuple[Cells, Ce
     return jax.tree.map(lambda leaf: leaf[:-1], states), after, inputs
 
 
+def _by_cell(filter: GridFilter, state: Cells, message: Float[Array, " active"]) -> Float[Array, " cells"]:
+    """The log likelihood of this step's observation and all later ones in each cell, less a constant."""
+    ahead = jnp.where(state.log_weights > -jnp.inf, message + state.log_likelihoods, -jnp.inf)
+    return jnp.full(filter.size, -jnp.inf, ahead.dtype).at[state.indices].max(ahead - jnp.max(ahead))
+
+
+def _messages(filter: GridFilter, states: Cells, inputs: PyTree) -> Float[Array, "time active"]:
+    """The log likelihood of all the later observations in each kept cell, less a constant for each step."""
+
+    def back(later: Array, step: tuple) -> tuple[Array, Array]:
+        before, after, input = step
+        (targets, log_moves), by_cell = filter.moves(before.indices, input), _by_cell(filter, after, later)
+        message = logsumexp(log_moves + by_cell[targets], axis=1)
+        if filter.reentry is not None:
+            message = filter._or_reentry(message, logsumexp(jax.nn.log_softmax(filter.log_volumes) + by_cell))
+        return message, message
+
+    steps = _steps(filter, states, inputs)
+    last = jnp.zeros_like(states.log_weights[-1])
+    return concatenate([jax.lax.scan(back, last, steps, reverse=True)[1], last[None]])
+
+
+def _marginal_mass(filter: GridFilter, log_weights: Float[Array, "time active"]) -> Float[Array, " time"]:
+    """The smoothed probability of the cells that pruning most nearly dropped, which come last."""
+    count = filter.active // _MARGIN if filter.active < filter.size else 0
+    return jnp.sum(jnp.exp(log_weights[:, filter.active - count :]), axis=1)
+
+
+def _check_pruning(marginal_mass: Float[Array, "... time"]) -> Check:
+    return at_first_step(
+        marginal_mass > _MOST_MARGINAL_MASS,
+        "at step {} the later observations favour cells that were nearly pruned, so better ones may have "
+        "been; raise active",
+    )
+
+
+class SmoothedCells(Particles):
+    """Each step's weighted points given all the observations. Time leads every leaf."""
+
+    _ignored: Bool[Array, " time"]
+    _marginal_mass: Float[Array, " time"]
+
+    def __init__(self, points: Particles, ignored: Array, marginal_mass: Array) -> None:
+        for field in dataclasses.fields(points):  # They have a time axis, which `Particles` would refuse.
+            setattr(self, field.name, getattr(points, field.name))
+        self._ignored, self._marginal_mass = ignored, marginal_mass
+
+    @property
+    def health(self) -> DrawHealth:
+        """Whether they can be believed; `health.ok` sums it up."""
+        return _cells_health(self)
+
+
 @compiled
-def grid_smooth(filter: GridFilter, states: Cells, inputs: PyTree = None) -> Particles:
+def _cells_health(smoothed: SmoothedCells) -> DrawHealth:
+    ignored = at_first_step(
+        smoothed._ignored,
+        "in the filter's run, the observation at step {} was impossible, or its log likelihood was +inf, and "
+        "was ignored; check that row, or widen the noise",
+    )
+    weights, axes = smoothed.weights, max(smoothed._ignored.ndim - 1, 0)
+    return smoother_health(
+        weights, None, axes, filter_failed=ignored, pruned=_check_pruning(smoothed._marginal_mass)
+    )
+
+
+@compiled
+def _smooth(filter: GridFilter, states: Cells, inputs: PyTree) -> SmoothedCells:
+    messages = _messages(filter, states, inputs)
+    log_weights = jax.nn.log_softmax(states.log_weights + messages)
+    points = jax.vmap(filter.posterior)(Cells(states.indices, log_weights, states.log_likelihoods))
+    ignored = jnp.zeros(len(log_weights), bool) if states.ignored is None else states.ignored
+    return SmoothedCells(points, ignored, _marginal_mass(filter, log_weights))
+
+
+def grid_smooth(filter: GridFilter, states: Cells, inputs: PyTree = None) -> SmoothedCells:
     """Each step's posterior given all the observations, by the forward-backward recursion.
 
     Args:
@@ -210,24 +309,41 @@ def grid_smooth(filter: GridFilter, states: Cells, inputs: PyTree = None) -> Par
         inputs: those of the run.
 
     Returns:
-        Weighted points that lead with time, in the order of `states.indices`; see their `mean` and `sd`.
+        Weighted points that lead with time, in the order of `states.indices`; see their `mean` and `sd`. It
+        warns of each kind of trouble in their `health`.
     """
+    smoothed = _smooth(filter, states, inputs)
+    warn_of_health("grid_smooth", smoothed)
+    return smoothed
 
-    def back(later: Array, step: tuple) -> tuple[Array, Array]:
-        before, after, input = step
-        targets, log_moves = filter.moves(before.indices, input)
-        ahead = jnp.where(after.log_weights > -jnp.inf, later + after.log_likelihoods, -jnp.inf)
-        by_cell = jnp.full(filter.size, -jnp.inf, ahead.dtype).at[after.indices].max(ahead - jnp.max(ahead))
-        message = logsumexp(log_moves + by_cell[targets], axis=1)
+
+@compiled
+def draw_grid_paths(
+    key: PRNGKeyArray, filter: GridFilter, states: Cells, inputs: PyTree, health: Health | None, paths: int
+) -> Paths:
+    """Exact draws. Forwards under the backward messages, a path needs only its own cell's neighbours."""
+
+    def choose(key: PRNGKeyArray, log_weights: Array) -> Int[Array, " paths"]:
+        return resample_indices(key, log_weights, paths, "multinomial")
+
+    def forward(cells: Array, step: tuple) -> tuple[Array, Array]:
+        (move_key, jump_key, landing_key), state, message, input = step
+        (targets, log_moves), by_cell = filter.moves(cells, input), _by_cell(filter, state, message)
+        logits = log_moves + by_cell[targets]
+        cells = targets[jnp.arange(paths), jax.random.categorical(move_key, logits)]
         if filter.reentry is not None:
-            message = filter._or_reentry(message, logsumexp(jax.nn.log_softmax(filter.log_volumes) + by_cell))
-        return message, message
+            anywhere = jnp.log(filter.reentry) + jax.nn.log_softmax(filter.log_volumes) + by_cell
+            odds = logsumexp(anywhere) - jnp.log1p(-filter.reentry) - logsumexp(logits, axis=1)
+            jumps = jax.random.bernoulli(jump_key, jax.nn.sigmoid(odds))
+            cells = jnp.where(jumps, choose(landing_key, anywhere), cells)
+        return (cells.astype(first.dtype),) * 2
 
-    steps = _steps(filter, states, inputs)
-    last = jnp.zeros_like(states.log_weights[-1])
-    messages = concatenate([jax.lax.scan(back, last, steps, reverse=True)[1], last[None]])
-    log_weights = jax.nn.log_softmax(states.log_weights + messages)
-    return jax.vmap(filter.posterior)(Cells(states.indices, log_weights, states.log_likelihoods))
+    messages, keys = _messages(filter, states, inputs), jax.random.split(key, (length(states), 3))
+    smoothed = jax.nn.log_softmax(states.log_weights + messages)
+    first = states.indices[0, choose(keys[0, 0], smoothed[0])]
+    _, later = jax.lax.scan(forward, first, rows_of((keys, states, messages, inputs), slice(1, None)))
+    values = take(filter.points, concatenate([first[None], later]))
+    return as_paths(values, health, pruned=_check_pruning(_marginal_mass(filter, smoothed)))
 
 
 @compiled

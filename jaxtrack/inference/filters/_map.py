@@ -5,6 +5,7 @@ standard deviation is reported as zero: these trackers do not know their error.
 """
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +21,7 @@ from jaxtrack._numerics.linalg import solve_triangular, triangularise
 from jaxtrack.inference._checks import check_count, check_like, check_optimiser, check_range
 from jaxtrack.inference._emission import check_emission, emit, match_observation
 from jaxtrack.inference._filter import Filter, Info
-from jaxtrack.inference._model import Model, check_model, likelihood, map_states, transition
+from jaxtrack.inference._model import Model, check_model, drop_infinite, likelihood, map_states, transition
 from jaxtrack.inference._sharding import check_mesh, shard
 from jaxtrack.inference._tree import compiled, flatten, is_float, select, take, unflatten
 from jaxtrack.inference.distributions import _random as _random
@@ -35,14 +36,18 @@ class MAPFilter(Filter):
     @abc.abstractmethod
     def _maximise(
         self, key: PRNGKeyArray, prior: Any, start: PyTree, observation: PyTree, input: PyTree
-    ) -> PyTree:
-        """The best state found."""
+    ) -> tuple[PyTree, Info]:
+        """The best state found, and the flags of any trouble on the way."""
 
-    def _objective(self, prior: Any, observation: PyTree, input: PyTree) -> Callable[[PyTree], Array]:
-        log_likelihood = likelihood(self.model, observation, input)
-        return lambda state: jnp.nan_to_num(
-            log_prob(prior, state) + log_likelihood(state), nan=-jnp.inf, neginf=-jnp.inf
-        )
+    def _objective(self, prior: Any, observation: PyTree, input: PyTree) -> Callable[[PyTree], tuple]:
+        """`state -> (its log density, whether it was dropped for a log likelihood of +∞)`."""
+        log_likelihood = likelihood(self.model, observation, input, keep_infinite=True)
+
+        def objective(state: PyTree) -> tuple[Array, Array]:
+            fit, infinite = drop_infinite(log_likelihood(state))
+            return jnp.nan_to_num(log_prob(prior, state) + fit, nan=-jnp.inf, neginf=-jnp.inf), infinite
+
+        return objective
 
     def _update(
         self, key: PRNGKeyArray, prior: Any, previous: PyTree, observation: PyTree, input: PyTree
@@ -52,10 +57,10 @@ class MAPFilter(Filter):
             start = check_like("a sample of transition", start, previous)
         if hasattr(prior, "mean"):
             start = jax.tree.map(lambda x, mean: mean if is_float(x) else x, start, prior.mean)
-        best = self._maximise(key, prior, start, observation, input)
-        value = self._objective(prior, observation, input)(best)
+        best, info = self._maximise(key, prior, start, observation, input)
+        value, _ = self._objective(prior, observation, input)(best)
         failed = value == -jnp.inf
-        return Delta(select(failed, start, best)), Info(failed=failed, log_density=value)
+        return Delta(select(failed, start, best)), dataclasses.replace(info, failed=failed, log_density=value)
 
     @compiled
     def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[Delta, Info]:
@@ -80,7 +85,7 @@ class OptimiserFilter(MAPFilter):
 
     def _maximise(
         self, key: PRNGKeyArray, prior: Any, start: PyTree, observation: PyTree, input: PyTree
-    ) -> PyTree:
+    ) -> tuple[PyTree, Info]:
         import optax
 
         _check_real("map_filter", start)
@@ -90,21 +95,24 @@ class OptimiserFilter(MAPFilter):
         def state_at(position: Array) -> PyTree:
             return constrain(prior, unflatten(position, free))[0]
 
-        def loss(position: Array) -> Array:
-            return -objective(state_at(position))
+        def loss(position: Array) -> tuple[Array, Array]:
+            value, infinite = objective(state_at(position))
+            return -value, infinite
 
         def iterate(_: Array, carry: tuple) -> tuple:
-            position, memory, best = carry
-            value, gradient = jax.value_and_grad(loss)(position)
+            position, memory, best, flags = carry
+            (value, infinite), gradient = jax.value_and_grad(loss, has_aux=True)(position)
             update, memory = optimiser.update(
-                gradient, memory, position, value=value, grad=gradient, value_fn=loss
+                gradient, memory, position, value=value, grad=gradient, value_fn=lambda x: loss(x)[0]
             )
-            return position + update, memory, select(value < best[0], (value, position), best)
+            flags |= jnp.stack([infinite, jnp.isfinite(value) & jnp.any(jnp.isnan(gradient))])
+            return position + update, memory, select(value < best[0], (value, position), best), flags
 
         first = flatten(free)
-        carry = first, optimiser.init(first), (jnp.array(jnp.inf, first.dtype), first)
+        carry = first, optimiser.init(first), (jnp.array(jnp.inf, first.dtype), first), jnp.zeros(2, bool)
         # The pass after the last update scores it.
-        return state_at(jax.lax.fori_loop(0, self.iterations + 1, iterate, carry)[2][1])
+        _, _, (_, best), flags = jax.lax.fori_loop(0, self.iterations + 1, iterate, carry)
+        return state_at(best), Info(infinite=flags[0], nan_gradient=flags[1])
 
 
 class GaussNewtonFilter(MAPFilter):
@@ -113,7 +121,7 @@ class GaussNewtonFilter(MAPFilter):
 
     def _maximise(
         self, key: PRNGKeyArray, prior: Any, start: PyTree, observation: PyTree, input: PyTree
-    ) -> PyTree:
+    ) -> tuple[PyTree, Info]:
         _check_real("gauss_newton_filter", start)
         mean, root = flatten(mean_of(prior)), root_of(prior)
         emission = emit(self.model.log_likelihood, start, input)
@@ -140,9 +148,8 @@ class GaussNewtonFilter(MAPFilter):
             better = jnp.sum(residuals(trial) ** 2) <= jnp.sum(current**2)
             return select(better, (trial, jnp.minimum(2 * length, 1)), (white, length / 4))
 
-        return state_at(
-            jax.lax.fori_loop(0, self.iterations, iterate, (jnp.zeros_like(mean), jnp.ones(())))[0]
-        )
+        white, _ = jax.lax.fori_loop(0, self.iterations, iterate, (jnp.zeros_like(mean), jnp.ones(())))
+        return state_at(white), Info()
 
 
 class SwarmFilter(MAPFilter):
@@ -155,7 +162,7 @@ class SwarmFilter(MAPFilter):
 
     def _maximise(
         self, key: PRNGKeyArray, prior: Any, start: PyTree, observation: PyTree, input: PyTree
-    ) -> PyTree:
+    ) -> tuple[PyTree, Info]:
         objective = self._objective(prior, observation, input)
         draw_key, key = jax.random.split(key)
         frees = jax.vmap(lambda key: unconstrain(prior, prior.sample(key)))(
@@ -167,9 +174,9 @@ class SwarmFilter(MAPFilter):
         def state_at(position: Array, free: PyTree) -> PyTree:
             return constrain(prior, unflatten(position, free))[0]
 
-        def iterate(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, None]:
+        def iterate(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, Array]:
             positions, velocities, bests, records = carry
-            values = map_states(self.model, lambda x, free: objective(state_at(x, free)), positions, frees)
+            values, infinite = map_states(self.model, lambda *at: objective(state_at(*at)), positions, frees)
             bests, records = (
                 jnp.where((values > records)[:, None], positions, bests),
                 jnp.maximum(values, records),
@@ -177,7 +184,7 @@ class SwarmFilter(MAPFilter):
             own, social = self.attraction * _random.uniform(key, (2, *positions.shape))
             leader = bests[jnp.argmax(records)][None]
             velocities = self.inertia * velocities + own * (bests - positions) + social * (leader - positions)
-            return shard((positions + velocities, velocities, bests, records), self.mesh), None
+            return shard((positions + velocities, velocities, bests, records), self.mesh), jnp.any(infinite)
 
         positions = jax.vmap(flatten, axis_size=self.particles)(frees)
         carry = (
@@ -186,8 +193,9 @@ class SwarmFilter(MAPFilter):
             positions,
             jnp.full(self.particles, -jnp.inf, positions.dtype),
         )
-        (_, _, bests, records), _ = jax.lax.scan(iterate, carry, jax.random.split(key, self.iterations))
-        return state_at(*take((bests, frees), jnp.argmax(records)))
+        keys = jax.random.split(key, self.iterations)
+        (_, _, bests, records), infinite = jax.lax.scan(iterate, carry, keys)
+        return state_at(*take((bests, frees), jnp.argmax(records))), Info(infinite=jnp.any(infinite))
 
 
 @functools.cache

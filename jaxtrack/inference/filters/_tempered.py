@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxtrack.inference._checks import check_choice, check_count, check_range
 from jaxtrack.inference._filter import Filter, Info, refuse_gradient
-from jaxtrack.inference._model import Model, check_model, likelihood, map_states
+from jaxtrack.inference._model import Model, check_model, drop_infinite, likelihood, map_states
 from jaxtrack.inference._sharding import check_mesh, shard
 from jaxtrack.inference._tree import compiled
 from jaxtrack.inference.filters._particles import (
@@ -64,11 +64,12 @@ class TemperedFilter(Filter):
         self, key: PRNGKeyArray, prediction: Prediction, particles: Particles, observation: PyTree
     ) -> tuple[Particles, Info]:
         log_likelihood = likelihood(self.model, observation, prediction.input)
+        unbounded = likelihood(self.model, observation, prediction.input, keep_infinite=True)
 
         def advance(stage: _Stage) -> _Stage:
             key, resample_key, move_key = jax.random.split(stage.key, 3)
             count, remaining = stage.info.stages + 1, 1 - stage.temperature
-            values = map_states(self.model, log_likelihood, stage.particles.values)
+            values, infinite = drop_infinite(map_states(self.model, unbounded, stage.particles.values))
             if self.keep is None:
                 increment = jnp.exp2((count - self.stages).astype(remaining.dtype)) - stage.temperature
             else:
@@ -94,11 +95,13 @@ class TemperedFilter(Filter):
                 + (acceptance - stage.info.acceptance) / count.astype(acceptance.dtype),
                 stages=count,
                 out_of_stages=None if self.keep is None else last & (increment < remaining) & ~info.failed,
+                infinite=stage.info.infinite | infinite,
             )
             return _Stage(key, shard(moved, self.mesh), temperature, stretch, total)
 
         zero = jnp.zeros(())
         info = Info(log_evidence=zero, ess=zero + self.particles, acceptance=zero, stages=jnp.int32(0))
+        info = dataclasses.replace(info, infinite=jnp.array(False))
         if self.keep is not None:
             info = dataclasses.replace(info, out_of_stages=jnp.array(False))
         first = _Stage(key, shard(particles, self.mesh), zero, zero + 1, info)

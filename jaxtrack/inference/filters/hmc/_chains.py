@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.xla import stored
 from jaxtrack.inference._checks import check_choice, check_count, check_key, check_range
-from jaxtrack.inference._model import bind_likelihood, map_states
+from jaxtrack.inference._model import bind_likelihood, drop_infinite, map_states
 from jaxtrack.inference._sharding import check_mesh, shard
 from jaxtrack.inference._tree import as_float, compiled, rows_of, take
 from jaxtrack.inference.distributions import _random
@@ -87,7 +87,7 @@ class ChainKernel(eqx.Module):
 def _log_likelihood(
     function: Callable, state: PyTree, observation: PyTree, input: PyTree
 ) -> Float[Array, ""]:
-    return bind_likelihood(function, observation, input)(state)
+    return bind_likelihood(function, observation, input, keep_infinite=True)(state)
 
 
 class Target(eqx.Module):
@@ -146,6 +146,7 @@ class Chains(eqx.Module):
         scale: the metric, as in `leapfrog`.
         log_evidence: the start's estimate of log p(observation | the earlier ones).
         failed: the observation was impossible for every chain, and is being ignored.
+        infinite: the log likelihood was +∞ at some draws of the prediction, which get no weight.
         stages: rises in temperature so far.
         kept: the samples, once there are any.
     """
@@ -170,6 +171,7 @@ class Chains(eqx.Module):
     last: LastMove
     bend: Bend | None = None
     kept: Kept | None = None
+    infinite: Bool[Array, ""] = eqx.field(default_factory=lambda: jnp.array(False), kw_only=True)
     mesh: Mesh | None = eqx.field(static=True, default=None)
 
     @property
@@ -226,10 +228,15 @@ class Chains(eqx.Module):
         starts = shard(starts, self.mesh)
         points, info, momenta = self._fly(uniforms[:, 2:], starts, labels, brief)
 
-        impossible = ~self.evaluated & jnp.all(points.log_density == -jnp.inf)
+        (density, _), (observed, infinite) = map(
+            drop_infinite, (points.log_density, points.aux.log_likelihood)
+        )
+        impossible = ~self.evaluated & jnp.all(density == -jnp.inf)
         ignored = impossible & jnp.all(jnp.isfinite(points.position), axis=1)
         points = eqx.tree_at(
-            lambda p: p.aux.log_likelihood, points, jnp.where(ignored, 0, points.aux.log_likelihood)
+            lambda p: (p.log_density, p.aux.log_likelihood),
+            points,
+            (density, jnp.where(ignored, 0, observed)),
         )
         last = LastMove(
             jnp.mean(info.acceptance, where=self.log_weights > -jnp.inf),
@@ -243,6 +250,7 @@ class Chains(eqx.Module):
             momenta=momenta,
             evaluated=jnp.array(True),
             failed=self.failed | impossible,
+            infinite=self.infinite | infinite,
             moves=self.moves + (self.temperature >= 1),
             last=last,
         )
@@ -270,11 +278,13 @@ class Chains(eqx.Module):
         position, pull = self._bent(straight)
         prior = Chain.at(lambda v: self.target.prediction.log_density(v, label)[0], position)
         valid = jnp.isfinite(prior.log_density + observed.log_likelihood)
-        valid &= jnp.all(jnp.isfinite(observed.gradient))
+        # Trajectories under any force leave the density invariant, so a gradient of NaN only slows them.
+        force = jnp.where(jnp.isnan(observed.gradient), 0, observed.gradient)
+        valid &= jnp.all(jnp.isfinite(force))
         return Chain(
             straight,
             jnp.where(valid, prior.log_density + self.temperature * observed.log_likelihood, -jnp.inf),
-            jnp.where(valid, pull(prior.gradient + self.temperature * observed.gradient), 0),
+            jnp.where(valid, pull(prior.gradient + self.temperature * force), 0),
             observed,
         )
 
@@ -320,9 +330,12 @@ class Chains(eqx.Module):
                     position, label
                 )
                 value, gradient = jnp.where(self.failed, 0, value), jnp.where(self.failed, 0, gradient)
-                return self._with_density(
+                chain = self._with_density(
                     straight, label, Observed(value.astype(position.dtype), gradient, state)
                 )
+                # The move that only evaluates accepts a likelihood of +∞, so that it can be reported.
+                density = jnp.where(~self.evaluated & (value == jnp.inf), jnp.inf, chain.log_density)
+                return Chain(straight, density, chain.gradient, chain.aux)
 
             least, spread = _HARMONIC_JITTER if kernel.harmonic else _JITTER
             jitter = least + spread * uniforms[0] if kernel.step_size is None else 1

@@ -4,6 +4,7 @@ At each step, several Markov chains sample the likelihood times the prediction. 
 number of particles that is exponential in the dimension; chains follow the gradient, and do not.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -18,12 +19,13 @@ from jaxtrack.inference._checks import check_callable, check_choice, check_count
 from jaxtrack.inference._filter import Filter, Info, refuse_gradient
 from jaxtrack.inference._model import Model, check_model, transition
 from jaxtrack.inference._sharding import check_mesh
-from jaxtrack.inference._tree import as_pytree_function, compiled, compiled_sooner_if
+from jaxtrack.inference._tree import as_pytree_function, compiled, compiled_sooner_if, rows_of
 from jaxtrack.inference.distributions import _random
 from jaxtrack.inference.distributions._basic import log_prob
 from jaxtrack.inference.filters._prediction import Prediction
 from jaxtrack.inference.filters.hmc._chains import FIRST_STEP_SIZE, ChainKernel, Chains, Target, draw_chains
 from jaxtrack.inference.filters.hmc._first_step import blank_of, is_like_a_later_step, starting_if
+from jaxtrack.inference.filters.hmc._outliers import OutlierRun
 from jaxtrack.inference.filters.hmc._phases import (
     BurnIn,
     KeepSamples,
@@ -76,7 +78,12 @@ class HMCFilter(Filter):
             keys[0], prediction, observation, self.chains, self.kernel, step_size=step_size, mesh=self.mesh
         )
         chains = run_phases(keys[1], chains, self.start, self.adapt, self.sample)
-        return refuse_gradient("hmc_filter", self.summarise(keys[2], chains))
+        new, info = self.summarise(keys[2], chains)
+        if isinstance(new, ChainSamples) and isinstance(info, Info) and new.nodes is None:
+            run = getattr(state, "outliers", None) or OutlierRun.none(rows_of(chains.states, 0))
+            run = run.after(chains)
+            new, info = dataclasses.replace(new, outliers=run), dataclasses.replace(info, lagging=run.is_long)
+        return refuse_gradient("hmc_filter", (new, info))
 
     @compiled
     def _before_the_first(self, observation: PyTree, input: PyTree) -> ChainSamples | None:
@@ -148,7 +155,8 @@ def hmc_filter(
 
     Args:
         model: the state-space model.
-        chains: M, the number of Markov chains.
+        chains: M, the number of Markov chains. `chains × (samples − 1)` must reach 8 times the size of the
+            state, or `run` warns.
         samples: samples kept from each chain, R − b.
         burn_in: b, moves discarded first. By default 2 after a tempered start, and 20 otherwise.
         start: "tempered" brings in the likelihood by stages, with a move after each. "resample" is the

@@ -58,6 +58,11 @@ def _mean_and_error(terms: Float[Array, "k n d"]) -> tuple[Float[Array, "k d"], 
     return terms.mean(axis=1), terms.std(axis=1) / math.sqrt(terms.shape[1])
 
 
+def are_too_few(chains: int, samples: int, size: int) -> bool:
+    """Whether the samples cannot support a regression on gradients with this many entries."""
+    return chains * (samples - 1) < _SAMPLES_PER_REGRESSOR * size
+
+
 def regress(
     states: Float[Array, "chains samples d"],
     positions: Float[Array, "chains samples k"],
@@ -66,7 +71,7 @@ def regress(
 ) -> Regression:
     """Of any functions of the chains' positions. No column is `valid` if the samples are too few."""
     (chains, samples, size), pooled = positions.shape, states.reshape(-1, states.shape[-1])
-    if chains * (samples - 1) < _SAMPLES_PER_REGRESSOR * size:
+    if are_too_few(chains, samples, size):
         return Regression(jnp.zeros_like(pooled), jnp.zeros_like(pooled), jnp.zeros(pooled.shape[1], bool))
     # In the metric's coordinates these normal equations are well conditioned.
     scale = jnp.diag(scale) if scale.ndim == 1 else scale

@@ -16,8 +16,15 @@ from jaxtrack.inference.distributions._bounds import Bounds
 from jaxtrack.inference.filters._particles import Particles
 from jaxtrack.inference.filters._prediction import Prediction
 from jaxtrack.inference.filters.hmc._chains import Chains, Kept
-from jaxtrack.inference.filters.hmc._fitted_mixture import Regression, fit_mixture, moments, regress
+from jaxtrack.inference.filters.hmc._fitted_mixture import (
+    Regression,
+    are_too_few,
+    fit_mixture,
+    moments,
+    regress,
+)
 from jaxtrack.inference.filters.hmc._nodes import NODES, as_particles, stand_in_nodes, states_at, weigh_nodes
+from jaxtrack.inference.filters.hmc._outliers import OutlierRun
 
 _FEWEST_BATCHES = 32  # for the effective sample size
 _NORMAL_TOLERANCE = 0.03  # in sds: a fit this close to one normal, and to the nodes, is kept for its tails
@@ -39,6 +46,7 @@ class ChainSamples(eqx.Module):
         step_size: where the next step's adaptation starts.
         bounds: each component's `low` and `high`. Beside a bound, `spread` is in logarithms or logits.
         nodes: for a state of one number, the posterior as weighted points that reach far into its tails.
+        outliers: with more numbers, the record of recent outliers from which a shift of level is suspected.
     """
 
     samples: PyTree
@@ -49,6 +57,7 @@ class ChainSamples(eqx.Module):
     step_size: Float[Array, ""]
     bounds: Bounds | None = None
     nodes: Particles | None = None
+    outliers: OutlierRun | None = eqx.field(default=None, kw_only=True)
 
     @property
     def points(self) -> Particles:
@@ -91,6 +100,7 @@ def _kept(chains: Chains) -> tuple[Kept, Float[Array, "chains samples d"], Info]
     if (kept := chains.kept) is None:
         raise InputError("these chains have no samples to summarise; apply KeepSamples to them first")
     vectors = jax.vmap(jax.vmap(flatten))(kept.states)
+    count, samples, size = kept.positions.shape
     info = Info(
         log_evidence=jnp.where(chains.failed, -jnp.inf, chains.log_evidence),
         failed=chains.failed,
@@ -101,6 +111,9 @@ def _kept(chains: Chains) -> tuple[Kept, Float[Array, "chains samples d"], Info]
         stages=chains.stages,
         divergence_rate=kept.divergences / (vectors.shape[0] * vectors.shape[1]),
         out_of_stages=chains.out_of_stages,
+        infinite=chains.infinite,
+        nan_gradient=jnp.any(jnp.isnan(chains.points.aux.gradient)),
+        too_few=jnp.array(vectors.shape[-1] > 1 and are_too_few(count, max(samples, 2), size)),
     )
     return kept, vectors, info
 
@@ -152,7 +165,8 @@ class FittedSummary(eqx.Module):
             jnp.zeros((), vector.dtype),
             Bounds.none(vector),
         )
-        return ChainSamples(repeated(chains, samples), like, like, *mixture, nodes)
+        outliers = OutlierRun.none(like) if nodes is None else None
+        return ChainSamples(repeated(chains, samples), like, like, *mixture, nodes, outliers=outliers)
 
     def __call__(self, key: PRNGKeyArray, chains: Chains) -> tuple[ChainSamples, Info]:
         kept, vectors, info = _kept(chains)
