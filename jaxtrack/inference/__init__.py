@@ -39,6 +39,7 @@ from jaxtrack.inference.filters._kalman import (
     kalman_filter,
     kalman_smoother,
     unscented_kalman_filter,
+    update_moments,
 )
 from jaxtrack.inference.filters._map import gauss_newton_filter, map_filter, swarm_filter
 from jaxtrack.inference.filters._parallel_kalman import parallel_kalman_filter
@@ -209,5 +210,6 @@ __all__ = [
     "tempered_filter",
     "to_arviz",
     "unscented_kalman_filter",
+    "update_moments",
     "wrap_angle",
 ]

@@ -10,8 +10,10 @@ from tests.inference._exact import (
     KEY,
     OBSERVATIONS,
     A,
+    H,
     Q,
     R,
+    condition,
     kalman,
     linear_model,
     quickly,
@@ -146,3 +148,59 @@ def test_misuse_of_the_smoother():
         jt.kalman_smoother(filter, result)
     with pytest.raises(jt.InputError, match="one sequence"):
         jt.kalman_smoother(filter, jax.tree.map(lambda leaf: leaf[None], result))
+
+
+def test_the_public_update_and_prediction_make_the_kalman_filter():
+    mean, covariance, total = np.zeros(2), np.eye(2), 0.0
+    model = linear_model()
+    for step, (y, u) in enumerate(zip(OBSERVATIONS, INPUTS, strict=True)):
+        if step:
+            mean, covariance, _ = jt.predict_moments(model, mean, covariance, u)
+        mean, covariance, info = jt.update_moments(model, mean, covariance, y, u)
+        total += info.log_evidence
+        np.testing.assert_allclose(mean, FILTERED.mean[step], atol=1e-5)
+        np.testing.assert_allclose(np.diag(covariance), FILTERED.variance[step], atol=1e-5)
+    np.testing.assert_allclose(total, FILTERED.log_evidence, atol=1e-4)
+
+    singular = np.ones((2, 2))
+    exact = condition(np.zeros(2), singular, H, R, OBSERVATIONS[0])
+    np.testing.assert_allclose(
+        jt.update_moments(model, np.zeros(2), singular, OBSERVATIONS[0], u)[1], exact[1], atol=1e-5
+    )
+    _, kept, info = jt.update_moments(model, np.zeros(2), singular, np.float32([np.inf, 0]), u)
+    assert info.failed and np.allclose(kept, singular, atol=1e-5)
+    with pytest.raises(jt.InputError, match=r"needs a \(2, 2\) covariance"):
+        jt.update_moments(model, np.zeros(2), np.eye(3), OBSERVATIONS[0])
+
+
+@pytest.mark.slow
+def test_the_unscented_filter_keeps_narrowing_far_from_the_origin():
+    """Two correlated constants, one on a power of two, and a third number that moves nonlinearly."""
+    steps, view = 60_000, np.array([[1.0, 0], [1, 1]])
+    y = view @ [4, -7] + 0.2 * np.random.default_rng(0).normal(size=(steps, 2))
+    model = jt.Model(
+        jt.Normal(jnp.zeros(3), 10.0),
+        lambda x, u: jt.Normal(x.at[2].set(jnp.sin(x[2])), jnp.array([0, 0, 0.1])),
+        jt.Emission(lambda x: jt.Normal(view @ x[:2], 0.2)),
+    )
+    result = jt.run(jt.unscented_kalman_filter(model), KEY, y)
+    mean, covariance, _ = condition(np.zeros(2), 100 * np.eye(2), view, 0.04 / steps * np.eye(2), y.mean(0))
+    np.testing.assert_allclose(result.sd[-1, :2], np.sqrt(np.diag(covariance)), rtol=0.01)
+    assert np.all(np.abs(result.mean[-1, :2] - mean) < 0.1 * np.sqrt(np.diag(covariance)))
+
+
+def test_the_unscented_filter_averages_noise_that_depends_on_the_state():
+    model = jt.Model(
+        jt.Normal(jnp.array([0.5, -1.0]), 1.0),
+        lambda x, u: jt.Normal(x, 0.8 * jnp.abs(x)),
+        jt.Emission(lambda x: jt.Normal(x[0], 0.5 * jnp.abs(x[1]))),
+    )
+    run = quickly(lambda filter: jt.run(filter, KEY, np.array([np.nan, 2.0])))
+    predicted = 1 + 0.64 * np.array([1.25, 2])
+    surprise = predicted[0] + 0.25 * (1 + predicted[1])
+    for options in {}, {"alpha": 0.5}, {"kappa": 1.0}:
+        result = run(jt.unscented_kalman_filter(model, **options))
+        np.testing.assert_allclose(
+            result.sd[1] ** 2, predicted - [predicted[0] ** 2 / surprise, 0], rtol=1e-4
+        )
+        np.testing.assert_allclose(result.mean[1, 0], 0.5 + 1.5 * predicted[0] / surprise, rtol=1e-4)

@@ -15,8 +15,10 @@ from jaxtrack._errors import InputError
 from jaxtrack._numerics.derivative import without_derivative
 from jaxtrack._numerics.linalg import cholesky, pseudo_inverse, solve_triangular, triangularise
 from jaxtrack.inference._checks import check_choice, check_count, check_range
+from jaxtrack.inference._draw_health import Check, warn_of_health
 from jaxtrack.inference._emission import check_emission, emit, match_observation
 from jaxtrack.inference._filter import Filter, Info, innermost_state
+from jaxtrack.inference._health import Health
 from jaxtrack.inference._model import Model, map_states
 from jaxtrack.inference._run import Result
 from jaxtrack.inference._tree import as_float, compiled, concatenate, flatten, length, rows_of, unflatten
@@ -25,6 +27,11 @@ from jaxtrack.inference.distributions._angles import angles_of, shortest
 from jaxtrack.inference.distributions._basic import HALF_LOG_2PI
 from jaxtrack.inference.distributions._linearise import check_real, mean_of, root_of
 from jaxtrack.inference.filters._particles import Particles, initial_particles, predict
+from jaxtrack.inference.smoothing._paths import Paths
+from jaxtrack.inference.smoothing._soundness import as_paths
+
+# At these limits, on linear models, the mean is half an sd off and the sd is 10 to 15% too small.
+_MEMBERS_PER_REGRESSOR, _FEWEST_MEMBERS = 3, 10
 
 
 class Ensemble(eqx.Module):
@@ -178,8 +185,21 @@ def ensemble_kalman_filter(
     )
 
 
+def _check_members(members: Float[Array, "time members d"], taper: Array | None) -> Check:
+    """Each number of a state is regressed on those of the next that vary, or that the taper lets through."""
+    varies = jnp.any(members != members[:, :1], axis=(0, 1)).astype(members.dtype)
+    regressors = jnp.sum(varies) if taper is None else jnp.max(taper**2 @ varies)
+    needed = jnp.maximum(_MEMBERS_PER_REGRESSOR * regressors, _FEWEST_MEMBERS)
+    return Check(
+        members.shape[1] < needed,
+        "the members are too few for the dimension, so chance correlations shift the mean and narrow the sd; "
+        "use at least {:.0f}, give a localisation that reaches fewer components, or use laplace_smoother",
+        jnp.ceil(needed),
+    )
+
+
 @compiled
-def _smooth(history: Ensemble, taper: Array | None) -> Particles:
+def _smooth(history: Ensemble, taper: Array | None, filter_health: Health | None) -> Paths:
     def step(later: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
         members, predicted = item
         # In units of each component's spread, so that the pseudo-inverse does not depend on units.
@@ -197,14 +217,15 @@ def _smooth(history: Ensemble, taper: Array | None) -> Particles:
     members, predicted = (jax.vmap(jax.vmap(flatten))(x) for x in (history.members, history.predicted))
     _, earlier = jax.lax.scan(step, members[-1], (members[:-1], predicted[1:]), reverse=True)
     paths = jax.vmap(jax.vmap(unflatten))(concatenate([earlier, members[-1:]]), history.members)
-    return Particles(jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), paths))
+    few = _check_members(members, taper)
+    return as_paths(paths, filter_health, few_members=few)
 
 
-def ensemble_smoother(result: Result, *, localisation: ArrayLike | None = None) -> Particles:
+def ensemble_smoother(result: Result, *, localisation: ArrayLike | None = None) -> Paths:
     """The ensemble Rauch-Tung-Striebel smoother (Raanes, 2016), as paths of shape (members, T, ...).
 
     `result` comes from `run(ensemble_kalman_filter(...), ..., save=True)`. `localisation` is one taper, of
-    state × state; give it if the filter needed one.
+    state × state; give it if the filter needed one. It warns of each kind of trouble in its `health`.
     """
     history = innermost_state(getattr(result, "saved", None))
     if not isinstance(history, Ensemble) or (result.health is not None and result.health.failed.ndim != 1):
@@ -212,4 +233,6 @@ def ensemble_smoother(result: Result, *, localisation: ArrayLike | None = None) 
             "ensemble_smoother needs the result of run(..., save=True) with an ensemble filter, on one "
             "sequence"
         )
-    return _smooth(history, None if localisation is None else as_float(localisation))
+    paths = _smooth(history, None if localisation is None else as_float(localisation), result.health)
+    warn_of_health("ensemble_smoother", paths)
+    return paths

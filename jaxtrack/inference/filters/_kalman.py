@@ -6,6 +6,7 @@ long sequence, a model with constant matrices is spared that work while its cova
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,8 +21,10 @@ from jaxtrack._numerics.linalg import pseudo_inverse, solve_triangular, triangul
 from jaxtrack._numerics.pieces import anywhere_in_batch
 from jaxtrack._numerics.products import with_small_products_looped
 from jaxtrack.inference._checks import check_like, check_range
+from jaxtrack.inference._draw_health import DrawHealth, warn_of_health
 from jaxtrack.inference._emission import check_emission, emit, match_observation
 from jaxtrack.inference._filter import Filter, Info, innermost_filter, innermost_state
+from jaxtrack.inference._health import Health
 from jaxtrack.inference._model import Model, transition
 from jaxtrack.inference._run import Result, check_sequences, warn_of_forgotten_inputs
 from jaxtrack.inference._tree import (
@@ -50,6 +53,7 @@ from jaxtrack.inference.distributions._linearise import (
 from jaxtrack.inference.distributions._normal import MultivariateNormal
 from jaxtrack.inference.filters._assumed_density import GaussianHMCFilter, GaussianHMCState
 from jaxtrack.inference.filters._steady_state import FEWEST_STEPS, Step, steady_scan
+from jaxtrack.inference.smoothing._soundness import smoother_health
 
 _ROUNDING_STEPS = 16  # by which a value that is fixed exactly may be off
 _LEAST_SOLVABLE_PIVOT = 1e-3  # of its row's length: far above what a pseudo-inverse would count as zero
@@ -71,6 +75,11 @@ class GaussianFilter(Filter):
     _is_deterministic = True
     model: Model
     linearise: Taylor | Unscented
+
+    @property
+    def _backward_linearise(self) -> Unscented | None:
+        """What a result must remember for its paths to be drawn, unless that is the usual expansion."""
+        return self.linearise if isinstance(self.linearise, Unscented) else None
 
     @compiled
     def init(
@@ -255,7 +264,8 @@ def unscented_kalman_filter(
 ) -> GaussianFilter:
     """The Kalman filter with moments from 2d + 1 sigma points, α √(d + κ) standard deviations from the mean.
 
-    It needs no derivatives. The noise is taken at the mean. An α far below one loses accuracy in float32.
+    It needs no derivatives. Noise that depends on the state is averaged over sigma points too. An α far below
+    one loses accuracy in float32.
     """
     transform = Unscented(
         check_range("alpha", alpha, 0),
@@ -265,7 +275,31 @@ def unscented_kalman_filter(
     return GaussianFilter(check_emission(model, "unscented_kalman_filter"), transform)
 
 
-def _backward_kernel(
+@compiled
+def _update_normal(
+    model: Model, prior: MultivariateNormal, observation: PyTree, input: PyTree
+) -> tuple[PyTree, Float[Array, "d d"], Info]:
+    posterior, info = GaussianFilter(model, Taylor())._update(prior.mean, prior.cholesky, observation, input)
+    return posterior.mean, posterior.covariance, info
+
+
+def update_moments(
+    model: Model, mean: PyTree, covariance: Float[Array, "d d"], observation: PyTree, input: PyTree = None
+) -> tuple[PyTree, Float[Array, "d d"], Info]:
+    """Condition a Gaussian on one observation: the Kalman update, with the `Emission` linearised at the mean.
+
+    The covariance may be singular, and runs over the state's leaves as in `predict_moments`. Entries of the
+    observation that are NaN are skipped.
+
+    Returns:
+        The new mean and covariance, and an `Info` with the log evidence. If the observation was impossible,
+        its `failed` is set and the moments are the old ones.
+    """
+    prior = MultivariateNormal(mean, covariance)
+    return _update_normal(check_emission(model, "update_moments"), prior, observation, input)
+
+
+def backward_kernel(
     filter: GaussianFilter, state: MultivariateNormal, later_mean: PyTree, input: PyTree
 ) -> tuple[BackwardKernel, Bool[Array, ""]]:
     """The kernel of one step, and whether its prediction was finite."""
@@ -300,7 +334,7 @@ def _last_kernel(root: Float[Array, "d d"]) -> BackwardKernel:
 def backward_kernels(filter: GaussianFilter, history: MultivariateNormal, inputs: PyTree) -> BackwardKernel:
     """A kernel for each step."""
     items = rows_of(history, slice(-1)), *rows_of((history.mean, inputs), slice(1, None))
-    kernels = filter._map_steps(lambda item: _backward_kernel(filter, *item)[0], items)
+    kernels = filter._map_steps(lambda item: backward_kernel(filter, *item)[0], items)
     return concatenate([kernels, one_row(_last_kernel(history.cholesky[-1]))])
 
 
@@ -331,12 +365,12 @@ def _smooth_steadily(
         return kernel.after(BackwardKernel(jnp.zeros_like(kernel.gain), later.mean, later.cholesky))
 
     def full(later: MultivariateNormal, step: Array) -> tuple:
-        kernel, finite = _backward_kernel(filter, *around(step))
+        kernel, finite = backward_kernel(filter, *around(step))
         kernel = back(select(step == steps - 1, _last_kernel(roots[-1]), kernel), later)
         return *results(step, kernel.shift, kernel.root), finite
 
     def hold(later: MultivariateNormal, step: Array) -> tuple[Step, Array]:
-        kernel, finite = _backward_kernel(filter, *around(step))
+        kernel, finite = backward_kernel(filter, *around(step))
 
         def quick(later: MultivariateNormal, step: Array) -> tuple:
             state, later_mean, input = around(step)
@@ -361,24 +395,59 @@ def _smooth(filter: GaussianFilter, history: MultivariateNormal, inputs: PyTree)
     return plain()
 
 
-def kalman_smoother(filter: Filter, result: Result, inputs: PyTree = None) -> MultivariateNormal:
+class SmoothedNormals(MultivariateNormal):
+    """Each step's normal given all the observations. Time leads every leaf, so a step can be sliced out."""
+
+    _filter_health: Health | None
+
+    def __init__(self, normals: MultivariateNormal, filter_health: Health | None) -> None:
+        self.mean, self.cholesky, self._filter_health = normals.mean, normals.cholesky, filter_health
+
+    @property
+    def health(self) -> DrawHealth:
+        """Whether they can be believed; `health.ok` sums it up."""
+        return _normals_health(self.mean, self._filter_health, max(self.cholesky.ndim - 3, 0))
+
+    def sample(self, key: PRNGKeyArray) -> PyTree:
+        if math.prod(self.cholesky.shape[:-2]) > 1:
+            raise InputError(
+                "these normals describe each step alone; draw whole paths by "
+                "backward_simulation(key, model, result, inputs)"
+            )
+        return super().sample(key)
+
+
+@compiled
+def _normals_health(means: PyTree, filter_health: Health | None, batch_axes: int) -> DrawHealth:
+    return smoother_health(means, filter_health, batch_axes)
+
+
+def saved_normals(saved: Any) -> MultivariateNormal | None:
+    """The saved states of one run of a Kalman or Gaussian HMC filter, as normals; or None for any others."""
+    if isinstance(saved, GaussianHMCState) and saved.covariance.ndim == 3:
+        return jax.vmap(lambda state: state.normal)(saved)
+    return saved if isinstance(saved, MultivariateNormal) and saved.cholesky.ndim == 3 else None
+
+
+def kalman_smoother(filter: Filter, result: Result, inputs: PyTree = None) -> SmoothedNormals:
     """The Rauch-Tung-Striebel smoother that matches a Kalman, extended, unscented or Gaussian HMC filter.
 
     `result` comes from `run(filter, ..., save=True)`, with the same inputs. The answer has a row per step in
-    its `mean`, `sd` and `covariance`.
+    its `mean`, `sd` and `covariance`. It warns of each kind of trouble in its `health`.
+    `backward_simulation` draws whole paths from the same result.
     """
-    filter, history = innermost_filter(filter), innermost_state(getattr(result, "saved", None))
+    filter, history = innermost_filter(filter), saved_normals(innermost_state(getattr(result, "saved", None)))
     if isinstance(filter, GaussianHMCFilter):
-        if isinstance(history, GaussianHMCState) and history.covariance.ndim == 3:
-            history = jax.vmap(filter.posterior)(history)
         filter = GaussianFilter(filter.model, Taylor())
     if not isinstance(filter, GaussianFilter):
         raise InputError(
             f"kalman_smoother needs a Kalman or Gaussian HMC filter, got {type(filter).__name__}"
         )
-    if not isinstance(history, MultivariateNormal) or history.cholesky.ndim != 3:
+    if history is None:
         raise InputError(
             "kalman_smoother needs the result of run(filter, ..., save=True) on one sequence; vmap for more"
         )
     warn_of_forgotten_inputs("kalman_smoother", result, inputs)
-    return _smooth(filter, *check_sequences(history, inputs))
+    smoothed = SmoothedNormals(_smooth(filter, *check_sequences(history, inputs)), result.health)
+    warn_of_health("kalman_smoother", smoothed)
+    return smoothed

@@ -52,7 +52,7 @@ class _Mixture(eqx.Module):
         return sampled, normal.sample(key)
 
 
-class _Pair(eqx.Module):
+class Pair(eqx.Module):
     """Draws s, then z from its initial distribution, or from its transition if there is a `previous` z."""
 
     sampled: Any
@@ -83,8 +83,8 @@ class RaoBlackwellisedFilter(Filter):
     def model(self) -> Model:
         """The model of the pairs (s, z), from which to simulate."""
         return Model(
-            _Pair(self.sampled.initial, self.conditional),
-            lambda x, u: _Pair(transition(self.sampled, x[0], u), self.conditional, x[1], u),
+            Pair(self.sampled.initial, self.conditional),
+            lambda x, u: Pair(transition(self.sampled, x[0], u), self.conditional, x[1], u),
             Emission(lambda x, u: emit(self.conditional(x[0]).log_likelihood, x[1], u)),
         )
 

@@ -1,26 +1,39 @@
 """Smoothing with particles: estimates of past states that use later observations."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.pieces import map_in_pieces
 from jaxtrack.inference._checks import check_count, check_key
-from jaxtrack.inference._filter import Filter, innermost_state
+from jaxtrack.inference._draw_health import Check, warn_of_health
+from jaxtrack.inference._filter import Filter, Info, innermost_filter, innermost_state
+from jaxtrack.inference._health import Health, is_a_handful
 from jaxtrack.inference._model import Model, check_model, likelihood, map_states, transition
 from jaxtrack.inference._run import Result, check_sequences, warn_of_forgotten_inputs
-from jaxtrack.inference._tree import compiled, concatenate, one_row, rows_of, take
+from jaxtrack.inference._tree import compiled, concatenate, length, one_row, rows_of, take
 from jaxtrack.inference.distributions._basic import log_prob
+from jaxtrack.inference.distributions._linearise import Taylor
+from jaxtrack.inference.filters._grid import Cells, GridFilter, draw_grid_paths
+from jaxtrack.inference.filters._kalman import GaussianFilter, saved_normals
 from jaxtrack.inference.filters._particles import Particles
 from jaxtrack.inference.filters._resampling import resample_indices
 from jaxtrack.inference.filters.hmc._summary import ChainSamples
+from jaxtrack.inference.smoothing._normal_paths import draw_normal_paths, draw_pair_paths, holds_normals
+from jaxtrack.inference.smoothing._paths import Paths
+from jaxtrack.inference.smoothing._soundness import as_paths, at_first_step, check_ancestors, effective_count
 
 # Rows of the particles × particles table of transition densities that are held at once.
 _ROWS = 256
+# On linear models of 2 to 16 dimensions, the paths' steps had a variance 7 to 15% too large at 9 effective
+# choices, and 50% or more at 4.
+_FEWEST_CHOICES = 10.0
+_MOST_STRANDED = 0.05  # of the paths; rounding may strand a few
 
 
 def _history(name: str, result: Result, *, chains: bool) -> Particles:
@@ -40,60 +53,134 @@ def trace_back(values: PyTree, parents: Array, last: Array) -> PyTree:
     return jax.vmap(take)(values, indices)
 
 
-def _paths_first(paths: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), paths)
-
-
 def log_transitions(model: Model, previous: PyTree, state: PyTree, input: PyTree) -> Array:
     values = jax.vmap(lambda x: log_prob(transition(model, x, input), state))(previous)
     return jnp.where(jnp.isnan(values), -jnp.inf, values)
 
 
-def ancestral_paths(result: Result) -> Particles:
+@compiled
+def _ancestral_paths(history: Particles, health: Health | None) -> Paths:
+    last = jnp.arange(history.ancestors.shape[1], dtype=history.ancestors.dtype)
+    values, indices = trace_back(
+        (history.values, last[None].repeat(length(history), 0)), history.ancestors, last
+    )
+    log_weights = history.log_weights[-1]
+    merged = check_ancestors(
+        indices[:1], len(last), log_weights, "use more particles, backward_simulation or hmc_smoother"
+    )
+    return as_paths(values, health, log_weights, few_ancestors=merged)
+
+
+def ancestral_paths(result: Result) -> Paths:
     """Each final particle with its line of ancestors, as weighted paths of shape (particles, T, ...).
 
-    This is free, but the lines merge going back, so early steps rest on few distinct values.
+    This is free, but the lines merge going back, so early steps rest on few distinct values. It warns of
+    that, and of each other kind of trouble in its `health`.
     """
-    history = _history("ancestral_paths", result, chains=False)
-    last = jnp.arange(history.ancestors.shape[1], dtype=history.ancestors.dtype)
-    return Particles(
-        _paths_first(trace_back(history.values, history.ancestors, last)), history.log_weights[-1]
-    )
+    paths = _ancestral_paths(_history("ancestral_paths", result, chains=False), result.health)
+    warn_of_health("ancestral_paths", paths)
+    return paths
 
 
 @compiled
 def _simulate_back(
-    key: PRNGKeyArray, model: Model, history: Particles, inputs: PyTree, paths: int
-) -> Particles:
-    def step(later: PyTree, item: tuple) -> tuple[PyTree, PyTree]:
+    key: PRNGKeyArray,
+    model: Model,
+    history: Particles,
+    inputs: PyTree,
+    health: Health | None,
+    paths: int,
+    has_ancestors: bool,
+) -> Paths:
+    def step(later: PyTree, item: tuple) -> tuple[PyTree, tuple]:
         key, particles, input = item
 
-        def choose(key: PRNGKeyArray, state: PyTree) -> Array:
+        def choose(key: PRNGKeyArray, state: PyTree) -> tuple[Array, Array]:
             logits = particles.log_weights + log_transitions(model, particles.values, state, input)
-            return resample_indices(key, logits, 1)[0]
+            weights = jnp.exp(jax.lax.stop_gradient(logits - jnp.max(logits)))
+            return resample_indices(key, logits, 1)[0], jnp.nan_to_num(
+                weights.sum() ** 2 / jnp.sum(weights**2)
+            )
 
-        indices = map_in_pieces(choose, _ROWS, jax.random.split(key, paths), later)
+        indices, choices = map_in_pieces(choose, _ROWS, jax.random.split(key, paths), later)
         earlier = take(particles.values, indices)
-        return earlier, earlier
+        return earlier, (earlier, indices, jnp.mean(1 / jnp.maximum(choices, 1)), jnp.mean(choices == 0))
 
-    keys = jax.random.split(key, len(history.log_weights))
-    last = rows_of(history, -1).draws(keys[-1], paths)
+    keys, count = jax.random.split(key, length(history)), history.log_weights.shape[1]
+    final = resample_indices(keys[-1], history.log_weights[-1], paths)
+    last = take(rows_of(history.values, -1), final)
     items = (*rows_of((keys, history), slice(-1)), rows_of(inputs, slice(1, None)))
-    _, earlier = jax.lax.scan(step, last, items, reverse=True)
-    return Particles(_paths_first(concatenate([earlier, one_row(last)])))
+    _, (earlier, indices, repeats, stranded) = jax.lax.scan(step, last, items, reverse=True)
+    checks = {
+        "few_ancestors": check_ancestors(
+            concatenate([indices, final[None]]), count, None, "use more particles, or hmc_smoother"
+        ),
+        "unreachable": at_first_step(
+            jnp.append(stranded > _MOST_STRANDED, False),
+            "no saved state of step {} can lead to the next, as when part of the state is a copy of the "
+            "past, or the model or inputs are not the filter's; use hmc_smoother",
+        ),
+    }
+    if not has_ancestors and len(repeats):
+        # A particle always has its own ancestor to go back to. A chain's sample may have nothing near.
+        choices = 1 / jnp.mean(repeats)
+        checks["few_choices"] = Check(
+            choices < _FEWEST_CHOICES,
+            "each step back chose among only {:.1f} effective samples, too few for the dimension or for so "
+            "little process noise, so the paths are biased towards the filter's means and too rough; use "
+            "hmc_smoother",
+            choices,
+        )
+    return as_paths(concatenate([earlier, one_row(last)]), health, None, **checks)
 
 
 def backward_simulation(
-    key: PRNGKeyArray, model: Model, result: Result, inputs: PyTree = None, *, paths: int = 256
-) -> Particles:
-    """Draw whole paths, of shape (paths, T, ...), backwards through the saved particles or HMC samples.
+    key: PRNGKeyArray,
+    model: Model,
+    result: Result,
+    inputs: PyTree = None,
+    *,
+    paths: int = 256,
+    filter: Filter | None = None,
+) -> Paths:
+    """Draw whole paths, of shape (paths, T, ...), backwards through a filter's saved states.
 
-    This is the smoother of Godsill, Doucet and West (2004). It costs paths × particles transition densities a
-    step, and unlike `ancestral_paths` it stays diverse at early steps.
+    Through particles or HMC samples this is the smoother of Godsill, Doucet and West (2004). It costs paths ×
+    particles transition densities a step, and unlike `ancestral_paths` it stays diverse at early steps.
+    Through the normals of a Kalman or Gaussian HMC filter, the paths have the moments of `kalman_smoother`.
+    Through a grid's cells they are exact. It warns of each kind of trouble in their `health`.
+
+    Args:
+        key: a random key.
+        model: the filter's. For `rao_blackwellised_filter` that is `filter.model`, and the paths are pairs.
+        result: from `run(..., save=True)`, on one sequence.
+        inputs: those of the run.
+        paths: how many to draw.
+        filter: needed only for a `grid_filter`, whose result does not hold its cells.
     """
     warn_of_forgotten_inputs("backward_simulation", result, inputs)
-    history, inputs = check_sequences(_history("backward_simulation", result, chains=True), inputs)
-    return _simulate_back(check_key(key), check_model(model), history, inputs, check_count("paths", paths))
+    key, model, paths = check_key(key), check_model(model), check_count("paths", paths)
+    saved, health = innermost_state(getattr(result, "saved", None)), getattr(result, "health", None)
+    if (normals := saved_normals(saved)) is not None:
+        gaussian = GaussianFilter(model, getattr(result, "_linearise", None) or Taylor())
+        drawn = draw_normal_paths(key, gaussian, *check_sequences(normals, inputs), health, paths)
+    elif isinstance(saved, Cells):
+        if not isinstance(grid := innermost_filter(filter), GridFilter):
+            raise InputError("backward_simulation on a grid needs filter=, the grid_filter of the run")
+        drawn = draw_grid_paths(key, grid, *check_sequences(saved, inputs), health, paths)
+    elif isinstance(saved, Particles | ChainSamples):
+        history, inputs = check_sequences(_history("backward_simulation", result, chains=True), inputs)
+        if holds_normals(history):
+            drawn = draw_pair_paths(key, model, history, inputs, health, paths)
+        else:
+            drawn = _simulate_back(key, model, history, inputs, health, paths, isinstance(saved, Particles))
+    else:
+        raise InputError(
+            "backward_simulation needs the result of run(..., save=True) with a particle, HMC, Kalman or "
+            "grid filter, on one sequence; for an ensemble filter use ensemble_smoother"
+        )
+    warn_of_health("backward_simulation", drawn)
+    return drawn
 
 
 @compiled
@@ -135,15 +222,34 @@ def most_probable_path(model: Model, result: Result, observations: PyTree, input
 
 
 class LagState(eqx.Module):
-    """The inner filter's particles, and each one's latest states, of shape (particles, lag + 1, ...)."""
+    """The inner filter's particles, and each one's latest states, of shape (particles, lag + 1, ...).
+
+    `origins` holds the index that each of those states had among the particles of its own step.
+    """
 
     particles: Particles
     window: PyTree
+    origins: Int[Array, "particles window"]
+
+
+def _numbered(particles: Particles) -> tuple[PyTree, Int[Array, " particles"]]:
+    return particles.values, jnp.arange(len(particles.log_weights), dtype=jnp.int32)
 
 
 class FixedLagSmoother(Filter):
     filter: Filter
     lag: int = eqx.field(static=True)
+
+    @property
+    def _unsmoothed(self) -> Filter:
+        return self.filter
+
+    def _judged(self, state: LagState, info: Any) -> tuple[LagState, Any]:
+        if not isinstance(info, Info) or not self.lag:
+            return state, info
+        count = len(state.origins)
+        effective = effective_count(state.origins[:, 0], count, state.particles.log_weights)
+        return state, dataclasses.replace(info, merged=is_a_handful(effective, count))
 
     @compiled
     def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[LagState, Any]:
@@ -157,20 +263,20 @@ class FixedLagSmoother(Filter):
             raise InputError(
                 f"fixed_lag_smoother needs a filter of Particles, got {type(particles).__name__}"
             )
-        window = jax.tree.map(lambda leaf: leaf[:, None].repeat(self.lag + 1, axis=1), particles.values)
-        return LagState(particles, window), info
+        windows = jax.tree.map(lambda leaf: leaf[:, None].repeat(self.lag + 1, axis=1), _numbered(particles))
+        return self._judged(LagState(particles, *windows), info)
 
     @compiled
     def step(
         self, key: PRNGKeyArray, state: LagState, observation: PyTree, input: PyTree = None
     ) -> tuple[LagState, Any]:
         particles, info = self.filter.step(key, state.particles, observation, input)
-        window = jax.tree.map(
+        windows = jax.tree.map(
             lambda old, new: jnp.concatenate([old[particles.ancestors, 1:], new[:, None]], axis=1),
-            state.window,
-            particles.values,
+            (state.window, state.origins),
+            _numbered(particles),
         )
-        return LagState(particles, window), info
+        return self._judged(LagState(particles, *windows), info)
 
     def posterior(self, state: LagState) -> Any:
         oldest = jax.tree.map(lambda leaf: leaf[:, 0], state.window)
@@ -181,6 +287,7 @@ def fixed_lag_smoother(filter: Filter, lag: int) -> FixedLagSmoother:
     """A particle filter that reports, at step t, the state at max(t − lag, 0) given all it has seen.
 
     It works online, in memory that does not grow. The last `lag` states are in the final state's `window`.
+    `health.merged` marks the steps at which few distinct ancestors are left at the lag.
     """
     if not isinstance(filter, Filter):
         raise InputError(f"fixed_lag_smoother needs a particle filter, got {type(filter).__name__}")
