@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from jaxtrack._errors import InputError
 from jaxtrack.inference._checks import call, check_callable, check_count, check_key, is_traced
 from jaxtrack.inference._failures import with_failures_explained
-from jaxtrack.inference._filter import Filter, innermost_filter
+from jaxtrack.inference._filter import Filter, Info, innermost_filter
 from jaxtrack.inference._health import (
     PROBLEMS,
     Health,
@@ -105,6 +105,16 @@ def _for_smoothers(filter: Filter, data: tuple, save: Callable | None) -> dict[s
     return {"_had_inputs": data[1] is not None, "_linearise": linearise}
 
 
+def _with_flags_of(rows: tuple, others: tuple) -> tuple:
+    """An `Info` that a filter builds by hand need not list the flags that the library's steps raise."""
+    mean, sd, info, saved = rows
+    if not (isinstance(info, Info) and isinstance(others[2], Info)):
+        return rows
+    theirs = (name for name in PROBLEMS if getattr(others[2], name, None) is not None)
+    lacking = {name: jnp.zeros(length(mean), bool) for name in theirs if getattr(info, name) is None}
+    return mean, sd, dataclasses.replace(info, **lacking), saved
+
+
 def _has_small_model(filter: Any, key: PRNGKeyArray, data: tuple, *_: Any) -> bool:
     return hasattr(filter, "_has_small_model") and filter._has_small_model(*rows_of(data, 0), predicts=True)
 
@@ -135,6 +145,7 @@ def _scan(
         state, info = filter.init(keys[0], *rows_of(data, 0))
         first = one_row(row(state, info))
         state, rest = steps(state, *rows_of((keys, data), slice(1, None)))
+        first, rest = _with_flags_of(first, rest), _with_flags_of(rest, first)
         if not same_structure(first, rest):
             raise InputError(
                 f"init and step must report the same fields, got {describe(first[2])} and {describe(rest[2])}"

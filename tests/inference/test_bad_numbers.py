@@ -49,7 +49,17 @@ def spiked(x, y):
 
 
 @pytest.mark.parametrize(
-    "name", ["grid", "resample-move", "annealed", "swarm", pytest.param("hmc", marks=pytest.mark.slow)]
+    "name",
+    [
+        "grid",
+        "particle",
+        "auxiliary",
+        "quasi-monte-carlo",
+        "resample-move",
+        "annealed",
+        "swarm",
+        pytest.param("hmc", marks=pytest.mark.slow),
+    ],
 )
 def test_a_log_likelihood_of_plus_infinity_is_flagged(name):
     model = jt.Model(jt.Normal(jnp.zeros(2), 1.0), jt.Brownian(0.5), spiked)
@@ -89,3 +99,19 @@ def test_a_gradient_of_nan_is_named(name):
         fits = 0.1 + np.nansum(np.exp(-((y[..., None] - grid) ** 2)), axis=1)
         exact = on_grid(grid, norm.pdf(grid), norm.pdf(grid[:, None], grid, 0.3), fits)
         np.testing.assert_allclose([*result.mean, result.log_evidence], [*exact.mean, exact[2]], atol=0.01)
+
+
+def test_an_info_built_by_hand_need_not_list_the_flags():
+    model = jt.Model(jt.Normal(jnp.zeros(2), 1.0), jt.Brownian(0.5), spiked)
+
+    class Own(jt.Filter):
+        def init(self, key, observation, input=None):
+            particles = jt.initial_particles(key, model, 200)
+            return particles, jt.Info(jnp.zeros(()), failed=jnp.array(False), ess=particles.ess)
+
+        def step(self, key, state, observation, input=None):
+            return jt.reweight(model, jt.predict(key, model, state), observation)
+
+    with pytest.warns(RuntimeWarning):
+        infinite = jt.run(Own(), KEY, jnp.zeros(2)).health.infinite
+    assert infinite.tolist() == [False, True]

@@ -133,7 +133,8 @@ class ParticleFilter(Filter):
     def _weigh(
         self, state: Particles, corrections: Array, observation: PyTree, input: PyTree
     ) -> tuple[Particles, Info]:
-        log_likelihoods = map_states(self.model, likelihood(self.model, observation, input), state.values)
+        log_likelihood = likelihood(self.model, observation, input, keep_infinite=True)
+        log_likelihoods = map_states(self.model, log_likelihood, state.values)
         if corrections.ndim:
             # Folded in first, the corrections survive a step whose observation is impossible.
             state, first = add_log_weights(state, corrections)

@@ -206,7 +206,8 @@ def predict(
 def add_log_weights(particles: Particles, increments: Float[Array, " n"]) -> tuple[Particles, Info]:
     """Multiply the weights by `exp(increments)` and normalise them.
 
-    NaN counts as impossible. If no weight would remain, the old weights stay and `info.failed` is set.
+    NaN counts as impossible, and so does +∞, which sets `info.infinite`. If no weight would remain, the old
+    weights stay and `info.failed` is set.
     """
     log_weights = particles.log_weights + increments
     log_weights = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
@@ -217,7 +218,8 @@ def add_log_weights(particles: Particles, increments: Float[Array, " n"]) -> tup
     log_total = jnp.log(jnp.sum(jnp.exp(shifted)))
     stage = jnp.where(particles._stage == _Stage.PREDICTED.value, _Stage.WEIGHED.value, particles._stage)
     particles = Particles(particles.values, shifted - log_total, particles.ancestors, _stage=stage)
-    return particles, Info(log_evidence=top + log_total, failed=failed, ess=particles.ess)
+    infinite = jnp.any(increments == jnp.inf)
+    return particles, Info(log_evidence=top + log_total, failed=failed, ess=particles.ess, infinite=infinite)
 
 
 def reweight(
@@ -225,7 +227,8 @@ def reweight(
 ) -> tuple[Particles, Info]:
     """Weight the particles by the likelihood. The info holds the log evidence and effective sample size."""
     return add_log_weights(
-        particles, map_states(model, likelihood(model, observation, input), particles.values)
+        particles,
+        map_states(model, likelihood(model, observation, input, keep_infinite=True), particles.values),
     )
 
 
