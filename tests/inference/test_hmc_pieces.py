@@ -131,6 +131,27 @@ def test_harmonic_steps_are_exact_for_a_normal_and_reversible_for_all():
     assert error > 1e-3 and gap < 1e-5
 
 
+def test_steps_about_a_centre_are_exact_for_its_normal_reversible_and_accurate_near_it():
+    scale, momentum = jnp.array([0.5, 2.0]), jnp.array([0.7, -1.1])
+
+    @quickly
+    def there_and_back(skew, steps, centre):
+        def log_density(x):
+            return -0.5 * jnp.sum(((x - 3) / scale) ** 2) - skew * jnp.sum(((x - 3) / scale) ** 3)
+
+        start, options = jt.Chain.at(log_density, jnp.array([2.5, 3.5])), (1.5 / steps, steps, scale)
+        end, final = jt.leapfrog(log_density, start, momentum, *options, centre=centre)
+        back, _ = jt.leapfrog(log_density, end, -final, *options, centre=centre)
+        error = end.log_density - start.log_density - 0.5 * (final @ final - momentum @ momentum)
+        return jnp.abs(error), jnp.abs(back.position - start.position).max()
+
+    for steps in 1, 2, 3, 4, 5, 6, 15:
+        assert max(there_and_back(0.0, steps, 3.0)) < 1e-5 and there_and_back(0.1, steps, 3.0)[1] < 1e-5
+    assert there_and_back(0.02, 3, 3.0)[0] < 0.05 * there_and_back(0.02, 3, None)[0]
+    with pytest.raises(jt.InputError, match="matrix as the scale"):
+        jt.hmc_move(KEY, jnp.sum, jt.Chain.unevaluated(momentum), 0.1, 3, jnp.eye(2), centre=0.0)
+
+
 def test_the_chains_keys_are_those_of_jax():
     for key in KEY, jax.random.key(1, impl="rbg"):
         assert jnp.all(_random.split(key, 3) == jax.random.split(key, 3))

@@ -11,6 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxtrack._errors import InputError
@@ -20,6 +21,15 @@ from jaxtrack.inference.distributions import _random as _random
 DIVERGENCE = 1000.0
 # The share by which the first and last harmonic steps are shorter. Set on the marker posterior.
 _TAPER = 0.2
+# The gaps between the nodes of Lobatto's rules of one, two and three steps, and the nodes' weights, in steps.
+_INNER = 3 / 5**0.5
+_GAPS = np.array([[1, 0, 0], [1, 1, 0], [(3 - _INNER) / 2, _INNER, (3 - _INNER) / 2]], np.float32)
+_WEIGHTS = np.array(
+    [[1 / 2, 1 / 2, 0, 0], [1 / 3, 4 / 3, 1 / 3, 0], [1 / 4, 5 / 4, 5 / 4, 1 / 4]], np.float32
+)
+MOST_GROUPED_STEPS = (
+    12  # More are needed only by a stiff or kinked density, for which even steps are stabler.
+)
 
 
 class Chain(eqx.Module):
@@ -110,6 +120,39 @@ def integrate(
     return jax.lax.fori_loop(0, steps, one_step, (chain, momentum, apply_scale(scale.T, chain.gradient)))[:2]
 
 
+def _integrate_about(
+    centre: ArrayLike,
+    evaluate: Callable[[Array], Chain],
+    chain: Chain,
+    momentum: Array,
+    step_size: ArrayLike,
+    steps: Array,
+    scale: Array,
+) -> tuple[Chain, Array]:
+    """Exact rotations under a normal density, between kicks from what the true one adds to it.
+
+    To first order in that, the energy's error is a quadrature's, of the work that it does. So the kicks fall
+    at Lobatto's nodes, in groups of three steps or two (Laskar and Robutel, 2001).
+    """
+    group = jnp.where(steps > MOST_GROUPED_STEPS, 1, jnp.where(steps % 3 == 0, 3, 2 - steps % 2))
+    gaps, weights = (step_size * jnp.asarray(table)[group - 1] for table in (_GAPS, _WEIGHTS))
+    # A single step's kicks are exact for a constant force, and inside a group two steps share a node.
+    weights = jnp.where(group == 1, jnp.tan(weights), weights / (1 + (jnp.arange(4) % group > 0)))
+    inverse = jnp.where(scale == 0, 0, 1 / scale)
+
+    def one_step(index: Array, carry: tuple[Chain, Array]) -> tuple[Chain, Array]:
+        (chain, momentum), place = carry, index % group
+        white, cos, sin = inverse * (chain.position - centre), jnp.cos(gaps[place]), jnp.sin(gaps[place])
+        momentum += weights[place] * (scale * chain.gradient + white)
+        chain = evaluate(chain.position + scale * ((cos - 1) * white + sin * momentum))
+        force = scale * chain.gradient + inverse * (chain.position - centre)
+        return chain, jnp.where(scale == 0, momentum, cos * momentum - sin * white) + weights[
+            place + 1
+        ] * force
+
+    return jax.lax.fori_loop(0, steps, one_step, (chain, momentum))
+
+
 def metropolis(uniform: Array, log_ratio: Array) -> tuple[Array, Array]:
     """The probability of acceptance, and the decision. NaN is rejected."""
     probability = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
@@ -129,6 +172,12 @@ def transition_chain(
 ) -> tuple[Chain, MoveInfo, Array]:
     """The chain after one trajectory, and its momentum, which a rejection reverses."""
     proposal, final = integrate(evaluate, chain, momentum, step_size, steps, scale, tempering, harmonic)
+    return _judge(uniform, chain, momentum, proposal, final)
+
+
+def _judge(
+    uniform: Array, chain: Chain, momentum: Array, proposal: Chain, final: Array
+) -> tuple[Chain, MoveInfo, Array]:
     log_ratio = proposal.log_density - chain.log_density + 0.5 * jnp.sum(momentum**2 - final**2)
     probability, accepted = metropolis(uniform, log_ratio)
     chain, momentum = select(accepted, (proposal, final), (chain, -momentum))
@@ -145,6 +194,7 @@ def leapfrog(
     *,
     tempering: ArrayLike | None = None,
     has_aux: bool = False,
+    centre: ArrayLike | None = None,
 ) -> tuple[Chain, Float[Array, " d"]]:
     """Simulate Hamiltonian dynamics: (13) to (15) of Choo and Fleet (2001), at one gradient a step.
 
@@ -157,12 +207,19 @@ def leapfrog(
         scale: the metric, as a scalar, standard deviations, or a square root of a covariance.
         tempering: γ of Fleet, Luo and Poon's poster. The step grows by this factor up to the middle of the
             trajectory and shrinks again, symmetrically, so the trajectory stays reversible.
+        centre: the mean of a normal with sds `scale` that is near the density. The motion under that is then
+            exact, and a few steps span a quarter period, π/2, in thousands of dimensions.
     """
 
     def evaluate(position: Array) -> Chain:
         return Chain.at(log_density, position, has_aux=has_aux)
 
-    return integrate(evaluate, chain, momentum, step_size, steps, scale, tempering)
+    if centre is None:
+        return integrate(evaluate, chain, momentum, step_size, steps, scale, tempering)
+    scale = check_scale(scale, len(chain.position))
+    if tempering is not None or scale.ndim == 2:
+        raise InputError("a centre cannot be combined with tempering, or with a matrix as the scale")
+    return _integrate_about(centre, evaluate, chain, momentum, step_size, jnp.asarray(steps), scale)
 
 
 def hmc_move(
@@ -175,12 +232,20 @@ def hmc_move(
     *,
     tempering: ArrayLike | None = None,
     has_aux: bool = False,
+    centre: ArrayLike | None = None,
 ) -> tuple[Chain, MoveInfo]:
     """Draw a momentum, run `leapfrog`, and accept or reject: a move that leaves the density invariant."""
-
-    def evaluate(position: Array) -> Chain:
-        return Chain.at(log_density, position, has_aux=has_aux)
-
     uniforms = _random.uniform(key, (len(chain.position) + 1,))
     momentum = _random.to_normal(uniforms[1:]).astype(chain.position.dtype)
-    return transition_chain(momentum, uniforms[0], evaluate, chain, step_size, steps, scale, tempering)[:2]
+    end = leapfrog(
+        log_density,
+        chain,
+        momentum,
+        step_size,
+        steps,
+        scale,
+        tempering=tempering,
+        has_aux=has_aux,
+        centre=centre,
+    )
+    return _judge(uniforms[0], chain, momentum, *end)[:2]
