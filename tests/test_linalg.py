@@ -155,3 +155,21 @@ def test_pieces_trace_the_function_once(count):
     found = map_in_pieces(function, 4, keys, {"x": jnp.arange(count, dtype=jnp.uint32)})
     assert len(traces) == 1
     np.testing.assert_array_equal(found["noisy"], jax.vmap(function)(keys, {"x": np.arange(count)})["noisy"])
+
+
+@pytest.mark.parametrize("size", [1, 3, 7])
+def test_an_inverse_root_is_triangular_and_nan_unless_the_matrix_is_positive(size):
+    a = np.random.default_rng(0).normal(size=(size, size))
+    matrix, inverse_root = np.float32(a @ a.T + np.eye(size)), jax.jit(_linalg.inverse_root)
+    np.testing.assert_allclose(inverse_root(matrix), np.linalg.inv(np.linalg.cholesky(matrix)).T, atol=1e-5)
+    assert np.isnan(inverse_root(-matrix)).any()
+
+
+def test_absolute_keeps_a_positive_matrix_in_any_units_and_flips_the_rest():
+    units, absolute = np.outer([1e-4, 1, 1e4], [1e-4, 1, 1e4]), jax.jit(_linalg.absolute)
+    matrix = np.array([[2.0, 1, 0], [1, 3, -1], [0, -1, 2]])
+    for sign in 1, -1:
+        np.testing.assert_allclose(absolute(np.float32(sign * matrix * units)) / units, matrix, atol=1e-5)
+    assert np.linalg.eigvalsh(absolute(np.float32(matrix - 2.5 * np.eye(3)))).min() > 0
+    change = jnp.asarray(matrix, float)  # Its derivative is finite where eigenvalues repeat.
+    np.testing.assert_allclose(jax.jvp(absolute, (jnp.eye(3),), (change,))[1], change, atol=1e-5)

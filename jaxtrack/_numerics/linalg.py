@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
@@ -20,6 +21,8 @@ from jaxtrack._numerics.pieces import anywhere_in_batch, map_in_pieces
 from jaxtrack._numerics.xla import unsplit_batch
 
 _LOST_PIVOT_ROUNDING_STEPS = 64  # of its row's length: a smaller pivot may be nothing but rounding
+_MOST_ROWS_BY_HAND = 4  # up to which plain arithmetic is quicker than a call to LAPACK
+_TINY = 1e-30
 _matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 
@@ -180,6 +183,48 @@ def triangularise(factor: Float[Array, "n k"]) -> Float[Array, "n n"]:
 def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """Rising eigenvalues, and eigenvectors as columns. It only tunes samplers, and passes no derivative."""
     return _guarded(lambda whole: tuple(jnp.linalg.eigh(whole)), 30)(jax.lax.stop_gradient(matrix))
+
+
+def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The upper-triangular R with R Rᵀ = matrix⁻¹, or NaN if the matrix is not positive definite."""
+    if len(matrix) > _MOST_ROWS_BY_HAND:
+        return solve_triangular(cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)).T
+    root = jnp.eye(len(matrix), dtype=matrix.dtype)
+    for index, own in enumerate(np.eye(len(matrix), dtype=bool)):  # Gram-Schmidt, under this inner product
+        pivot = jax.lax.rsqrt(matrix[index, index])
+        overlaps = jnp.where(np.arange(len(own)) > index, matrix[index] * pivot, 0)
+        unit = root[:, index] * pivot
+        root = jnp.where(own[None], unit[:, None], root - unit[:, None] * overlaps[None])
+        matrix = matrix - overlaps[:, None] * overlaps[None]
+    return root
+
+
+def _flip(matrix: Array) -> Array:
+    values, vectors = eigh(matrix)
+    return _matmul(vectors * jnp.abs(values)[None], vectors.T)
+
+
+def _flip_change(matrix: Array, _: Array, change: Array) -> Array:
+    """By divided differences (Daleckii and Krein, 1965), which stay finite where eigenvalues repeat."""
+    values, vectors = eigh(matrix)
+    sizes = jnp.abs(values)[:, None] + jnp.abs(values)[None]
+    slopes = jnp.where(sizes > 0, (values[:, None] + values[None]) / sizes, 1)
+    return _matmul(_matmul(vectors, slopes * _matmul(_matmul(vectors.T, change), vectors)), vectors.T)
+
+
+_flipped = with_derivative("absolute", _flip, _flip_change)
+
+
+def absolute(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A symmetric matrix with its negative eigenvalues made positive, in units that balance its rows."""
+    if len(matrix) == 1:
+        return jnp.abs(matrix)
+    sizes = jnp.abs(jnp.diag(matrix))
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    # A small diagonal entry beside a large cross term is no guide to the unit.
+    sizes = jnp.sqrt(jnp.max(matrix**2 / jnp.maximum(sizes[None], jnp.abs(matrix)), axis=1) + _TINY)
+    units = sizes[:, None] * sizes[None]
+    return units * _flipped(matrix / units)
 
 
 def _invert(matrix: Array) -> Array:

@@ -88,6 +88,8 @@ from jaxtrack.inference.mcmc._moves import (
     RandomWalkMove,
     move,
 )
+from jaxtrack.inference.smoothing._hmc import HMCPaths, hmc_smoother
+from jaxtrack.inference.smoothing._laplace import LaplacePaths, laplace_smoother
 from jaxtrack.inference.smoothing._particle import (
     ancestral_paths,
     backward_simulation,
@@ -125,10 +127,12 @@ __all__ = [
     "Forecast",
     "GridFilter",
     "HMCMove",
+    "HMCPaths",
     "Health",
     "Info",
     "Joint",
     "KeepSamples",
+    "LaplacePaths",
     "LinearGaussianFit",
     "MALAMove",
     "Mixture",
@@ -173,11 +177,13 @@ __all__ = [
     "grid_viterbi",
     "hmc_filter",
     "hmc_move",
+    "hmc_smoother",
     "inefficiency_factor",
     "initial_particles",
     "iterated_filtering",
     "kalman_filter",
     "kalman_smoother",
+    "laplace_smoother",
     "leapfrog",
     "linear_gaussian_model",
     "map_filter",

@@ -56,6 +56,13 @@ if __name__ == "__main__":
             error = np.asarray(filter.sd(alone)) * np.sqrt(2 / alone.ess)
             assert np.all(np.abs(np.subtract(filter.mean(state), filter.mean(alone))) < 5 * error)
 
+        alone, split = (
+            jt.hmc_smoother(model, KEY, OBSERVATIONS, INPUTS, draws=512, starts=1, mesh=where)
+            for where in (None, mesh)
+        )
+        assert_split(split.values)
+        np.testing.assert_allclose(split.values, alone.values, atol=1e-3)
+
         sequences, kalman = np.linspace(-1, 1, 8)[:, None, None] * OBSERVATIONS, jt.kalman_filter(model)
         batch = jt.run_batch(kalman, KEY, sequences, np.stack([INPUTS] * 8), mesh=mesh)
         assert_split(batch.mean)

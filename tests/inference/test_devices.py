@@ -1,5 +1,6 @@
 """What can be shown without an accelerator: lowering for one, and sharding over simulated devices."""
 
+import functools
 import os
 import re
 import socket
@@ -18,18 +19,36 @@ from tests.inference._exact import INPUTS, KEY, OBSERVATIONS, linear_model
 from tests.inference._filters import FILTERS
 
 
-@pytest.mark.parametrize("name", FILTERS)
-def test_lowers_for_cuda_and_tpu(name):
-    filter = FILTERS[name](linear_model())
-
+def assert_lowers(function):
     def whole_run(key, observations, inputs):
-        return jax.tree.leaves(jt.run(filter, key, observations, inputs))
+        return jax.tree.leaves(function(key, observations, inputs))
 
     exported = jax.export.export(jax.jit(whole_run), platforms=("cuda", "tpu"))(KEY, OBSERVATIONS, INPUTS)
     text = exported.mlir_module()
     assert not re.search(r"[<x]f64>|custom_call @\w*callback", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_lowers_for_cuda_and_tpu(name):
+    assert_lowers(functools.partial(jt.run, FILTERS[name](linear_model())))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("smoother", [jt.laplace_smoother, jt.hmc_smoother])
+def test_a_path_smoother_lowers_takes_float64_and_cannot_hang_a_cpu(smoother):
+    assert_lowers(functools.partial(smoother, linear_model()))
+
+    def make(log_sd):
+        return jt.Model(
+            jt.Normal(jnp.zeros(24), 1.0), jt.Brownian(jnp.exp(log_sd)), lambda x, y: -((x @ y) ** 4)
+        )
+
+    with jax.enable_x64():
+        paths = jax.jit(jax.vmap(lambda y: smoother(make, KEY, y, prior=jt.Normal(0.0, 1.0)).values))
+        lowered = paths.lower(np.zeros((16, 64, 24)))
+    assert lowered.out_info.dtype == np.float64 and not split_batches(lowered)
 
 
 @pytest.mark.parametrize("name", FILTERS)

@@ -35,10 +35,11 @@ class Bounds(eqx.Module):
         """A logit between two bounds, a logarithm beside one, and otherwise the value itself."""
         below, above, low, high = self._finite()
 
-        def log_gap(gap: Array, bound: Array) -> Array:
-            return jnp.log(jnp.maximum(gap, _NEAREST + jnp.finfo(x.dtype).eps / 2 * jnp.abs(bound)))
+        def log_gap(exists: Array, gap: Array, bound: Array) -> Array:
+            nearest = _NEAREST + jnp.finfo(x.dtype).eps / 2 * jnp.abs(bound)
+            return jnp.log(jnp.where(exists, jnp.maximum(gap, nearest), 1))
 
-        free = jnp.where(below, log_gap(x - low, low), 0) - jnp.where(above, log_gap(high - x, high), 0)
+        free = log_gap(below, x - low, low) - log_gap(above, high - x, high)
         return jnp.where(below | above, free, x)
 
     def constrain(self, free: Float[Array, " d"]) -> Float[Array, " d"]:

@@ -30,7 +30,7 @@ from jaxtrack.inference.distributions._basic import (
 from jaxtrack.inference.distributions._gradients import draw_from_mixture, score_choice
 from jaxtrack.inference.distributions._mixture import Mixture
 from jaxtrack.inference.distributions._numpyro import is_numpyro
-from jaxtrack.inference.distributions._standardise import _FEWEST_ROUNDING_STEPS, _Affine, _affine
+from jaxtrack.inference.distributions._standardise import _FEWEST_ROUNDING_STEPS, Affine, affine_form
 from jaxtrack.inference.distributions._transitions import Shifted
 
 # Of the particles' sd. The score of less noise than this has over 10,000 times the variance of the cloud's.
@@ -42,7 +42,7 @@ _PROBE_STREAM = 2**31 - 1  # folded into a key; `sample` is unlikely to use the 
 Scored = tuple[PyTree, Float[Array, ""]]
 
 
-def _hold_affine(affine: _Affine, value: PyTree, spread: PyTree) -> Scored:
+def _hold_affine(affine: Affine, value: PyTree, spread: PyTree) -> Scored:
     x, location, pivots = flatten(value), flatten(affine.location), affine.pivots
     resolved = pivots > _FEWEST_ROUNDING_STEPS * jnp.finfo(x.dtype).eps * jnp.abs(location)
     held, fixed = resolved & (pivots > _LEAST_NOISE * flatten(spread)), stop_gradient(x)
@@ -149,7 +149,7 @@ def hold_draw(key: PRNGKeyArray, distribution: Any, value: PyTree, spread: PyTre
         return distribution.constrain(head)[0], score
     if type(distribution) is Beta:
         return _hold_beta(distribution, value, spread)
-    if (affine := _affine(distribution)) is not None:
+    if (affine := affine_form(distribution)) is not None:
         return _hold_affine(affine, value, spread)
     if (scored := score_choice(key, distribution, value)) is not None:
         return scored

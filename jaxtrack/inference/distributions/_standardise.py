@@ -28,7 +28,7 @@ _FEWEST_ROUNDING_STEPS = 1000
 _LOCATION_SCALE = ("Normal", "StudentT", "Laplace", "Cauchy", "Logistic", "Gumbel")
 
 
-class _Affine(NamedTuple):
+class Affine(NamedTuple):
     """state = location + scale × unit, where `scale` is a vector or a lower-triangular matrix."""
 
     location: PyTree
@@ -52,21 +52,21 @@ class _Affine(NamedTuple):
         return solve_triangular(self.scale + jnp.diag(exact), gap)
 
 
-def _affine(distribution: Any) -> _Affine | None:
+def affine_form(distribution: Any) -> Affine | None:
     if type(distribution) is Normal:
-        return _Affine(distribution.mean, flatten(distribution.sd))
+        return Affine(distribution.mean, flatten(distribution.sd))
     if type(distribution) is MultivariateNormal:
-        return _Affine(distribution.mean, distribution.cholesky)
+        return Affine(distribution.mean, distribution.cholesky)
     parts = independent_parts(distribution)
     if is_numpyro(parts, "MultivariateNormal"):
-        return _Affine(
+        return Affine(
             jnp.asarray(distribution.mean, float), jnp.asarray(correlated_root(distribution), float)
         )
     if is_numpyro(parts) and type(parts).__name__ in _LOCATION_SCALE:
         shape, unit = distribution.shape(), copy.copy(parts)
         location, scale = (jnp.broadcast_to(jnp.asarray(x, float), shape) for x in (parts.loc, parts.scale))
         unit.loc, unit.scale = jnp.zeros(jnp.shape(parts.loc)), jnp.ones(jnp.shape(parts.scale))
-        return _Affine(location, scale.ravel(), unit.expand(shape))
+        return Affine(location, scale.ravel(), unit.expand(shape))
     return None
 
 
@@ -88,7 +88,7 @@ def draw_free(key: PRNGKeyArray, distribution: Any) -> FreeDraw:
     if type(distribution) is Shifted:
         head = draw_free(key, distribution.head)
         return head._replace(state=distribution.constrain(head.state)[0])
-    if (affine := _affine(distribution)) is None:
+    if (affine := affine_form(distribution)) is None:
         state = jax.tree.map(jnp.asarray, distribution.sample(key))
         free = unconstrain(distribution, state)
         return FreeDraw(state, free, free, jnp.array(False))
@@ -111,7 +111,7 @@ def free_log_density(
     if type(distribution) is Shifted:
         value, head = free_log_density(distribution.head, free, standardised)
         return value, distribution.constrain(head)[0]
-    if (affine := _affine(distribution)) is None:
+    if (affine := affine_form(distribution)) is None:
         state, log_jacobian = constrain(distribution, free)
         return log_prob(distribution, state) + log_jacobian, state
     vector, is_unit = flatten(free), standardised | (affine.pivots == 0)
@@ -142,7 +142,7 @@ def draw_from_uniforms(
     if type(distribution) is Shifted:
         head, score = draw_from_uniforms(distribution.head, uniforms[: distribution.head.mean.size], key)
         return distribution.constrain(head)[0], score
-    affine = _affine(distribution)
+    affine = affine_form(distribution)
     # NumPyro has no inverse CDF of its own for Student's t.
     if affine is None or is_numpyro(independent_parts(distribution), "StudentT"):
         return draw_with_score(key, distribution)

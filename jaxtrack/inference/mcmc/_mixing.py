@@ -13,21 +13,30 @@ _MOST_RHAT, _FEWEST_EFFECTIVE = 1.1, 100.0
 _ROUNDING_STEPS = 16  # A component whose sd is fewer is a constant.
 
 
-def _pieces(draws: Float[Array, "chains draws d"], count: int) -> Float[Array, "pieces draws d"]:
-    """Each chain cut into this many."""
+def _piece_moments(draws: Float[Array, "chains draws d"], pieces: int) -> Float[Array, "2 chains pieces d"]:
+    """The mean and mean square of each piece of each chain, about the first draw. Nothing large is copied."""
     chains, length, size = draws.shape
-    count = min(count, length)
-    return draws[:, length % count :].reshape(chains * count, length // count, size)
+    skipped, each = length % pieces, length // pieces
+
+    def add(index: Array, sums: Array) -> Array:
+        rows = (
+            jnp.take(draws, skipped + index + each * jnp.arange(pieces), axis=1, mode="clip") - draws[:1, :1]
+        )
+        return sums + jnp.stack([rows, rows**2])
+
+    return jax.lax.fori_loop(0, each, add, jnp.zeros((2, chains, pieces, size), draws.dtype)) / each
 
 
 def _worst(leaf: Array) -> tuple[Array, Array]:
     draws = as_float(leaf).reshape(*leaf.shape[:2], -1)
+    (chains, length, size), halves = draws.shape, min(draws.shape[1], 2)
     rounding = _ROUNDING_STEPS * jnp.finfo(draws.dtype).eps * jnp.abs(draws[0, 0])
-    draws = draws - draws[:1, :1]
-    variance, halves = draws.var(axis=(0, 1)), _pieces(draws, 2)
-    means = _pieces(draws, -(-_BATCHES // len(draws))).mean(axis=1)
-    ess = jnp.minimum(max(len(means) - 1, 1) * variance / means.var(axis=0), leaf.shape[0] * leaf.shape[1])
-    rhat = jnp.sqrt(1 + halves.mean(axis=1).var(axis=0, ddof=1) / halves.var(axis=1).mean(axis=0))
+    moments = _piece_moments(draws, halves * min(-(-_BATCHES // (halves * chains)), length // halves))
+    means, squares = moments.reshape(2, -1, size)
+    variance = squares.mean(axis=0) - means.mean(axis=0) ** 2
+    ess = jnp.minimum(max(len(means) - 1, 1) * variance / means.var(axis=0), chains * length)
+    means, squares = moments.reshape(2, chains * halves, -1, size).mean(axis=2)
+    rhat = jnp.sqrt(1 + means.var(axis=0, ddof=1) / jnp.maximum(squares - means**2, 0).mean(axis=0))
     moves = ~(variance <= rounding**2)
     return jnp.max(rhat, where=moves, initial=1.0), jnp.min(ess, where=moves, initial=jnp.inf)
 

@@ -1,5 +1,7 @@
 """Draws of whole paths, as every smoother that samples gives them."""
 
+from typing import Any
+
 from jaxtyping import Array, Float, PyTree
 
 from jaxtrack.inference._draw_health import DrawHealth
@@ -20,3 +22,14 @@ class Paths(Particles):
     ) -> None:
         super().__init__(values, log_weights)
         self.health = health
+
+
+class PathsWithParameters(Paths):
+    """`parameters` go with each draw, or are None. A subclass's fields are given by name."""
+
+    parameters: PyTree
+
+    def __init__(self, values: PyTree, *, health: DrawHealth, **fields: Any) -> None:
+        super().__init__(values, health=health)
+        for name, value in fields.items():
+            setattr(self, name, value)
