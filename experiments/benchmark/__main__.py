@@ -11,7 +11,19 @@ from experiments._report import Options, command, table
 from experiments.benchmark._harness import Bench, default_peers
 from jaxtrack import InputError
 
-ROWS = ("bootstrap", "kalman", "compilation", "ess", "scaling", "batch", "tracker", "tracker_growth", "live")
+ROWS = (
+    "bootstrap",
+    "kalman",
+    "compilation",
+    "ess",
+    "paths",
+    "path_growth",
+    "scaling",
+    "batch",
+    "tracker",
+    "tracker_growth",
+    "live",
+)
 
 
 def main(

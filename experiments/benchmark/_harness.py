@@ -62,9 +62,10 @@ class Bench:
         installed = {(package.name or "").replace("_", "-") for package in distributions()}
         plugins = {"jax-cuda12-plugin": "[cuda12]", "jax-cuda13-plugin": "[cuda13]", "libtpu": "[tpu]"}
         extra = next((extra for package, extra in plugins.items() if package in installed), "")
-        peers = ["blackjax==1.7.1", "cuthbert==0.1.1", "dynamax==1.0.3", "smcx==2.1.0"]
+        peers = ["blackjax==1.7.1", "cuthbert==0.1.1", "dynamax==1.0.3", "numpyro==0.22.0", "smcx==2.1.0"]
         # The samplers' density comes from jaxtrack's body, which imports these.
         shared = [f"{name}=={version(name)}" for name in ("equinox", "jaxtyping", "optax", "pillow")]
+        shared.append(f"arviz-stats[xarray]=={version('arviz-stats')}")  # which counts effective draws
         return self.environment("jax", [f"jax{extra}=={version('jax')}", *shared, *peers])
 
     def call(self, function: Callable, python: Path | None = None, **arguments: Any) -> dict[str, Any]:
