@@ -7,6 +7,7 @@ from jaxtrack.inference._health import Health
 from jaxtrack.inference._linear import linear_gaussian_model
 from jaxtrack.inference._model import Model
 from jaxtrack.inference._run import Result, run, run_batch
+from jaxtrack.inference._stored import load_state
 from jaxtrack.inference.distributions._basic import (
     Beta,
     Categorical,
@@ -186,6 +187,7 @@ __all__ = [
     "laplace_smoother",
     "leapfrog",
     "linear_gaussian_model",
+    "load_state",
     "map_filter",
     "maximise_evidence",
     "most_probable_path",

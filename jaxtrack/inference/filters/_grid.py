@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
+from jaxtrack._upgrades import ADDED
 from jaxtrack.inference._checks import check_count, check_range, is_traced
 from jaxtrack.inference._draw_health import Check, DrawHealth, warn_of_health
 from jaxtrack.inference._filter import Filter, Info
@@ -56,7 +57,7 @@ class Cells(eqx.Module):
     indices: Int[Array, " active"]
     log_weights: Float[Array, " active"]
     log_likelihoods: Float[Array, " active"]
-    ignored: Bool[Array, ""] | None = eqx.field(default=None, kw_only=True)
+    ignored: Bool[Array, ""] | None = eqx.field(default=None, kw_only=True, metadata=ADDED)
 
 
 def _log_sum_by_cell(log_terms: Array, cells: Array, count: int) -> Float[Array, " cells"]:

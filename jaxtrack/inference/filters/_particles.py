@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
+from jaxtrack._upgrades import ADDED
 from jaxtrack.inference._checks import check_count, check_like
 from jaxtrack.inference._filter import Info
 from jaxtrack.inference._model import Model, likelihood, map_states, transition
@@ -49,7 +50,7 @@ class Particles(eqx.Module):
     values: PyTree
     log_weights: Float[Array, " n"]
     ancestors: Int[Array, " n"]
-    _stage: Int[Array, " n"] = eqx.field(repr=False)
+    _stage: Int[Array, " n"] = eqx.field(repr=False, metadata=ADDED)
 
     def __init__(
         self,

@@ -10,6 +10,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
 from jaxtrack._numerics.pieces import map_in_pieces
+from jaxtrack._upgrades import ADDED
 from jaxtrack.inference._checks import check_count, check_key
 from jaxtrack.inference._draw_health import Check, warn_of_health
 from jaxtrack.inference._filter import Filter, Info, innermost_filter, innermost_state
@@ -229,7 +230,7 @@ class LagState(eqx.Module):
 
     particles: Particles
     window: PyTree
-    origins: Int[Array, "particles window"]
+    origins: Int[Array, "particles window"] = eqx.field(metadata=ADDED)
 
 
 def _numbered(particles: Particles) -> tuple[PyTree, Int[Array, " particles"]]:

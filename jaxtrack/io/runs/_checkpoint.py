@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtrack._archive import FORMAT_VERSION, read_arrays
 from jaxtrack._errors import InputError
+from jaxtrack._upgrades import added_leaves
 from jaxtrack._writing import replacing
 
 _KIND = "checkpoint"
@@ -55,9 +56,13 @@ def read_checkpoint(path: Path, template: Any) -> Checkpoint:
     """Read a state that has the structure of `template`."""
     arrays = read_arrays(path, _KIND, ["next_frame", "sizes"])
     next_frame, sizes = int(arrays.pop("next_frame")), arrays.pop("sizes").tolist()
-    shapes = {f"leaf_{i}": leaf.shape for i, leaf in enumerate(plain_leaves(template))}
+    plain = plain_leaves(template)
+    is_earlier = len(arrays) < len(plain)  # An earlier release stored fewer, and the template has the rest.
+    stored = [i for i, added in enumerate(added_leaves(template)) if not (added and is_earlier)]
+    shapes = {f"leaf_{i}": plain[place].shape for i, place in enumerate(stored)}
     if shapes != {name: array.shape for name, array in arrays.items()}:
         raise InputError(f"{path}: does not fit this tracker; start again with --overwrite")
     leaves, structure = jax.tree.flatten(template)
-    state = jax.tree.unflatten(structure, map(_like, leaves, map(arrays.__getitem__, shapes)))
-    return Checkpoint(state, next_frame, sizes)
+    for place, name in zip(stored, shapes, strict=True):
+        leaves[place] = _like(leaves[place], arrays[name])
+    return Checkpoint(jax.tree.unflatten(structure, leaves), next_frame, sizes)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtrack._errors import InputError
+from jaxtrack._upgrades import ADDED
 from jaxtrack.inference._checks import check_choice
 from jaxtrack.inference._filter import Info
 from jaxtrack.inference._model import Model, check_model
@@ -57,7 +58,7 @@ class ChainSamples(eqx.Module):
     step_size: Float[Array, ""]
     bounds: Bounds | None = None
     nodes: Particles | None = None
-    outliers: OutlierRun | None = eqx.field(default=None, kw_only=True)
+    outliers: OutlierRun | None = eqx.field(default=None, kw_only=True, metadata=ADDED)
 
     @property
     def points(self) -> Particles:
