@@ -19,6 +19,12 @@ def added_leaves(tree: Any) -> list[bool]:
     for path, child in jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree):
         if not path:
             return [False]
-        is_added = getattr(path[0], "name", None) in names
+        is_added = getattr(path[0], "name", None) in names or getattr(path[0], "key", None) in ADDED
         found += [is_added or inner for inner in added_leaves(child)]
     return found
+
+
+def marked_leaves(tree: Any) -> list:
+    """The leaves, with each added one in a dict, so that `added_leaves` still knows it."""
+    pairs = zip(jax.tree.leaves(tree), added_leaves(tree), strict=True)
+    return [dict.fromkeys(ADDED, leaf) if added else leaf for leaf, added in pairs]

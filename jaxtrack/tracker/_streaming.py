@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxtrack._numerics.compile import tuned_jit, unoptimised_jit
 from jaxtrack._numerics.xla import ONE_THREAD
+from jaxtrack._upgrades import marked_leaves
 from jaxtrack.cues import Scene
 from jaxtrack.inference import predict_moments
 from jaxtrack.motion import Autoregressive, CentredAutoregressive, SecondOrder
@@ -110,7 +111,9 @@ class Streamed(eqx.Module):
     @unoptimised_jit
     def begin(self, crops: Crops) -> tuple[list[Array], Float[Array, "state"], Float[Array, "programs"]]:
         """The leaves of a state before the first frame, its mean, and an entry for each stepping program."""
-        leaves = [jnp.asarray(x, jnp.result_type(x)) for x in jax.tree.leaves(self._before(crops.scene))]
+        leaves = jax.tree.map(
+            lambda x: jnp.asarray(x, jnp.result_type(x)), marked_leaves(self._before(crops.scene))
+        )
         return (
             leaves,
             _flat(self.filter.subject.initial().mean),
@@ -144,7 +147,8 @@ class Streamed(eqx.Module):
     ) -> tuple[list[Array], tuple]:
         """Filter one frame, and search for one `limb`: the next leaves, and the fields of a `Report`."""
         follow, scene = self.filter, crops.scene
-        before = jax.tree.unflatten(jax.tree.structure(Streamed._before.eval_shape(self, scene)), leaves)
+        structure = jax.tree.structure(Streamed._before.eval_shape(self, scene))
+        before = jax.tree.unflatten(structure, jax.tree.leaves(leaves))
         after, info, moved = self._filtered(seed, before, scene, limb, first)
         mean, covariance = follow.moments(after)
         earlier, spread = (mean, covariance) if first is True else follow.moments(before)
@@ -158,9 +162,7 @@ class Streamed(eqx.Module):
         seen, ahead = jax.vmap(sight)(jnp.stack([pose, pose + ~moved.any() * (pose - follow.pose(earlier))]))
         values = [getattr(info, name) for name in FIGURES]
         figures = jnp.array([jnp.nan if value is None else value for value in values], jnp.float32)
-        leaves = [
-            jnp.asarray(new, old.dtype) for new, old in zip(jax.tree.leaves(after), leaves, strict=True)
-        ]
+        leaves = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), marked_leaves(after), leaves)
         return leaves, (
             _flat(mean),
             covariance,

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxtrack as jt
+from jaxtrack._upgrades import marked_leaves
 from jaxtrack.io.runs._checkpoint import read_checkpoint
 from tests.inference._exact import KEY, OBSERVATIONS, linear_model
 
@@ -33,6 +34,8 @@ def test_an_earlier_state_and_checkpoint_open_and_so_does_a_present_one(name, tm
     state = jt.load_state(FOLDER / f"{name}.eqx", like)
     np.testing.assert_allclose([filter.mean(state), filter.sd(state)], summary, rtol=1e-5)
     assert eqx.tree_equal(read_checkpoint(FOLDER / f"{name}.npz", like).state, state)
+    streamed = read_checkpoint(FOLDER / f"{name}.npz", marked_leaves(like)).state  # as the tracker holds it
+    assert eqx.tree_equal(streamed, marked_leaves(state))
     present = jax.tree.map(jnp.ones_like, like)
     eqx.tree_serialise_leaves(tmp_path / "state.eqx", present)
     assert eqx.tree_equal(jt.load_state(tmp_path / "state.eqx", like), present)
