@@ -280,7 +280,7 @@ class Chains(eqx.Module):
         valid = jnp.isfinite(prior.log_density + observed.log_likelihood)
         # Trajectories under any force leave the density invariant, so a gradient of NaN only slows them.
         force = jnp.where(jnp.isnan(observed.gradient), 0, observed.gradient)
-        valid &= jnp.all(jnp.isfinite(force))
+        valid &= ~jnp.any(jnp.isinf(observed.gradient))
         return Chain(
             straight,
             jnp.where(valid, prior.log_density + self.temperature * observed.log_likelihood, -jnp.inf),
