@@ -127,7 +127,8 @@ def test_the_evidence_has_the_gradient_that_finite_differences_give(walk, marker
             cues=[jt.cues.Keypoints(sd=0.1 * factors[2])],
             motion=jt.motion.SecondOrder(noise=factors[3]),
             # Resampling makes the estimate jump, which differences over a small step cannot see past.
-            method=lambda model: jt.particle_filter(model, 64, threshold=0),
+            # Under one key they follow the draws, so the gradient must too.
+            method=lambda model: jt.particle_filter(model, 64, threshold=0, hold=False),
         )
         return jt.run(follow, KEY, first(markers, 3)).log_evidence
 
