@@ -30,6 +30,8 @@ _STARTS, _BETWEEN_STARTS = (
     0.25,
 )  # frames of keypoints that are tried as a start, and the seconds between them
 
+_Source = tracking.Tracker | tracking.ClipSolver
+
 
 @dataclasses.dataclass(frozen=True)
 class Job:
@@ -91,24 +93,29 @@ class Job:
                 break
         return later
 
-    def _tracker(self, inputs: Inputs, detected: bool, folder: Path) -> tuple[tracking.Tracker, Inputs]:
+    def _tracker(self, inputs: Inputs, detected: bool, folder: Path) -> tuple[_Source, Inputs]:
         survey = inputs.survey(tracking.SURVEY_FRAMES)
-        guided = whole_clip.is_wanted(
-            inputs, self.settings, listed(self.objects.get("cues", self.settings.cues))
-        )
-        cameras = inputs.cameras or [Camera.phone(*video.size) for video in inputs.videos]
-        tracking.compile_ahead(
-            self.settings, cameras, images=bool(inputs.videos), keypoints=bool(inputs.keypoints), fit=guided
-        )
+        cues = listed(self.objects.get("cues", self.settings.cues))
+        possible = whole_clip.is_possible(inputs, self.settings, cues)
+        enough = possible and whole_clip.is_enough(self.settings, self.objects)
+        guided = possible and len(inputs.keypoints) == 1
+        if not enough:
+            cameras = inputs.cameras or [Camera.phone(*video.size) for video in inputs.videos]
+            given = {"images": bool(inputs.videos), "keypoints": bool(inputs.keypoints), "fit": guided}
+            tracking.compile_ahead(self.settings, cameras, **given)
         found = self.detection.found if self.detection else {}
         inputs = with_camera_motion(inputs, survey, found, self.motions, folder, self.quiet)
         errors: list[InputError] = []
         fit = None
-        if guided:
-            options: dict[str, Any] = {"lengths": self.settings.refine, "lifter": self.lifter}
-            fit = whole_clip.fitted(
-                folder, inputs, self.height, self.shared.get("camera"), self.quiet, **options
-            )
+        if enough or guided:
+            options = whole_clip.arguments(inputs, self.shared.get("camera"))
+            options |= {"height": self.height, "lengths": self.settings.refine, "lifter": self.lifter}
+            options |= {"rate": self.settings.rate, "seed": self.seed}
+            marked = with_absences(inputs) if detected else inputs
+            if enough and (solver := whole_clip.solver(marked, options)):
+                self.shared["unfitted"] = False
+                return solver, marked
+            fit = whole_clip.guide(folder, options, self.quiet) if guided else None
         self.shared["unfitted"] = fit is None
         if fit is None and self.lifter is not None:
             inputs.notes.append("The whole clip is not fitted in this run, so the lifter is not used.")
@@ -172,7 +179,7 @@ class Job:
 
 
 def _describe(
-    tracker: tracking.Tracker, inputs: Inputs, request: dict[str, Any], paths: dict[str, list[str]]
+    tracker: _Source, inputs: Inputs, request: dict[str, Any], paths: dict[str, list[str]]
 ) -> dict[str, Any]:
     return {
         "jaxtrack_version": jaxtrack.__version__,
@@ -189,11 +196,15 @@ def _describe(
         "samples": 0,
         "details": True,
         **describe_body(tracker.body),
-    }
+    } | (
+        {}
+        if isinstance(tracker, tracking.Tracker)
+        else {"sample_dimensions": tracker.sample_dimensions.round(5).tolist()}
+    )
 
 
 def _run(
-    tracker: tracking.Tracker,
+    tracker: _Source,
     inputs: Inputs,
     output: Output,
     earlier: dict[str, Any] | None,
@@ -201,7 +212,9 @@ def _run(
     quiet: bool,
 ) -> None:
     state, next_frame = tracker.init(), inputs.start_frame
-    if earlier and (output.folder / CHECKPOINT).exists():
+    # Before the fit was the answer, every run went through the filter, whose state is of no use to it.
+    alike = earlier and ("sample_dimensions" in earlier) == ("sample_dimensions" in output.description)
+    if earlier and alike and (output.folder / CHECKPOINT).exists():
         checkpoint = output.resume(earlier, state)
         state, next_frame = checkpoint.state, checkpoint.next_frame
         if not quiet:

@@ -1,4 +1,4 @@
-"""The loop that feeds frames to the tracker and its estimates to the output folder."""
+"""The loop that takes estimates from the tracker, or from the fit of the whole clip, to the output folder."""
 
 import dataclasses
 import math
@@ -16,7 +16,8 @@ from jaxtrack.pipeline._output import Output
 from jaxtrack.pipeline._overlay import Overlay
 from jaxtrack.pipeline._progress import progress_bar
 from jaxtrack.pipeline._threads import deferred_interrupt, read_ahead, with_upcoming
-from jaxtrack.tracker import Estimate, Frame, Tracker
+from jaxtrack.pipeline._whole_clip import estimates as solved_estimates
+from jaxtrack.tracker import ClipSolver, Estimate, Frame, Tracker
 
 CHECKPOINT_INTERVAL = 5.0  # seconds
 _CHECKPOINT_SHARE = 0.01  # of the time, at most, however slow the disk
@@ -86,15 +87,58 @@ def _follow(
     return stopped
 
 
+def _break_in_video(inputs: Inputs) -> tuple[int, BrokenVideoError | None]:
+    """The frame after the last good one, and any error there. A detector stops at it, as if nobody were left."""
+    reached = max(min(int(view.frames.max(initial=0)) for view in inputs.keypoints), inputs.start_frame)
+    try:
+        for frame in inputs.read(min(reached, inputs.frames.stop - 1)):
+            reached = frame.index + 1
+    except BrokenVideoError as error:
+        return reached, error
+    return inputs.frames.stop, inputs.damage
+
+
+def _solve(
+    solver: ClipSolver,
+    state: Any,
+    next_frame: int,
+    inputs: Inputs,
+    output: Output,
+    overlay: Overlay | None,
+    bar: tqdm,
+) -> BaseException | None:
+    """Likewise, a window at a time."""
+    stop, stopped = _break_in_video(inputs)
+    with deferred_interrupt() as interrupted:
+        first = inputs.frames.start + output.count
+        for following, frame, estimates in solved_estimates(solver, inputs, state, first, stop):
+            output.append(estimates)
+            output.save(following, frame)
+            bar.update(max(frame - next_frame, 0))
+            next_frame = max(frame, next_frame)
+            if interrupted.is_set():
+                return KeyboardInterrupt()
+            if overlay:
+                overlay.check()
+    return stopped
+
+
 def stream(
-    tracker: Tracker, state: Any, next_frame: int, inputs: Inputs, output: Output, draw: bool, quiet: bool
+    tracker: Tracker | ClipSolver,
+    state: Any,
+    next_frame: int,
+    inputs: Inputs,
+    output: Output,
+    draw: bool,
+    quiet: bool,
 ) -> None:
     """Run from `next_frame` to the end, leaving the folder complete or fit to resume."""
     overlay = Overlay(output, inputs, tracker.body, tracker.cameras) if draw else None
     total, done = inputs.frames.stop - inputs.start_frame, next_frame - inputs.start_frame
     try:
         with progress_bar("tracking", total, quiet, done) as bar:
-            stopped = _follow(tracker, state, next_frame, inputs, output, overlay, bar)
+            work: Any = _follow if isinstance(tracker, Tracker) else _solve
+            stopped = work(tracker, state, next_frame, inputs, output, overlay, bar)
         if overlay:
             overlay.close(_DRAWING_AFTER_INTERRUPT if isinstance(stopped, KeyboardInterrupt) else np.inf)
         if stopped:

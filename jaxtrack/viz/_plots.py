@@ -51,7 +51,7 @@ def plot_overlay(
 def plot_skeleton(run: Run, frame: int | None = None, *, ax: Any = None) -> Any:
     """The skeleton in 3D among its posterior samples, by default in the last frame. `ax` must be 3D."""
     row = _row(run, frame)
-    joints, samples = run.joints[row], np.asarray(jax.jit(jax.vmap(run.body.joints))(run.samples[row]))
+    joints, samples = run.joints[row], np.asarray(jax.jit(jax.vmap(run.body.joints))(run.samples[row, :8]))
     ax = ax or plt.figure().add_subplot(projection="3d")
     for name, chain in CHAINS:
         colour = LOST if run.lost[row] else side_colour(name, _DARK)

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from jaxtrack.tracker.clip._banded import Normal
 from scipy.spatial.transform import Rotation
 
 import jaxtrack as jt
@@ -14,7 +15,6 @@ from jaxtrack.tracker import fit_clip, synthetic_walk
 from jaxtrack.tracker._ledger import with_rival
 from jaxtrack.tracker._state import OUT, State, Track
 from jaxtrack.tracker.clip import _fit
-from jaxtrack.tracker.clip._banded import Normal
 from jaxtrack.tracker.clip._modes import decided
 from jaxtrack.vision import Camera
 

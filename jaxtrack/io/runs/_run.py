@@ -50,11 +50,11 @@ class Run:
         frame_rate: frames per second; the average, if the rate varies.
         joints: (frames, joints, 3) positions of `joint_names` in the world, in metres.
         joints_sd: their standard deviations.
-        poses: (frames, dofs) means of `body.dofs`: metres for the root's position, then radians.
+        poses: (frames, dofs) estimates of `body.dofs`: metres for the root's position, then radians.
         poses_sd: their standard deviations.
-        samples: (frames, samples, dofs) poses drawn from the posterior.
+        samples: (frames, samples, dofs) poses drawn from the posterior. Each `samples[:, k]` is one whole path.
         lost: whether the track was lost. Such frames hold a guess, not a measurement.
-        diagnostics: the filter's figures, by name.
+        diagnostics: the columns of frames.csv, by name, such as the feet's contacts and the filter's figures.
         body: the skeleton, with the dimensions that were fitted.
         cameras: the cameras used, given or assumed.
         settings: the fields of `tracker.Settings`.
@@ -67,6 +67,7 @@ class Run:
         camera_zoom: (frames, cameras) the factor on its focal length.
         camera_frames: (frames, cameras) the frame in each camera's own video, after any offset or change of
             rate. Runs that did not record it give `frames` for every camera.
+        sample_dimensions: (samples, dimensions) of the body on each path; `body`'s, unless they were drawn.
     """
 
     folder: Path
@@ -92,6 +93,7 @@ class Run:
     camera_rotation: Any = None
     camera_zoom: Any = None
     camera_frames: Any = None
+    sample_dimensions: Any = None
 
     def __post_init__(self) -> None:
         each = (len(self.frames), len(self.cameras))
@@ -101,6 +103,7 @@ class Run:
             "camera_rotation": np.broadcast_to(np.eye(3, dtype=np.float32), (*each, 3, 3)),
             "camera_zoom": np.ones(each, np.float32),
             "camera_frames": np.broadcast_to(self.frames[:, None], each),
+            "sample_dimensions": np.tile(np.asarray(self.body.dimensions), (self.samples.shape[1], 1)),
         }
         for name, value in plain.items():
             if np.shape(getattr(self, name)) != value.shape:
@@ -239,6 +242,7 @@ def load(folder: str | Path) -> Run:
             camera_rotation=details["rotation"].copy(),
             camera_zoom=details["zoom"].copy(),
             camera_frames=restore_pairing(description, records["index"]),
+            sample_dimensions=np.array(description.get("sample_dimensions", []), np.float32),
         )
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError, OSError) as error:
         cause = f"{DESCRIPTION} lacks {error}" if isinstance(error, KeyError) else error

@@ -87,6 +87,7 @@ class _Description(TypedDict):
     samples: _Count
     details: NotRequired[bool]
     dimensions: dict[_Name, _Length]
+    sample_dimensions: NotRequired[list[list[_Length]]]
     skeleton: _Skeleton
 
 
@@ -99,7 +100,13 @@ def check_description(description: dict[str, Any]) -> None:
     skeleton, cameras = description["skeleton"], description["cameras"]
     points = [point["name"] for point in skeleton["points"]]
     angles = [dof["name"] for segment in skeleton["segments"] for dof in segment["dofs"]]
+    drawn = description.get("sample_dimensions", [])
     rules = {
+        "`sample_dimensions` must be like `dimensions`": all(
+            len(row) == len(description["dimensions"]) for row in drawn
+        ),
+        "`sample_dimensions` must list each sample": "sample_dimensions" not in description
+        or description["samples"] in (0, len(drawn)),
         "`joints` must be the skeleton's points, and a person's": description["joints"]
         == points
         == [*JOINTS],

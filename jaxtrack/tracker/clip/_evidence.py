@@ -1,41 +1,30 @@
 """From keypoints to each frame's evidence, and to a first guess of each pose."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # loads its submodules on first use
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxtrack.body import JOINTS, Body, centred, rough_poses
 from jaxtrack.lifting import BONES, Lifted, Lifter
-from jaxtrack.tracker.clip._links import LONGEST_LINK
 from jaxtrack.tracker.clip._modes import decided, moments
-from jaxtrack.tracker.clip._terms import SOLES, Sighted
 
-_USUAL_STEP = 1 / 30  # seconds; a frame's evidence counts in proportion to the time that it stands for
-# Set by the errors of `experiments.benchmark_3d` and `experiments.accuracy_3d`. The real clips ask for less
-# trust in the network than the simulated ones do.
-_KEYPOINT_SD = 0.018  # metres at the person's distance, for a sure elbow, wrist, knee or ankle
-_LOOSER = {"hip": 1.4, "shoulder": 1.3, "heel": 1.3, "toe": 1.4, "eye": 2.0, "ear": 1.6, "nose": 1.3}
-_UNSURE = 3.0  # the extra noise of a point with no confidence, as a multiple of the usual
-_ACROSS, _ALONG = 0.45, 0.35  # the weights of the network's directions across the line of sight, and along it
-_UP_WEIGHT = 0.1  # its idea of up errs in the same way for seconds on end
-_PRIOR_WEIGHT = 0.8
-_PRIOR_ALONE = 0.5  # its weight beside the network, which has learned the same, when a frame is judged alone
-_FLOOR_SD, _SUNK_SD = 0.014, 0.03  # metres
-_STILL, _STILL_OVER = 0.35, 0.1  # m/s in the image, over these seconds either side, at which a foot may rest
-_LEAST_CONFIDENCE = 0.1
+LONGEST_LINK = 0.45  # seconds; frames further apart are not tied
+_SPEED_OVER = 0.1  # seconds either side, over which a keypoint's speed is measured
 _ANKLES = np.array([JOINTS.index(f"{side}_ankle") for side in ("left", "right")] * 2)
 
 
 class Footage(NamedTuple):
-    """The frames to fit.
+    """One camera's frames.
 
     Attributes:
         times: seconds, with a long pause put in at each cut.
         rays: the keypoints' x / z and y / z in each frame's camera.
         turns: how that camera has turned, as in `Frame.rotation`.
         depths: a detector's own; zeros if it has none.
+        usable: whether there are enough keypoints to lift.
     """
 
     times: Float[np.ndarray, "frames"]
@@ -43,6 +32,7 @@ class Footage(NamedTuple):
     confidence: Float[np.ndarray, "frames joints"]
     turns: Float[np.ndarray, "frames 3 3"]
     depths: Float[np.ndarray, "frames joints"]
+    usable: Bool[np.ndarray, "frames"]
 
     def take(self, rows: np.ndarray | slice) -> "Footage":
         return Footage(*(column[rows] for column in self))
@@ -52,6 +42,34 @@ class Footage(NamedTuple):
         """Unit rays in the frame of the camera before it turned."""
         lines = np.concatenate([self.rays, np.ones((*self.confidence.shape, 1))], -1) @ self.turns
         return lines / np.linalg.norm(lines, axis=-1, keepdims=True)
+
+
+class Evidence(NamedTuple):
+    """What the cameras and the network say of each frame.
+
+    Attributes:
+        gaps: seconds since the frame before; infinite after a cut or a long gap.
+        rotation: each camera's in this frame, as assumed.
+        distance: roughly the person's, by their size in the image.
+        speeds: of the keypoints across the line of sight, in m/s.
+        lifted: whether the network had enough keypoints.
+        aim: from the camera's frame to that of `directions`, which are `BONES` and then the upward one.
+        contact: the network's chance that each heel and toe rests.
+        foot_speeds: of their ankles, in the camera that sees each move most.
+    """
+
+    gaps: Float[Any, "frames"]
+    rotation: Float[Any, "frames cameras 3 3"]
+    rays: Float[Any, "frames cameras joints 2"]
+    confidence: Float[Any, "frames cameras joints"]
+    distance: Float[Any, "frames cameras"]
+    speeds: Float[Any, "frames cameras joints"]
+    lifted: Bool[Any, "frames cameras"]
+    aim: Float[Any, "frames cameras 3 3"]
+    directions: Float[Any, "frames cameras bones+1 3"]
+    directions_sd: Float[Any, "frames cameras bones+1 3"]
+    contact: Float[Any, "frames 4"]
+    foot_speeds: Float[Any, "frames 4"]
 
 
 def lift(lifter: Lifter, footage: Footage, up: np.ndarray | None) -> Lifted:
@@ -74,43 +92,45 @@ def lift(lifter: Lifter, footage: Footage, up: np.ndarray | None) -> Lifted:
     return decided(Lifted(*map(np.concatenate, zip(*parts, strict=True))), footage.times)
 
 
-def upward(lifted: Lifted, footage: Footage) -> Float[np.ndarray, "3"]:
-    """The network's idea of up over all the footage, in the frame of the camera before it turned."""
+def levelled(lifter: Lifter, footage: Footage, rotation: np.ndarray) -> Float[np.ndarray, "3 3"]:
+    """A camera's rotation, changed as little as can be so that the world's z is the network's up."""
+    lifted = lift(lifter, footage, None)
     up = np.einsum("ti,tij,tjk->k", lifted.up / lifted.up_sd[:, None] ** 2, lifted.aim, footage.turns)
-    return up / np.linalg.norm(up)
+    turn = scipy.spatial.transform.Rotation.align_vectors(up / np.linalg.norm(up), rotation[:, 2])[0]
+    return turn.as_matrix() @ rotation
 
 
-def levelled(rotation: np.ndarray, up: np.ndarray) -> Float[np.ndarray, "3 3"]:
-    """A camera's rotation, changed as little as can be so that the world's z lies along `up` in it."""
-    return scipy.spatial.transform.Rotation.align_vectors(up, rotation[:, 2])[0].as_matrix() @ rotation
+def nearest(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The row of the time that is closest to each one wanted."""
+    return np.searchsorted((times[1:] + times[:-1]) / 2, wanted)
 
 
-def first_states(body: Body, place: np.ndarray, seen: Sighted) -> Float[np.ndarray, "frames dofs"]:
-    """Centred poses that have the lifted directions, and lie on the keypoints' rays."""
-    units = seen.bones / (np.linalg.norm(seen.bones, axis=-1, keepdims=True) + 1e-6)
-    bones = dict(zip(BONES, np.moveaxis(units @ seen.aim @ seen.rotation, 1, 0), strict=True))
+def _rough_joints(
+    body: Body, footage: Footage, bones: np.ndarray, aim: np.ndarray, rotation: np.ndarray
+) -> np.ndarray:
+    """Joints that have the lifted directions and lie on the keypoints' rays, measured from the camera."""
+    world = dict(zip(BONES, np.moveaxis(bones @ aim @ rotation, 1, 0), strict=True))
     size = dict(zip(body.dimension_names, np.asarray(body.dimensions), strict=True))
     found = {}
     for side, half in (("left", 0.5), ("right", -0.5)):
-        found[f"{side}_hip"] = half * size["hip_width"] * bones["hips"]
+        found[f"{side}_hip"] = half * size["hip_width"] * world["hips"]
         found[f"{side}_shoulder"] = (
-            size["torso"] * bones["torso"] + half * size["shoulder_width"] * bones["shoulders"]
+            size["torso"] * world["torso"] + half * size["shoulder_width"] * world["shoulders"]
         )
-        found[f"{side}_ear"] = (size["torso"] + size["neck"]) * bones["torso"]
+        found[f"{side}_ear"] = (size["torso"] + size["neck"]) * world["torso"]
         for bone, near, far in (
             ("upper_arm", "shoulder", "elbow"),
             ("forearm", "elbow", "wrist"),
             ("thigh", "hip", "knee"),
             ("shank", "knee", "ankle"),
         ):
-            found[f"{side}_{far}"] = found[f"{side}_{near}"] + size[bone] * bones[f"{side}_{bone}"]
-    found["nose"] = found["left_ear"] + size["head_radius"] * np.cross(bones["shoulders"], bones["torso"])
+            found[f"{side}_{far}"] = found[f"{side}_{near}"] + size[bone] * world[f"{side}_{bone}"]
+    found["nose"] = found["left_ear"] + size["head_radius"] * np.cross(world["shoulders"], world["torso"])
     joints = np.stack([found.get(name, 0 * found["nose"]) for name in JOINTS], 1)
     # The shift and the scale that take these joints, as the aimed camera sees them, onto the keypoints.
-    weights = (seen.ray_weight * np.isin(JOINTS, list(found)))[..., None] ** 2 + 1e-6
-    lines = np.concatenate([seen.rays, np.ones((*weights.shape[:2], 1))], -1) @ seen.aim.mT
-    aim = seen.aim @ seen.rotation
-    plane, local = lines[..., :2] / lines[..., 2:].clip(0.1), joints @ aim.mT
+    weights = (footage.confidence * np.isin(JOINTS, list(found)))[..., None] ** 2 + 1e-9
+    lines = np.concatenate([footage.rays, np.ones((*weights.shape[:2], 1))], -1) @ aim.mT
+    plane, local = lines[..., :2] / lines[..., 2:].clip(0.1), joints @ (aim @ rotation).mT
     middle, centre = (
         (weights * rows).sum(1, keepdims=True) / weights.sum(1, keepdims=True) for rows in (plane, local)
     )
@@ -118,68 +138,64 @@ def first_states(body: Body, place: np.ndarray, seen: Sighted) -> Float[np.ndarr
         (weights * rows**2).sum((1, 2), keepdims=True) for rows in (plane - middle, (local - centre)[..., :2])
     ]
     distance = np.sqrt(spreads[1] / (spreads[0] + 1e-12)).clip(0.4, 200)
-    root = (distance * np.concatenate([middle, np.ones_like(distance)], -1) - centre) @ aim + place
-    return centred(rough_poses(joints + root)).astype(float)
+    return (
+        joints + (distance * np.concatenate([middle, np.ones_like(distance)], -1) - centre) @ aim @ rotation
+    )
 
 
-def durations(times: np.ndarray) -> np.ndarray:
-    """The seconds that each frame stands for."""
-    gaps = np.diff(times, prepend=-np.inf, append=np.inf)
-    return np.minimum(np.minimum(gaps[1:], gaps[:-1]), 0.1)
+def _angular_speeds(footage: Footage) -> Float[np.ndarray, "frames joints"]:
+    """Radians per second, where a keypoint is seen both before and after; elsewhere NaN."""
+    times, lines = footage.times, footage.steady_rays
+    before = np.searchsorted(times, times - _SPEED_OVER * 1.01)
+    after = np.searchsorted(times, times + _SPEED_OVER * 1.01) - 1
+    speeds = np.linalg.norm(lines[after] - lines[before], axis=-1)
+    speeds /= (times[after] - times[before]).clip(1e-3)[:, None]
+    return np.where(footage.confidence[before] * footage.confidence[after] > 0, speeds, np.nan)
 
 
-def sighted(footage: Footage, lifted: Lifted, rotation: np.ndarray) -> Sighted:
-    """Each frame's evidence, as yet without the floor."""
-    share = np.sqrt(durations(footage.times) / _USUAL_STEP)
-    looser = np.array([next((s for end, s in _LOOSER.items() if name.endswith(end)), 1) for name in JOINTS])
-    sd = _KEYPOINT_SD * looser * (1 + _UNSURE * (1 - footage.confidence) ** 2)
-    bones, spread = moments(lifted)
-    bones /= np.linalg.norm(bones, axis=-1, keepdims=True).clip(0.5)
-    return Sighted(
+def _one_camera(body: Body, lifter: Lifter, footage: Footage, rotation: np.ndarray, level: bool) -> tuple:
+    """The fields of `Evidence` from `rotation` to `contact`, and rough joints. Gaps borrow a neighbour's."""
+    # A camera that never sees enough is lifted all the same, and then given no weight.
+    good = footage.take(footage.usable if footage.usable.any() else slice(1))
+    lifted, rows = lift(lifter, good, rotation[:, 2] if level else None), nearest(good.times, footage.times)
+    bones, sd = moments(lifted)
+    joints = _rough_joints(body, good, bones, lifted.aim, good.turns @ rotation)
+    distance = np.linalg.norm(joints.mean(1), axis=1)
+    distance = scipy.ndimage.median_filter(distance, 9, mode="nearest")[rows]
+    return (
         footage.turns @ rotation,
         footage.rays,
-        share[:, None] * (footage.confidence > _LEAST_CONFIDENCE) / sd,
-        lifted.aim,
-        bones,
-        share[:, None, None] * np.array([_ACROSS, _ACROSS, _ALONG]) / spread,
-        lifted.up,
-        share * _UP_WEIGHT / lifted.up_sd,
-        np.zeros((len(share), len(SOLES))),
-        0 * share,
-        share * _PRIOR_WEIGHT,
+        footage.confidence,
+        distance,
+        _angular_speeds(footage) * distance[:, None],
+        footage.usable,
+        lifted.aim[rows],
+        np.concatenate([bones, lifted.up[:, None]], 1)[rows],
+        np.concatenate([sd, lifted.up_sd[:, None, None].repeat(3, -1)], 1)[rows],
+        lifted.contact[rows] * footage.usable[:, None] * (footage.confidence[:, _ANKLES] > 0.3),
+        joints[rows],
     )
 
 
-def contacts(footage: Footage, lifted: Lifted, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The belief that each heel and toe touches something, and that it stays put, unlike on a belt."""
-    times, lines, sure = footage.times, footage.steady_rays[:, _ANKLES], footage.confidence[:, _ANKLES]
-    before = np.searchsorted(times, times - _STILL_OVER * 1.01)
-    after = np.searchsorted(times, times + _STILL_OVER * 1.01) - 1
-    span = (times[after] - times[before]).clip(1e-3, LONGEST_LINK)
-    speeds = np.linalg.norm(lines[after] - lines[before], axis=-1) * (distances / span)[:, None]
-    touching = lifted.contact**2 * (sure > 3 * _LEAST_CONFIDENCE)
-    return touching, touching / (1 + (speeds / _STILL) ** 4)
-
-
-def with_floor(seen: Sighted, touching: np.ndarray) -> Sighted:
-    """The evidence with that of the floor."""
-    share = seen.prior_weight / _PRIOR_WEIGHT
-    return seen._replace(
-        floor_weight=share[:, None] * np.sqrt(touching) / _FLOOR_SD,
-        sunk_weight=share * touching.max(1) / _SUNK_SD,
+def gather(
+    body: Body,
+    lifter: Lifter,
+    views: Sequence[Footage],
+    rotations: np.ndarray,
+    places: np.ndarray,
+    level: bool,
+) -> tuple[Evidence, Float[np.ndarray, "frames dofs"]]:
+    """The evidence, and states to start from. Unless the cameras are `level`, the network is not told up."""
+    each = (_one_camera(body, lifter, *view, level) for view in zip(views, rotations, strict=True))
+    *columns, contact, joints = (np.stack(column, 1) for column in zip(*each, strict=True))
+    gaps = np.diff(views[0].times, prepend=-np.inf)
+    seen = Evidence(np.where(gaps <= LONGEST_LINK, gaps, np.inf), *columns, None, None)  # type: ignore[arg-type, call-arg]
+    seen = seen._replace(
+        speeds=np.nan_to_num(seen.speeds),
+        contact=0.99 * contact.sum(1) / np.maximum((contact > 0).sum(1), 1),
+        foot_speeds=np.nan_to_num(np.fmax.reduce(seen.speeds[..., _ANKLES], axis=1), nan=10),
     )
-
-
-def alone(seen: Sighted) -> Sighted:
-    """The evidence as it would count if each frame were the only one."""
-    share = (seen.prior_weight / _PRIOR_WEIGHT)[:, None]
-    return seen._replace(
-        ray_weight=seen.ray_weight / share,
-        bone_weight=seen.bone_weight
-        / share[..., None]
-        / np.array([_ACROSS, _ACROSS, _ALONG])
-        * np.array([_ACROSS, _ACROSS, 1]),
-        floor_weight=0 * seen.floor_weight,
-        sunk_weight=0 * seen.sunk_weight,
-        prior_weight=np.full(len(share), _PRIOR_ALONE),
-    )
+    # Each frame starts from the camera that is surest over the whole clip, of those that see it.
+    best = np.argmin(seen.directions_sd.mean((0, 2, 3)) + 1e3 * ~seen.lifted - seen.lifted.mean(0), axis=1)
+    chosen = joints[np.arange(len(best)), best] + (places[best] - places[0])[:, None]
+    return seen, centred(rough_poses(chosen))

@@ -1,283 +1,221 @@
-"""`fit_clip`: lift the keypoints, fit what the frames share, then fit every pose."""
+"""`fit_clip`: settle what the frames share, then solve the clip in windows that overlap."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-import scipy  # loads its submodules on first use
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxtrack._errors import InputError
-from jaxtrack.body import JOINTS, Body
+from jaxtrack.body import Body
 from jaxtrack.lifting import Lifter
-from jaxtrack.motion import CentredPosePrior
-from jaxtrack.tracker._start import enough_keypoints
-from jaxtrack.tracker.clip import _evidence as evidence
-from jaxtrack.tracker.clip._evidence import Footage
-from jaxtrack.tracker.clip._links import LONGEST_LINK
-from jaxtrack.tracker.clip._result import ClipFit, Fitted
-from jaxtrack.tracker.clip._setting import Setting, estimated_camera
-from jaxtrack.tracker.clip._shared import OFFSETS, SHARED, Shared
-from jaxtrack.tracker.clip._solve import Problem
-from jaxtrack.tracker.clip._spread import Spread, spread
-from jaxtrack.tracker.clip._terms import sole_heights
-from jaxtrack.vision import Camera, undistort
+from jaxtrack.tracker.clip import _marks as marks
+from jaxtrack.tracker.clip._draws import KEPT_DRAWS, Paths, draw, summarised
+from jaxtrack.tracker.clip._evidence import LONGEST_LINK
+from jaxtrack.tracker.clip._problem import Problem, excerpts, problem
+from jaxtrack.tracker.clip._result import ClipFit, taken
+from jaxtrack.tracker.clip._scene import surroundings
+from jaxtrack.tracker.clip._shared import OFFSETS, Shared
+from jaxtrack.tracker.clip._widths import Widths, shipped_widths
+from jaxtrack.tracker.clip._window import solve
+from jaxtrack.vision import Camera
 
-_USUAL_HEIGHT = 1.7  # metres
-_CLOSEST_FRAMES = 1 / 37  # seconds; faster keypoints are thinned
-_STRETCH, _OVERLAP = (
-    360,
-    24,
-)  # frames that are solved together, which bounds the memory, and those added each side
-_EXCERPTS = 4  # of a long clip, that between them fill one stretch and settle what all its frames share
-_STEPS = (3, 4)  # of Gauss-Newton: before the floor is found, and after
-_REPEATS = 3.0  # for each second of a clip, how many times over its frames count what the detector gets wrong
-_LEAST_CONTACT = 0.3  # seconds for which a heel or toe must rest, to show the floor
-_UNEXPLAINED = 0.1  # metres between a typical keypoint and the fit, beyond which they show no person
-_NEIGHBOURS = 21  # frames over which that distance is judged
-_PAUSE = 10.0  # seconds put in at a cut
+_WINDOW = 320  # frames that are solved together, and for which an error may be constant
+_MARGIN = (
+    12  # frames at a window's end that only its neighbour reports. Over twice as many, they are blended.
+)
 
 
-class _Found(NamedTuple):
-    """What the frames share, and how well it is known. `miss` is as `Setting.miss` gives it."""
+class _Window(NamedTuple):
+    """Its paths, and for each frame the keypoints' misses in metres: with sides as fitted, and as given."""
 
-    problem: Problem
-    sd: Shared
-    level: float | None
-    miss: float | None
+    paths: Paths
+    misses: np.ndarray
+    given_misses: np.ndarray
+    confidence: np.ndarray
+    contacts: np.ndarray
+    joined: np.ndarray
 
-
-def _checked(name: str, value: ArrayLike | None, shape: tuple[int, ...], default: ArrayLike) -> np.ndarray:
-    if value is not None and np.shape(value) != shape:
-        raise InputError(f"{name} must have shape {shape}, not {np.shape(value)}")
-    return np.broadcast_to(np.asarray(default if value is None else value, float), shape)
-
-
-def _usable(keypoints: np.ndarray, times: np.ndarray) -> np.ndarray:
-    rows: list[int] = []
-    for row, time in enumerate(times):
-        if (not rows or time - times[rows[-1]] >= _CLOSEST_FRAMES) and enough_keypoints(keypoints[row, None]):
-            rows.append(row)
-    return np.array(rows, int)
+    def turned(self, turns: int) -> "_Window":
+        shift = np.float32(2 * np.pi * turns) * (np.arange(self.paths.states.shape[2]) == 3)
+        return self._replace(paths=Paths(self.paths.states + shift, self.paths.shared))
 
 
-def _excerpts(count: int) -> np.ndarray:
-    if count <= _STRETCH:
-        return np.arange(count)
-    length = _STRETCH // _EXCERPTS
-    return (np.linspace(0, count - length, _EXCERPTS).astype(int)[:, None] + np.arange(length)).ravel()
+class ClipSolver:
+    """A clip's posterior, a window at a time. What all the frames share is settled at once.
 
+    Attributes:
+        windows: how many there are.
+    """
 
-@dataclasses.dataclass(frozen=True)
-class _Fitter:
-    body: Body
-    lifter: Lifter
-    prior: CentredPosePrior
-    rotation: np.ndarray
-    place: np.ndarray
-    level_known: bool  # whether the network is told which way is up
+    def __init__(self, clip: Problem, seed: int = 0, widths: Widths | None = None) -> None:
+        self._clip, self._seed, self._widths = clip, seed, widths or shipped_widths()
+        self._known: tuple[Any, Any] = None, None
+        self._first = first = self._solved(excerpts(len(clip.rows), _WINDOW))
+        if not marks.explained(first.misses, first.confidence).any():
+            miss = np.median(first.misses[first.confidence > 0])
+            raise InputError(f"no human pose fits the keypoints: the best misses by {miss:.2f} m")
+        self._setting, self._step = self._known[0].setting, _WINDOW - 4 * _MARGIN
+        self._around = surroundings(clip.cameras[0], self._setting, first.paths.shared)
+        bodies = [
+            Shared.of(own).resized(self._setting.body, np) for own in first.paths.shared[: 1 + KEPT_DRAWS]
+        ]
+        self.body = Body(jax.device_put(bodies[0].dimensions))
+        self.sample_dimensions = np.array([body.dimensions for body in bodies[1:]])
+        self.cameras, self.notes = [self._around.camera, *clip.cameras[1:]], self._around.notes
+        self.windows = 1 + -(-max(len(clip.rows) - _WINDOW, 0) // self._step)
 
-    def problem(self, footage: Footage, shared: np.ndarray) -> tuple[Problem, np.ndarray]:
-        """A first guess, and the belief that each heel and toe touches something."""
-        lifted = evidence.lift(self.lifter, footage, self.rotation[:, 2] if self.level_known else None)
-        seen, known = evidence.sighted(footage, lifted, self.rotation), Shared.of(shared)
-        guessed = seen._replace(rotation=seen.rotation @ known.turn, rays=seen.rays / np.exp(known.focal))
-        states = evidence.first_states(known.resized(self.body), self.place, guessed)
-        touching, planted = evidence.contacts(
-            footage, lifted, np.linalg.norm(states[:, :3] - self.place, axis=1)
+    @classmethod
+    def of(cls, *arguments: Any, seed: int = 0, **options: Any) -> "ClipSolver":
+        """From the arguments of `fit_clip`."""
+        return cls(problem(*arguments, **options), seed)
+
+    def _solved(self, rows: np.ndarray) -> _Window:
+        (seen, states), (known, drawn) = self._clip.evidence(rows), self._known
+        solved = solve(
+            seen, states, known.setting if known else self._clip.setting, self._widths, _WINDOW, known
         )
-        return Problem(
-            self.body, self.prior, self.place, footage.times, seen, planted, states, shared
-        ), touching
-
-    def settle(self, footage: Footage, setting: Setting) -> _Found:
-        """Fit the shared unknowns with the poses of this footage."""
-        problem, touching = self.problem(footage, np.zeros(SHARED))
-        seconds = evidence.durations(footage.times)
-        # Evidence that repeats itself is set against a prior that is repeated as often.
-        repeats = np.sqrt(_REPEATS * max(seconds.sum(), 1))
-        at, _ = problem.improve(_STEPS[0], np.zeros(SHARED), setting.priors().vector / repeats)
-        level = miss = None
-        if seconds @ touching.max(1) > _LEAST_CONTACT:
-            heights = sole_heights(self.body, at.joints)
-            level = float(np.quantile(heights, 0.3, weights=touching + 1e-9, method="inverted_cdf"))
-            miss, problem.seen = (
-                setting.miss(level, self.place[2]),
-                evidence.with_floor(problem.seen, touching),
-            )
-            problem.shared = Shared.of(problem.shared)._replace(floor=level).vector
-        priors = setting.priors(level, miss is not None).vector
-        _, precision = problem.improve(_STEPS[1], np.zeros(SHARED), priors / repeats)
-        sd = Shared.of(repeats * np.sqrt(np.diag(np.linalg.inv(precision))))
-        return _Found(
-            problem,
-            sd._replace(focal=setting.focal_left(sd.focal if level is not None else np.inf)),
-            level,
-            miss,
+        paths = draw(solved, self._widths, rows, self._seed, drawn)
+        self._known = self._known if known else (solved._replace(factor=None), paths)
+        sided, apart, contacts = jax.tree.map(
+            lambda leaf: np.asarray(leaf)[: len(rows)],
+            (solved.seen, solved.misses["keypoints"], solved.contacts),
         )
+        misses = (
+            np.linalg.norm(own, axis=-1) * seen.distance[..., None]
+            for own in (apart, apart + sided.rays - seen.rays)
+        )
+        return _Window(paths, next(misses), next(misses), sided.confidence, contacts, np.isfinite(seen.gaps))
 
-    def stretch(self, footage: Footage, found: _Found) -> Problem:
-        """Fit the poses of more footage, with the shared unknowns held."""
-        shared = found.problem.shared
-        problem, touching = self.problem(footage, shared)
-        for steps in _STEPS:
-            problem.improve(steps, shared, np.full(SHARED, 1e-6))
-            problem.seen = (
-                problem.seen if found.level is None else evidence.with_floor(problem.seen, touching)
-            )
-        return problem
+    def _rows(self, window: int) -> np.ndarray:
+        return np.arange(window * self._step, min(window * self._step + _WINDOW, len(self._clip.rows)))
+
+    def _reported(self, rows: np.ndarray, window: _Window) -> ClipFit:
+        """The first frames of a window, less those in which no person explains the keypoints."""
+        count, times = len(rows), self._clip.times[rows]
+        paths = Paths(window.paths.states[:, :count], window.paths.shared)
+        frames, samples = summarised(self._setting, paths, self._around.zeros)
+        kept = marks.explained(window.misses, window.confidence)[:count] & np.isfinite(frames.joints_sd).all(
+            (1, 2)
+        )
+        given = np.stack([view.confidence[rows] for view in self._clip.views], 1)
+        torsos = window.given_misses[:count] / float(
+            np.asarray(self.body.dimensions)[self.body.dimension_names.index("torso")]
+        )
+        offsets = dict(zip(OFFSETS, Shared.of(paths.shared[0]).offsets.tolist(), strict=True))
+        whole = ClipFit(
+            self.body,
+            self.cameras[0],
+            times,
+            frames,
+            window.joined[:count] & np.append(False, kept[:-1]),
+            offsets,
+            *self._around[1:4],
+            samples,
+            self.sample_dimensions,
+            window.contacts[:count],
+            marks.unseen(window.confidence[:count]),
+            *marks.contradicted(times, torsos, given),
+        )
+        if kept.any():
+            return taken([whole], [kept])
+        return taken([dataclasses.replace(whole, times=times - 1e9)], [np.arange(1)])  # It covers no time.
+
+    def reaches(self, times: np.ndarray) -> Bool[np.ndarray, "frames"]:
+        """Whether each time lies in no long gap between the frames that are fitted, or before or after them."""
+        marks = np.concatenate([times[:1], self._clip.times, times[-1:]])
+        return np.diff(marks)[np.searchsorted(self._clip.times, times)] <= LONGEST_LINK
+
+    def init(self) -> np.ndarray:
+        """The state before the first part: the window, and the whole turns that the heading made before it."""
+        return np.zeros(2, np.int64)
+
+    def parts(self, state: np.ndarray) -> Iterator[tuple[ClipFit, float, np.ndarray]]:
+        """From this state on: each window's fit, the time before which it is to be used, and the next state.
+
+        Each reaches a few frames past both ends of its time, with values that its neighbour has too.
+        """
+        first, turns = state.tolist()
+        before = self._solved(self._rows(first - 1)).turned(turns) if 0 < first < self.windows else None
+        for index in range(first, self.windows):
+            rows, last = self._rows(index), index == self.windows - 1
+            window = own = self._first if self.windows == 1 else self._solved(rows)
+            if before is not None:
+                apart = before.paths.states[0, self._step :, 3] - own.paths.states[0, : 4 * _MARGIN, 3]
+                own = own.turned(turns := round(float(np.median(apart)) / (2 * np.pi)))
+                window = _blended(before, own)
+            before = own
+            until = np.inf if last else self._clip.times[rows[self._step + _MARGIN // 2]]
+            fit = self._reported(rows if last else rows[: self._step + _MARGIN], window)
+            yield fit, until, np.array([index + 1, turns])
 
 
-def _rows(problem: Problem) -> tuple[np.ndarray, ...]:
-    """Each frame's pose, joints and typical miss of a keypoint in metres, and then its `Spread`."""
-    at = problem.terms()[0]
-    return at.poses, at.joints, problem.misses(at), *spread(problem, evidence.alone(problem.seen))
+def _blended(before: _Window, window: _Window) -> _Window:
+    """The window, whose first frames pass smoothly from the last of the one before."""
+    ramp = np.clip((np.arange(4 * _MARGIN) - _MARGIN) / (2 * _MARGIN), 0, 1)
+    share = (ramp**2 * (3 - 2 * ramp)).astype("f")[:, None]
+    states, earlier = window.paths.states.copy(), before.paths.states[:, -len(share) :]
+    states[:, : len(share)] = earlier + share * (states[:, : len(share)] - earlier)
+    pairs = zip(before[1:], window[1:], strict=True)
+    rest = (np.concatenate([a[-4 * _MARGIN : -2 * _MARGIN], b[2 * _MARGIN :]]) for a, b in pairs)
+    return _Window(Paths(states, window.paths.shared), *rest)
 
 
 def fit_clip(
-    keypoints: Float[ArrayLike, "frames joints 3"],
+    keypoints: Float[ArrayLike, "frames *cameras joints 3"],
     times: Float[ArrayLike, "frames"],
-    camera: Camera,
+    camera: Camera | Sequence[Camera],
     *,
     height: float | None = None,
     placed: bool = True,
     focal_sd: float = 0.0,
-    depths: Float[ArrayLike, "frames joints"] | None = None,
-    rotation: Float[ArrayLike, "frames 3 3"] | None = None,
-    zoom: Float[ArrayLike, "frames"] | None = None,
+    depths: Float[ArrayLike, "frames *cameras joints"] | None = None,
+    rotation: Float[ArrayLike, "frames *cameras 3 3"] | None = None,
+    zoom: Float[ArrayLike, "frames *cameras"] | None = None,
     cuts: Bool[ArrayLike, "frames"] | None = None,
     lengths: bool = True,
     lifter: Lifter | None = None,
     progress: Callable[[int], object] = lambda frames: None,
+    rate: float = 30.0,
+    seed: int = 0,
 ) -> ClipFit:
-    """Fit a person's motion to all of one camera's keypoints at once, with the lifting network's depths.
+    """The posterior of a person's whole motion, given all their keypoints: its mode, and paths drawn from it.
 
-    It also fits the limbs' lengths, the offsets between the detector's points and our joints, and the floor.
+    It also spans the limbs' lengths, the offsets between the detector's points and our joints, and the floor.
 
     Args:
         keypoints: (u, v, confidence) in the order of `body.JOINTS`; confidence 0 or NaN marks a gap.
         times: increasing seconds.
-        camera: its pose may be a guess, such as `Camera.phone`'s.
+        camera: its pose may be a guess, such as `Camera.phone`'s. With a list of calibrated cameras, the
+            keypoints, depths, rotations and zooms have an axis for them after the frames.
         height: the person's stature, in metres.
         placed: whether the camera's pose was measured. If not, its tilt and its height are estimated.
         focal_sd: the relative uncertainty of the camera's focal length, which is estimated unless this is 0.
-        depths: the detector's own distances of the joints behind the hips, in metres.
+        depths: BlazePose's distances of the joints behind the hips, in metres.
         rotation: how the camera has turned in each frame, as in `Frame`.
         zoom: likewise.
         cuts: whether each frame begins a new shot.
         lengths: whether to fit the limbs' lengths, or keep average proportions.
         lifter: by default, the shipped network.
         progress: called with the number of frames just done.
+        rate: about the most frames to fit in a second. `ClipFit.resampled` gives those between.
+        seed: for the draws.
     """
-    times = np.asarray(times, float)
-    if times.ndim != 1 or not np.isfinite(times).all() or not (np.diff(times) > 0).all():
-        raise InputError("times must be increasing seconds, one for each frame")
-    if not isinstance(camera, Camera) or np.ndim(camera.focal) != 1:
-        raise InputError("a clip is fitted to the keypoints of one Camera")
-    if (height is not None and not 0 < height < np.inf) or not 0 <= focal_sd < 1:
-        raise InputError(f"the height must be positive and focal_sd from 0 to 1, not {height} and {focal_sd}")
-    shape = (len(times), len(JOINTS))
-    points = _checked("keypoints", keypoints, (*shape, 3), 0)
-    rays = undistort(points[..., :2], camera) / _checked("zoom", zoom, shape[:1], 1)[:, None, None]
-    sure = np.nan_to_num(points[..., 2]).clip(0, 1) * (np.abs(rays) < 20).all(-1)
-    if not len(rows := _usable(sure[..., None].repeat(3, -1), times)):
-        raise InputError("no frame has 6 of the 12 limb joints, or the face and both shoulders")
-    shots = np.cumsum(_checked("cuts", cuts, shape[:1], 0))
-    footage = Footage(
-        times + _PAUSE * shots,
-        np.where(sure[..., None] > 0, rays, 0),
-        sure,
-        _checked("rotation", rotation, (len(times), 3, 3), np.eye(3)),
-        np.nan_to_num(_checked("depths", depths, shape, 0)),
-    ).take(rows)
-    lifter, excerpts = lifter or Lifter.load(), footage.take(_excerpts(len(rows)))
-    turn, place = (
-        np.asarray(camera.rotation, float),
-        -np.asarray(camera.translation, float) @ np.asarray(camera.rotation),
-    )
-    if not placed:
-        turn = evidence.levelled(turn, evidence.upward(evidence.lift(lifter, excerpts, None), excerpts))
-    # After a cut, the camera may be anywhere.
-    fitter = _Fitter(
-        Body.human(height or _USUAL_HEIGHT),
-        lifter,
-        CentredPosePrior.load(),
-        turn,
-        place,
-        placed or not np.ptp(shots[rows]),
-    )
-    setting = Setting(placed, height is not None, focal_sd, lengths)
-    found, parts = fitter.settle(excerpts, setting), []
-    for first in range(0, len(rows), _STRETCH):
-        begun = max(first - _OVERLAP, 0)
-        more = footage.take(slice(begun, first + _STRETCH + _OVERLAP))
-        problem = found.problem if len(rows) <= _STRETCH else fitter.stretch(more, found)
-        parts.append([column[first - begun :][:_STRETCH] for column in _rows(problem)])
-        ends = np.append(rows, len(times))
-        progress(int(ends[min(first + _STRETCH, len(rows))] - ends[first] * (first > 0)))
-    columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
-    return _assembled(columns, found, fitter, setting, camera, times[rows], footage.times)
+    seen: dict[str, Any] = {"depths": depths, "rotation": rotation, "zoom": zoom, "cuts": cuts}
+    known: dict[str, Any] = {"height": height, "placed": placed, "focal_sd": focal_sd, "lengths": lengths}
+    solver = ClipSolver.of(keypoints, times, camera, lifter=lifter, rate=rate, seed=seed, **seen, **known)
+    return whole_fit(solver, np.asarray(times), progress)
 
 
-def _assembled(
-    columns: list[np.ndarray],
-    found: _Found,
-    fitter: _Fitter,
-    setting: Setting,
-    camera: Camera,
-    times: np.ndarray,
-    paused: np.ndarray,
-) -> ClipFit:
-    (poses, joints, misses), doubt, shared = (
-        columns[:3],
-        Spread(*columns[3:]),
-        Shared.of(found.problem.shared),
-    )
-    typical = scipy.ndimage.median_filter(np.nan_to_num(misses, nan=np.inf), _NEIGHBOURS, mode="reflect")
-    if not (kept := (typical < _UNEXPLAINED) & np.isfinite(joints).all((1, 2))).any():
-        raise InputError(f"no human pose fits the keypoints: the best misses by {np.median(misses):.2f} m")
-    body, floor = shared.resized(fitter.body), None if found.level is None else float(shared.floor)
-    figures: dict[str, tuple[float, float]] = {}
-    notes: list[str] = []
-    if not setting.placed:
-        lowered = np.array([0, 0, floor or 0], np.float32)
-        poses[:, :3], joints, floor = poses[:, :3] - lowered, joints - lowered, floor and 0.0
-        reach = None if floor is None else float(np.median(doubt.distance))
-        given = fitter.rotation, fitter.place - lowered, shared, found.sd, setting, reach
-        camera, figures, notes = estimated_camera(camera, *given)
-    elif floor is not None and found.miss is None:
-        notes.append(
-            f"The feet rest at z = {floor:.2f} m, and not near 0, so the floor does not give the scale."
-        )
-    if not setting.stated:
-        source = f"taken to be {_USUAL_HEIGHT} m" if found.miss is None else "judged from the cameras"
-        notes.append(f"No height was given, so it is {source}.")
-    pose_variance, joints_variance = doubt.variances(float(body.stature), typical)
-    clearance = sole_heights(body, joints).min(1) - (floor or 0)
-    distance_sd = setting.distance_error(found.miss, found.sd, clearance) * doubt.distance
-    along = (distance_sd[:, None] * doubt.sight) ** 2
-    pose_variance[:, :3] += along
-    posture_sd = np.median(np.sqrt(joints_variance.sum(-1)), axis=1)
-    each = (
-        poses,
-        pose_variance**0.5,
-        joints,
-        (joints_variance + along[:, None]) ** 0.5,
-        doubt.sight,
-        posture_sd,
-        distance_sd,
-    )
-    joined = (np.diff(paused, prepend=-np.inf) <= LONGEST_LINK) & np.append(False, kept[:-1])
-    return ClipFit(
-        body,
-        camera,
-        times[kept],
-        Fitted(*(rows[kept].astype(np.float32) for rows in each)),
-        joined[kept],
-        dict(zip(OFFSETS, shared.offsets.tolist(), strict=True)),
-        figures,
-        floor,
-        tuple(notes),
-    )
+def whole_fit(solver: ClipSolver, times: np.ndarray, progress: Callable[[int], object]) -> ClipFit:
+    """All the parts as one. `progress` counts the frames of these times."""
+    fits, rows, since = [], [], times[0]
+    for fit, until, _ in solver.parts(solver.init()):
+        fits.append(fit)
+        rows.append((since <= fit.times) & (fit.times < until))
+        progress(int(np.sum((since <= times) & (times < until))))
+        since = until
+    return taken(fits, rows)

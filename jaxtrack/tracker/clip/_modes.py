@@ -36,4 +36,4 @@ def moments(
     """Each bone's mean direction and its standard deviations, with the doubt between the alternatives."""
     weights, mean = (np.exp(lifted.log_weights) @ BONE_GROUPS)[..., None], lifted.mean
     variance = lifted.sd[..., [0, 0, 1]] ** 2 + (lifted.directions - mean[:, None]) ** 2
-    return mean, np.sqrt((weights * variance).sum(1))
+    return mean / (np.linalg.norm(mean, axis=-1, keepdims=True) + 1e-6), np.sqrt((weights * variance).sum(1))

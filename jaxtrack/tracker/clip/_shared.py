@@ -3,8 +3,9 @@
 import itertools
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-import scipy  # loads its submodules on first use
+from jaxtyping import Array, Float
 
 from jaxtrack.body import JOINTS, Body
 
@@ -34,7 +35,7 @@ OFFSETS = {
     "toes up": _offset("big_toe", "ankle", "knee"),
 }
 """How a detector's points may lie off our joints, as shares of the torso, the widths and the shank."""
-OFFSET_MATRICES = np.array(list(OFFSETS.values()))
+_SIZES = (1, len(LENGTHS), len(OFFSETS), 1, 2, 1)
 
 
 class Shared(NamedTuple):
@@ -44,53 +45,35 @@ class Shared(NamedTuple):
         stature, lengths, focal: logs of factors; the lengths are `LENGTHS`.
         offsets: of `OFFSETS`.
         floor: its height, in metres.
-        tilt: the camera's turn about the world's x and y, in radians.
+        tilt: the cameras' turn about the world's x and y, in radians.
     """
 
-    stature: Any
-    lengths: Any
-    offsets: Any
-    floor: Any
-    tilt: Any
-    focal: Any
+    stature: Any = 0.0
+    lengths: Any = 0.0
+    offsets: Any = 0.0
+    floor: Any = 0.0
+    tilt: Any = 0.0
+    focal: Any = 0.0
 
     @classmethod
     def of(cls, vector: Any) -> "Shared":
-        """From the last axis of an array, whose parts it then views."""
+        """From the last axis of an array."""
         ends = itertools.pairwise(np.cumsum([0, *_SIZES]))
         return cls(*(vector[..., a] if b - a == 1 else vector[..., a:b] for a, b in ends))
 
-    @property
-    def vector(self) -> np.ndarray:
-        return np.concatenate(
-            [np.broadcast_to(v, size) for v, size in zip(self, _SIZES, strict=True)], dtype=float
-        )
+    def vector(self, xp: Any = np) -> Any:
+        parts = (xp.broadcast_to(value, (size,)) for value, size in zip(self, _SIZES, strict=True))
+        return xp.concatenate(list(parts)).astype(np.float32)
 
-    def resized(self, body: Body) -> Body:
-        dimensions = np.asarray(body.dimensions) * np.exp(
-            np.append(self.stature, self.lengths) @ resizing(body)
-        )
-        return Body(dimensions.astype(np.float32), body.skeleton)
+    def resized(self, body: Body, xp: Any = jnp) -> Body:
+        own = np.equal.outer(LENGTHS, body.dimension_names).astype(np.float32)
+        return Body(xp.asarray(body.dimensions) * xp.exp(self.stature + self.lengths @ own), body.skeleton)
 
-    @property
-    def detecting(self) -> np.ndarray:
-        """The matrix that takes our joints to where the detector would put them."""
-        return np.eye(len(JOINTS), dtype=np.float32) + np.tensordot(self.offsets, OFFSET_MATRICES, 1).astype(
-            "f"
-        )
+    def detected(self, joints: Float[Array, "joints 3"]) -> Float[Array, "joints 3"]:
+        """Where the detector would put these joints."""
+        return joints + jnp.tensordot(self.offsets, np.array(list(OFFSETS.values())), 1) @ joints
 
-    @property
-    def turn(self) -> np.ndarray:
-        """The matrix by which the camera's rotation is multiplied on the right."""
-        return scipy.spatial.transform.Rotation.from_rotvec([*self.tilt, 0]).as_matrix()
-
-
-def resizing(body: Body) -> np.ndarray:
-    """Which of the body's dimensions the stature, and then each of `LENGTHS`, scales."""
-    return np.vstack([np.ones(len(body.dimensions)), np.equal.outer(LENGTHS, body.dimension_names)]).astype(
-        "f"
-    )
-
-
-_SIZES = (1, len(LENGTHS), len(OFFSETS), 1, 2, 1)
-SHARED = sum(_SIZES)
+    def turn(self, xp: Any = jnp) -> Any:
+        """The matrix by which a camera's rotation is multiplied on the right, by Cayley's formula."""
+        half = xp.tensordot(self.tilt / 2, np.cross(np.eye(3), np.eye(3)[:2, None]).astype(np.float32), 1)
+        return np.eye(3, dtype=np.float32) + 2 * (half + half @ half) / (1 + xp.sum(self.tilt**2) / 4)

@@ -1,6 +1,7 @@
-"""What each frame asks of its own pose and of the shared unknowns, as residuals with their Jacobians.
+"""The terms of a person's density: what the cameras saw, how people move, and physics.
 
-Only the kinematics are compiled. The rest is written out in NumPy, which is faster here and compiles nothing.
+Lengths are divided by the body's size. Otherwise a smaller body, nearer the camera, would move less and so
+seem likelier.
 """
 
 from typing import NamedTuple
@@ -10,204 +11,203 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtrack._numerics.compile import tuned_jit
-from jaxtrack.body import DOF_SUBSETS, JOINTS, Body, uncentred
+from jaxtrack._numerics.linalg import cholesky, solve_triangular
+from jaxtrack.body import JOINTS, Body
+from jaxtrack.inference.smoothing.squares import Term
 from jaxtrack.lifting import BONE_ENDS
 from jaxtrack.motion import CentredPosePrior
-from jaxtrack.tracker.clip._shared import OFFSET_MATRICES, SHARED, Shared, resizing
+from jaxtrack.tracker.clip._shared import Shared
 
-DOFS = len(DOF_SUBSETS["all"])
 SOLES = np.array([JOINTS.index(f"{side}_{end}") for end in ("heel", "big_toe") for side in ("left", "right")])
-HIPS = np.array([JOINTS.index("left_hip"), JOINTS.index("right_hip")])
-_TWINS = np.array([0, *(index + 1 if index % 2 else index - 1 for index in range(1, len(JOINTS)))])
-_EXCHANGED = np.array(
-    [
-        [name.endswith(ends) for name in JOINTS]
-        for ends in (("elbow", "wrist"), ("knee", "ankle", "heel", "toe"))
-    ],
-    np.float32,
-)
-_TAILS = 4.0  # degrees of freedom of each Student's t
-_SWAP_COST = 4.0  # log odds against a detector's exchange of the arms, or of the legs
-_PRIOR_TEMPERATURE = 2.0  # softens the choice among the components, which would otherwise flicker
-_LIMIT_SD = 0.04  # radians
-_SOLE_DEPTH = 0.3  # of the ankle's height, from the heel and toe points to the underside
-_BLOCK = 16  # frames in one compiled call
-_SPIN = np.cross(np.eye(3), np.eye(3)[:2, None]).astype(np.float32)  # how a vector moves as the camera tilts
-
-Rows = tuple[np.ndarray, np.ndarray]
-"""Residuals as (frames, ...), and their Jacobian, whose last axis is the pose and then what is shared."""
+TAILS = 4.0  # degrees of freedom of each Student's t
+# Shares of the body's mass at each joint of one side, from de Leva's (1996) segments.
+_MASSES = {"ear": 0.035, "shoulder": 0.119, "elbow": 0.024, "wrist": 0.013, "hip": 0.2, "knee": 0.08}
+_MASSES |= {"ankle": 0.016, "heel": 0.007, "big_toe": 0.006}
+MASSES = np.array([_MASSES.get(name.partition("_")[2], 0) for name in JOINTS], np.float32)
 
 
-class Sighted(NamedTuple):
-    """Each frame's evidence. Each `_weight` is a reciprocal standard deviation, and 0 where there is none.
+class Figure(NamedTuple):
+    """One frame's body, as the terms read it.
 
     Attributes:
-        rotation: the camera's in this frame, as assumed.
-        rays: the keypoints' x / z and y / z, under the assumed focal length.
-        aim: from the camera's frame to that of `bones` and `up`, which the network gave.
-        floor_weight: for the height of each heel and toe above the floor.
-        sunk_weight: for one that is below it.
+        state: the root's place as `Person` gives it, and then the angles of a `centred` pose.
+        size: the body's, over the one assumed.
+        places: of the cameras, and `turn` the tilt that they share.
     """
 
-    rotation: Float[np.ndarray, "frames 3 3"]
-    rays: Float[np.ndarray, "frames joints 2"]
-    ray_weight: Float[np.ndarray, "frames joints"]
-    aim: Float[np.ndarray, "frames 3 3"]
-    bones: Float[np.ndarray, "frames bones 3"]
-    bone_weight: Float[np.ndarray, "frames bones 3"]
-    up: Float[np.ndarray, "frames 3"]
-    up_weight: Float[np.ndarray, "frames"]
-    floor_weight: Float[np.ndarray, "frames 4"]
-    sunk_weight: Float[np.ndarray, "frames"]
-    prior_weight: Float[np.ndarray, "frames"]
+    state: Float[Array, " dofs"]
+    shared: Shared
+    body: Body
+    size: Float[Array, ""]
+    pose: Float[Array, " dofs"]
+    joints: Float[Array, "joints 3"]
+    bones: Float[Array, "bones 3"]
+    places: Float[Array, "cameras 3"]
+    turn: Float[Array, "3 3"]
 
 
-class Posed(NamedTuple):
-    """The poses in the reported angles and the joints, each with its Jacobian."""
-
-    poses: Float[np.ndarray, "frames dofs"]
-    slopes: Float[np.ndarray, "frames dofs dofs"]
-    joints: Float[np.ndarray, "frames joints 3"]
-    levers: Float[np.ndarray, "frames joints 3 unknowns"]
+def directions(joints: Float[Array, "joints 3"]) -> Float[Array, "bones 3"]:
+    bones = BONE_ENDS @ joints
+    return bones / jnp.linalg.norm(bones, axis=1, keepdims=True)
 
 
-@tuned_jit
-def _pose_block(body: Body, states: Array) -> tuple[Array, ...]:
-    def one(state: Array) -> tuple[Array, ...]:
-        slope, pose = jax.jacfwd(lambda x: (uncentred(x),) * 2, has_aux=True)(state)
-        joints, resize = jax.linearize(lambda d: Body(d, body.skeleton).joints(pose), body.dimensions)
-        growing = jax.vmap(resize, out_axes=2)(resizing(body) * body.dimensions[None])
-        return pose, slope, joints, jnp.concatenate([body.levers(pose) @ slope, growing], -1)
-
-    return jax.vmap(one)(states)
+def student(squares: Array) -> Array:
+    """Minus the log of Student's t over the last axis, less its value at zero."""
+    return (TAILS + squares.shape[-1]) / 2 * jnp.log1p(squares.sum(-1) / TAILS)
 
 
-def posed(body: Body, states: Float[np.ndarray, "frames dofs"]) -> Posed:
-    """The kinematics of centred poses."""
-    count, states = len(states), states.astype(np.float32)
-    blocks = np.minimum(np.arange(-(-count // _BLOCK) * _BLOCK), count - 1).reshape(-1, _BLOCK)
-    columns = zip(*[map(np.asarray, _pose_block(body, states[rows])) for rows in blocks], strict=True)
-    poses, slopes, joints, levers = (np.concatenate(column)[:count] for column in columns)
-    return Posed(
-        poses, slopes, joints, np.pad(levers, [(0, 0)] * 3 + [(0, DOFS + SHARED - levers.shape[-1])])
-    )
+class _HeavyTailed(Term):
+    def cost(self, squares: Array) -> Array:
+        return student(squares)
 
 
-def _weighted(rows: Rows, weights: np.ndarray, power: float = 0.0) -> Rows:
-    """Residuals in standard deviations, reweighted as by Student's t over their last axis if `power` is ½.
-
-    A greater power disowns outliers faster.
-    """
-    errors, slopes = rows
-    weights = weights * (1 + np.sum((errors * weights) ** 2, -1, keepdims=True) / _TAILS) ** -power
-    return errors * weights, slopes * weights[..., None].astype(np.float32)
+def rays_of(figure: Figure, rotation: Float[Array, "cameras 3 3"]) -> Float[Array, "cameras joints 2"]:
+    """Where the detector would see the joints, as x / z and y / z under the assumed focal length."""
+    local = (figure.shared.detected(figure.joints)[None] - figure.places[:, None]) @ (
+        rotation @ figure.turn
+    ).mT
+    return local[..., :2] / jnp.maximum(local[..., 2:], 0.2) * jnp.exp(figure.shared.focal)
 
 
-def _mixed(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Combinations of the joints, or of their levers."""
-    return (matrix @ rows.reshape(*rows.shape[:2], -1)).reshape(len(rows), len(matrix), *rows.shape[2:])
+class Keypoints(_HeavyTailed):
+    """The joints lie on the keypoints' rays."""
+
+    rotation: Float[Array, "frames cameras 3 3"]
+    rays: Float[Array, "frames cameras joints 2"]
+
+    def values(self, view: Figure) -> Array:
+        return rays_of(view, self.rotation) - self.rays
 
 
-def _turned(rotations: np.ndarray, vectors: np.ndarray, levers: np.ndarray) -> Rows:
-    """World vectors in a frame that tilts with the camera."""
-    Shared.of(levers[..., DOFS:]).tilt[:] = np.einsum("kab,tjb->tjak", _SPIN, vectors)
-    return vectors @ rotations.mT, rotations[:, None].astype(np.float32) @ levers
-
-
-def _keypoints(at: Posed, shared: Shared, seen: Sighted, place: np.ndarray) -> Rows:
-    """The misses in metres, with the arms and the legs each exchanged if they then fit clearly better."""
-    levers = _mixed(shared.detecting, at.levers)
-    Shared.of(levers[..., DOFS:]).offsets[:] = np.moveaxis(OFFSET_MATRICES[:, None] @ at.joints, 0, -1)
-    local, levers = _turned(seen.rotation @ shared.turn, shared.detecting @ at.joints - place, levers)
-    depths, distance = local[..., 2:].clip(0.2), local[..., 2:].mean(1, keepdims=True).clip(0.3)
-    plane = local[..., :2] / depths
-    slopes = (levers[:, :, :2] - plane[..., None].astype("f") * levers[:, :, 2:]) * (distance / depths)[
-        ..., None
-    ].astype("f")
-    Shared.of(slopes[..., DOFS:]).focal[:] = plane * distance
-    errors = (plane - np.stack([seen.rays, seen.rays[:, _TWINS]]) / np.exp(shared.focal)) * distance
-    weights = np.stack([seen.ray_weight, seen.ray_weight[:, _TWINS]])[..., None]
-    costs = np.log1p(np.sum((errors * weights) ** 2, -1) / _TAILS) * (_TAILS / 2 + 1) @ _EXCHANGED.T
-    swapped = ((costs[1] + _SWAP_COST < costs[0]) @ _EXCHANGED > 0)[..., None]
-    return _weighted((np.where(swapped, *errors[::-1]), slopes), np.where(swapped, *weights[::-1]), 0.5)
-
-
-def _towards(lines: np.ndarray) -> Float[np.ndarray, "frames 3 3"]:
+def _towards(lines: Float[Array, "cameras 3"]) -> Float[Array, "cameras 3 3"]:
     """The least rotations that take directions to the z axis."""
-    x, y, z = (lines / np.linalg.norm(lines, axis=1, keepdims=True)).T
-    k = 1 / (1 + z)
-    rows = [[1 - k * x * x, -k * x * y, -x], [-k * x * y, 1 - k * y * y, -y], [x, y, z]]
-    return np.array(rows).transpose(2, 0, 1)
+    unit = lines / jnp.linalg.norm(lines, axis=1, keepdims=True)
+    axis = unit[:, None] * np.eye(3, dtype=np.float32)[None, 2, :, None]
+    cross = axis - axis.mT
+    return jnp.eye(3)[None] + cross + cross @ cross / (1 + unit[:, 2, None, None])
 
 
-def _directions(at: Posed, shared: Shared, seen: Sighted) -> tuple[Rows, Rows]:
-    """The bones, and the upward direction, against the network's."""
-    # Under another focal length, the person lies in another direction.
-    aim, further = (
-        seen.aim
-        @ _towards(seen.aim[:, 2]).mT
-        @ _towards(seen.aim[:, 2] * [1, 1, np.exp(shared.focal + step)])
-        for step in (0, 1e-3)
-    )
-    bones, levers = BONE_ENDS @ at.joints, _mixed(BONE_ENDS, at.levers)
-    lengths = np.linalg.norm(bones, axis=-1, keepdims=True)
-    units = bones / lengths
-    levers = (levers - units[..., None] * (units[:, :, None] @ levers)) / lengths[..., None]
-    units = np.concatenate([units, np.broadcast_to([0, 0, 1], (len(units), 1, 3))], 1)
-    levers = np.concatenate([levers, 0 * levers[:, :1]], 1)
-    local, slopes = _turned(aim @ seen.rotation @ shared.turn, units, levers)
-    Shared.of(slopes[..., DOFS:]).focal[:] = local @ aim @ (further - aim).mT / 1e-3
-    return (
-        _weighted((local[:, :-1] - seen.bones, slopes[:, :-1]), seen.bone_weight, 0.25),
-        _weighted((local[:, -1] - seen.up, slopes[:, -1]), seen.up_weight[:, None]),
-    )
+class Lifting(_HeavyTailed):
+    """The bones, and last the upward direction, point as the network says in the frame of its `aim`."""
+
+    rotation: Float[Array, "frames cameras 3 3"]
+    aim: Float[Array, "frames cameras 3 3"]
+    directions: Float[Array, "frames cameras bones+1 3"]
+
+    def values(self, view: Figure) -> Array:
+        # Under another focal length, the person lies in another direction.
+        sight, stretch = self.aim[:, 2], jnp.exp(view.shared.focal * np.array([[0, 0, 1]], np.float32))
+        aim = self.aim @ _towards(sight).mT @ _towards(sight * stretch)
+        own = jnp.vstack([view.bones, np.array([[0, 0, 1]], np.float32)])
+        return own[None] @ (aim @ self.rotation @ view.turn).mT - self.directions
 
 
-def sole_heights(body: Body, joints: np.ndarray) -> Float[np.ndarray, "frames 4"]:
-    """Of the underside of each heel and toe."""
-    return joints[:, SOLES, 2] - _SOLE_DEPTH * float(body.dimension("ankle_height"))
+class Postures(NamedTuple):
+    """A normal over each frame's angles, under which `whitener @ angles − centre` is standard."""
+
+    whitener: Float[Array, "frames angles angles"]
+    centre: Float[Array, "frames angles"]
+
+    @classmethod
+    def near(cls, prior: CentredPosePrior, states: Float[Array, "frames dofs"]) -> "Postures":
+        """EM's bound on the prior's mixture at these states, with its choice softened lest it flicker."""
+        white = (states[None, :, -prior.means.shape[1] :] - prior.means[:, None]) @ prior.whiteners.mT
+        peaks = prior.log_weights + jnp.log(jnp.diagonal(prior.whiteners, axis1=1, axis2=2)).sum(1)
+        shares = jax.nn.softmax((peaks[:, None] - jnp.sum(white**2, -1) / 2) / 2, axis=0).T
+        precisions = prior.whiteners.mT @ prior.whiteners
+        lower = jax.vmap(cholesky)(jnp.tensordot(shares, precisions, 1))
+        pull = shares @ jnp.einsum("kij,kj->ki", precisions, prior.means)
+        return cls(lower.mT, jax.vmap(solve_triangular)(lower, pull))
 
 
-def _floor(at: Posed, body: Body, shared: Shared, seen: Sighted) -> tuple[Rows, Rows]:
-    slopes = at.levers[:, SOLES, 2:]
-    Shared.of(slopes[..., DOFS:]).floor[:] = -1
-    rows = (sole_heights(body, at.joints) - shared.floor)[..., None], slopes
-    sunk = (rows[0] < 0) * seen.sunk_weight[:, None, None]
-    return _weighted(rows, seen.floor_weight[..., None], 1.0), _weighted(rows, sunk, 1.0)
+class Posture(_HeavyTailed):
+    """The angles keep near those that are usual in such a posture."""
+
+    whitener: Float[Array, "frames angles angles"]
+    centre: Float[Array, "frames angles"]
+
+    def values(self, view: Figure) -> Array:
+        return (self.whitener @ view.state[-len(self.centre) :] - self.centre)[:, None]
 
 
-def _posture(prior: CentredPosePrior, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The prior's curvature and gradient, with its components weighted as at these poses."""
-    whiteners, means = np.asarray(prior.whiteners), np.asarray(prior.means)
-    white = (states[None, :, -means.shape[1] :] - means[:, None]).astype(np.float32) @ whiteners.mT
-    peaks = np.asarray(prior.log_weights) + np.log(np.diagonal(whiteners, axis1=1, axis2=2)).sum(1)
-    odds = (peaks[:, None] - 0.5 * np.sum(white**2, -1)) / _PRIOR_TEMPERATURE
-    shares = np.exp(odds - odds.max(0))
-    shares /= shares.sum(0)
-    return np.tensordot(shares.T, whiteners.mT @ whiteners, 1), np.sum(
-        shares[..., None] * (white @ whiteners), 0
-    )
+class Limits(Term):
+    """No angle passes its limits by much."""
+
+    def values(self, view: Figure) -> Array:
+        return view.body.beyond_limits(view.pose)[3:]
 
 
-def frame_terms(
-    body: Body, prior: CentredPosePrior, place: np.ndarray, seen: Sighted, states: np.ndarray, shared: Shared
-) -> tuple[Posed, Float[np.ndarray, "frames unknowns unknowns"], Float[np.ndarray, "frames unknowns"]]:
-    """Each frame's kinematics, and the JᵀJ and Jᵀr of its own terms. `body` is as `shared` has resized it."""
-    at, count = posed(body, states), len(states)
-    beyond = body.beyond_limits(at.poses)
-    limits = beyond, np.pad(at.slopes, ((0, 0), (0, 0), (0, SHARED)))
-    terms = [
-        _keypoints(at, shared, seen, place),
-        *_directions(at, shared, seen),
-        *_floor(at, body, shared, seen),
-        _weighted(limits, (beyond != 0) / _LIMIT_SD),
-    ]
-    errors = np.concatenate([errors.reshape(count, 1, -1) for errors, _ in terms], 2, dtype=np.float32)
-    slopes = np.concatenate([slopes.reshape(count, -1, DOFS + SHARED) for _, slopes in terms], 1)
-    curvature, gradient = slopes.mT @ slopes, (errors @ slopes)[:, 0]
-    stiffness, pull = _posture(prior, states)
-    posture, weight = slice(DOFS - pull.shape[1], DOFS), seen.prior_weight[:, None] ** 2
-    curvature[:, posture, posture] += weight[..., None] * stiffness
-    gradient[:, posture] += weight * pull
-    return at, curvature, gradient
+class Turning(_HeavyTailed):
+    """The bones' directions in the world accelerate little."""
+
+    def values(self, view: Figure) -> Array:
+        return view.bones
+
+
+class Bending(_HeavyTailed):
+    """Nor do the angles, some of which move no bone."""
+
+    def values(self, view: Figure) -> Array:
+        return view.state[3:, None]
+
+
+class Momentum(Term):
+    """The centre of mass is pushed little along the ground. Upwards, it is supported or else it falls freely.
+
+    Its values are x, y and z, and then z again in true metres, in which gravity is known.
+
+    Attributes:
+        odds: the log of the density of free fall over that of support, each at its peak.
+    """
+
+    odds: Float[Array, " frames"]
+
+    def values(self, view: Figure) -> Array:
+        centre = MASSES @ view.joints
+        return jnp.append(view.state[:3] + (centre - view.pose[:3]) / view.size, centre[2])
+
+    def cost(self, squares: Array) -> Array:
+        upwards = -jnp.logaddexp(-student(squares[:, 2:3]), self.odds - squares[:, 3] / 2)
+        return squares[:, :2].sum(1) / 2 + upwards
+
+
+def clearances(figure: Figure, sole: Float[Array, " joints"]) -> Float[Array, " joints"]:
+    return (figure.joints[:, 2] - figure.shared.floor) / figure.size - sole
+
+
+class Contacts(Term):
+    """Each heel and toe bears weight or is free. One that bears it mostly stays put, and is on the floor.
+
+    Its values are the point's x, y and z, and then its clearance.
+
+    Attributes:
+        chance: that it bears weight, by the network.
+        shares: of such points, those that stay put, unlike on a belt, and are on the floor, unlike on a box.
+        odds: the log of the factor by which each of those raises the density at zero.
+    """
+
+    sole: Float[Array, "frames joints"]
+    chance: Float[Array, "frames 4"]
+    shares: Float[Array, "frames 4 2"]
+    odds: Float[Array, "frames 2"]
+
+    def values(self, view: Figure) -> Array:
+        places = view.state[None, :3] + (view.joints[SOLES] - view.pose[None, :3]) / view.size
+        return jnp.column_stack([places, clearances(view, self.sole)[SOLES]])
+
+    def bearing(self, squares: Array) -> Array:
+        """The chance of bearing weight, times the likelihood ratio."""
+        costs = jnp.stack([student(squares[..., :3]), student(squares[..., 3:])], -1)
+        return self.chance * jnp.prod(1 + self.shares * jnp.expm1(self.odds[:, None] - costs), axis=-1)
+
+    def cost(self, squares: Array) -> Array:
+        return -jnp.log(1 - self.chance + self.bearing(squares))
+
+
+class Sinking(_HeavyTailed):
+    """No joint is under the floor."""
+
+    sole: Float[Array, "frames joints"]
+
+    def values(self, view: Figure) -> Array:
+        return jnp.minimum(clearances(view, self.sole), 0)[:, None]

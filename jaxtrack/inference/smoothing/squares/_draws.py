@@ -1,0 +1,44 @@
+"""Draws of whole paths about the mode, under errors in the data that the data may not speak to.
+
+Errors that last are seldom modelled well enough to be estimated: a fit that tries explains them by bending
+the path. Each draw therefore takes its errors from their prior, and its path from the posterior given them.
+That is a cut of the model (Plummer, 2015), or multiple imputation.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxtrack.inference.smoothing.squares._factor import Factor, White, changes, downhill, gradients
+from jaxtrack.inference.smoothing.squares._model import SquaresModel, Unknowns, delayed
+
+
+def response(model: SquaresModel, factor: Factor, errors: dict[str, Float[Array, "time ... draws"]]) -> White:
+    """The numbers that move the mode as it would move if these were added to some terms' values."""
+
+    def slopes(name: str) -> Unknowns:
+        some, own = model.columns[name], errors[name].reshape(len(errors[name]), -1, errors[name].shape[-1])
+        filtered: Any = sum(tap[:, some, None] * delayed(own, k) for k, tap in enumerate(model.stencil.taps))
+        return gradients(model, factor, filtered, some)
+
+    return downhill(model, factor, jax.tree.map(lambda *each: sum(each), *map(slopes, errors)))
+
+
+def laplace_draws(
+    model: SquaresModel, factor: Factor, white: White, errors: dict[str, Array], shared: Any = None
+) -> Unknowns:
+    """Changes from the mode, a row for each draw.
+
+    Finite rows of `shared` are taken as the parameters' own changes, and the rest is drawn given them.
+    """
+    if errors:
+        white = jax.tree.map(jnp.add, white, response(model, factor, errors))
+    if shared is not None:
+        count = len(model.sd)
+        given = factor.last[-count:, -count:].T @ (shared / jnp.where(model.sd > 0, model.sd, 1)[None]).T
+        white = White(
+            white.steps, white.last.at[-count:].set(jnp.where(jnp.isnan(given), white.last[-count:], given))
+        )
+    return changes(model, factor, white)

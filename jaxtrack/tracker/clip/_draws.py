@@ -1,0 +1,96 @@
+"""Whole paths drawn about a window's mode, and all that is reported of them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtrack._numerics.compile import tuned_jit
+from jaxtrack.body import JOINTS
+from jaxtrack.inference.smoothing.squares import White, laplace_draws
+from jaxtrack.tracker.clip._errors import lasting_errors
+from jaxtrack.tracker.clip._person import Setting
+from jaxtrack.tracker.clip._result import Fitted
+from jaxtrack.tracker.clip._widths import Widths
+from jaxtrack.tracker.clip._window import Solved, padded
+
+DRAWS, KEPT_DRAWS = 128, 64  # that give the sds, and those of them that are stored
+_AT_ONCE = 32  # draws, or frames, in one compiled call
+_HIPS = np.array([JOINTS.index("left_hip"), JOINTS.index("right_hip")])
+
+
+class Paths(NamedTuple):
+    """The mode, and then the draws."""
+
+    states: Float[np.ndarray, "1+draws frames dofs"]
+    shared: Float[np.ndarray, "1+draws shared"]
+
+
+@tuned_jit
+def _changes(
+    widths: Widths, solved: Solved, frames: Array, seed: Array, batch: Array, shared: Array
+) -> tuple:
+    keys, model = jax.random.split(jax.random.fold_in(jax.random.key(seed), batch), 3), solved.model(widths)
+    shape = solved.at.states.shape[1], len(shared)
+    steps = jax.vmap(lambda frame: jax.random.normal(jax.random.fold_in(keys[0], frame), shape))(frames)
+    white = White(steps, jax.random.normal(keys[1], (len(solved.factor.last), len(shared))))
+    errors = lasting_errors(keys[2], frames, model, solved.seen, solved.misses, widths, len(shared))
+    return tuple(laplace_draws(model, solved.factor, white, errors, shared)[:2])
+
+
+def draw(solved: Solved, widths: Widths, frames: np.ndarray, seed: int, known: Paths | None = None) -> Paths:
+    """Windows draw alike in the `frames` that they share. Another's paths, if `known`, give what all share."""
+    states, shared = np.asarray(solved.at.states)[: solved.steps], np.asarray(solved.at.shared)
+    given = np.full((DRAWS, len(shared)), np.nan, "f") if known is None else known.shared[1:] - shared
+    frames = padded(frames, len(solved.at.states)).astype(np.int32)
+    batches = [
+        _changes(widths, solved, frames, np.uint32(seed), np.int32(batch), own)
+        for batch, own in enumerate(given.reshape(-1, _AT_ONCE, len(shared)))
+    ]
+    own, common = (
+        np.concatenate([0 * rows[0][:1], *rows]) for rows in zip(*jax.device_get(batches), strict=True)
+    )
+    return Paths(states + own[:, : solved.steps], shared + common if known is None else known.shared)
+
+
+@tuned_jit
+def _figures(setting: Setting, states: Array, shared: Array, floors: Array) -> tuple:
+    def one(state: Array, own: Array, floor: Array) -> tuple:
+        figure = setting.figure(state, own)
+        pose = figure.pose - figure.body.beyond_limits(figure.pose) - floor * (np.arange(len(state)) == 2)
+        return pose, figure.body.joints(pose)
+
+    poses, joints = jax.vmap(jax.vmap(one, (0, None, None)))(states, shared, floors)
+    hips = joints[:, :, _HIPS].mean(2)
+    lines = hips - setting.places[None, :1] + floors[:, None, None] * np.array([[[0, 0, 1]]], "f")
+    distances = jnp.linalg.norm(lines, axis=-1)
+
+    def sd(rows: Array) -> Array:
+        return jnp.sqrt(jnp.mean((rows[1:] - rows[:1]) ** 2, axis=0))
+
+    posture = jnp.linalg.norm(sd(joints - hips[:, :, None]), axis=-1)
+    sight = lines[0] / distances[0, :, None]
+    return (
+        poses[0],
+        sd(poses),
+        joints[0],
+        sd(joints),
+        sight,
+        posture,
+        sd(distances),
+        poses[1 : 1 + KEPT_DRAWS].swapaxes(0, 1),
+    )
+
+
+def summarised(setting: Setting, paths: Paths, floors: np.ndarray) -> tuple[Fitted, np.ndarray]:
+    """Each frame's figures, and its first draws of the pose. Each path is lowered by its one of `floors`."""
+    count = paths.states.shape[1]
+    blocks = np.minimum(np.arange(-(-count // _AT_ONCE) * _AT_ONCE), count - 1).reshape(-1, _AT_ONCE)
+    found = jax.device_get(
+        [_figures(setting, paths.states[:, rows], paths.shared, floors) for rows in blocks]
+    )
+    *columns, samples = (np.concatenate(column)[:count] for column in zip(*found, strict=True))
+    frames = Fitted(*columns)
+    return frames._replace(posture_sd=np.median(frames.posture_sd, axis=1)), samples

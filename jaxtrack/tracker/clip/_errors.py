@@ -1,0 +1,88 @@
+"""The detector's and the network's errors that last, which each draw of a path takes from their prior.
+
+A detector that errs mostly sees another plausible pose, and the network then agrees with it. No residual
+shows such an error, though where the residuals are large, so is it.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxtrack.tracker.clip._evidence import Evidence
+from jaxtrack.tracker.clip._person import USUAL_HEIGHT, USUAL_SD, Person, doubts
+from jaxtrack.tracker.clip._widths import Widths
+
+_USUAL_MISS = 0.015, 0.1  # of a keypoint in metres, and of a direction; a fifth of each counts as none
+_NEARBY = 1.0  # seconds over which the misses are averaged
+
+
+def signs_of_error(
+    seen: Evidence, misses: dict[str, Array], in_use: Array
+) -> Float[Array, "frames cameras 3"]:
+    """Logs over the usual: of the keypoints' and the directions' misses nearby, and of the network's sd."""
+    times = jnp.cumsum(jnp.minimum(seen.gaps, 10 * _NEARBY))
+    near = jnp.exp(-jnp.abs(times[:, None] - times[None]) / _NEARBY) * in_use[None]
+
+    def level(sizes: Array, weights: Array) -> Array:
+        logs = jnp.log(jnp.sum(sizes**2, -1) + 0.2**2) / 2
+        return near @ jnp.sum(logs * weights, -1) / (near @ jnp.sum(jnp.ones_like(logs) * weights, -1) + 1)
+
+    points = level(misses["keypoints"] / _USUAL_MISS[0], seen.confidence)
+    directions = level(misses["lifting"] / _USUAL_MISS[1], seen.lifted[..., None])
+    return jnp.stack([points, directions, doubts(seen)[0][..., 0]], -1)
+
+
+def lasting_errors(
+    key: PRNGKeyArray,
+    frames: Int[Array, " frames"],
+    model: Person,
+    seen: Evidence,
+    misses: dict[str, Array],
+    widths: Widths,
+    draws: int,
+) -> dict[str, Array]:
+    """Errors in the terms' values, with a last axis of draws. Windows that share `frames` share them."""
+    keys, (count, cameras, joints) = iter(jax.random.split(key, 5)), seen.confidence.shape
+    per_metre = (model.setting.body.stature / USUAL_HEIGHT / seen.distance)[..., None]
+    signs = signs_of_error(
+        seen, misses | {"keypoints": misses["keypoints"] / per_metre[..., None]}, model.in_use
+    )
+
+    def drawn(shape: tuple[int, ...], sd: Array, seconds: Array) -> Array:
+        """An Ornstein-Uhlenbeck process and a constant, whose sds are on the last axis of `sd`."""
+        own = next(keys)
+
+        def noise(frame: Array | int) -> Array:
+            return jax.random.normal(jax.random.fold_in(own, frame), (*shape, draws))
+
+        def advance(before: Array, row: tuple) -> tuple[Array, Array]:
+            now = row[1] * before + jnp.sqrt(1 - row[1] ** 2) * noise(row[0] + 1)
+            return now, now
+
+        memory = jnp.exp(-jnp.minimum(seen.gaps, 1e3) / seconds)
+        return sd[..., :1] * jax.lax.scan(advance, noise(0), (frames, memory))[1] + sd[..., 1:] * noise(0)
+
+    (point, bone), seconds = widths.error_power, widths.error_seconds
+    level = jnp.exp(signs @ point[:3])[..., None]
+    own = jnp.exp(point[3] * doubts(seen)[1] + point[4] * (1 - seen.confidence))
+    common = drawn((joints, 3), widths.joint_error[:, None], seconds[0])
+    points = jnp.einsum("tcux,tjxd->tcjud", seen.rotation[:, :, :2], common)
+    points += own[..., None, None] * drawn((cameras, joints, 2), widths.point_error[:, None], seconds[0])
+    weights = seen.confidence[..., None] + 1e-6
+    outward = seen.rays - jnp.sum(weights * seen.rays, 2, keepdims=True) / weights.sum(2, keepdims=True)
+    sizes = outward[..., None] * drawn((cameras, 1, 1), widths.size_error, seconds[2])
+    axes = np.array([0, 0, 1])
+    spread = (
+        USUAL_SD
+        * (seen.directions_sd / USUAL_SD) ** bone[3:][axes]
+        * jnp.exp(signs @ bone[:3])[..., None, None]
+    )
+    soles = (
+        widths.sole_error * jax.random.normal(next(keys), (draws,))[None] * np.eye(4, dtype="f")[3, :, None]
+    )
+    return {
+        "keypoints": level[..., None, None] * (per_metre[..., None, None] * points + sizes),
+        "lifting": spread[..., None] * drawn(spread.shape[1:], widths.bone_error[:, axes], seconds[1]),
+        "contacts": jnp.broadcast_to(soles, (count, 4, 4, draws)),
+    }

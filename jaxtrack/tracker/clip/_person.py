@@ -1,0 +1,169 @@
+"""One density over a person's motion and shape, the cameras, the floor and the detector's errors."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtrack.body import JOINTS, Body, uncentred
+from jaxtrack.inference.smoothing.squares import SquaresModel, Stencil, Term, delayed
+from jaxtrack.lifting import BONE_ENDS
+from jaxtrack.motion import CentredPosePrior
+from jaxtrack.tracker.clip import _terms as terms
+from jaxtrack.tracker.clip._evidence import Evidence
+from jaxtrack.tracker.clip._shared import Shared
+from jaxtrack.tracker.clip._terms import SOLES, Figure, Postures
+from jaxtrack.tracker.clip._widths import Widths
+
+USUAL_HEIGHT = 1.7  # metres
+USUAL_SD = np.array([0.07, 0.07, 0.13], np.float32)  # of the network's directions, on the real clips
+_ADULT_SD, _TILT_SD, _ANY_FLOOR_SD = 0.07, 0.2, 3.0  # relative; radians; metres
+_LIMIT_SD, _SUNK_SD = 0.04, 0.02  # radians; metres
+_GRAVITY = np.array([0, 0, 0, -9.81], np.float32)
+_ON_FLOOR, _ALOFT = (
+    0.9,
+    0.3,
+)  # the shares of resting feet that are on the floor, and of footless frames in flight
+
+
+class Setting(NamedTuple):
+    """What is known beforehand. The flags may be traced.
+
+    Attributes:
+        body: of the stated height, or a usual one.
+        places: the cameras' positions, and `rotation` the first one's before it turns.
+        placed: the cameras' poses were measured.
+        stated: the height was given.
+        focal_sd: relative; 0 if the focal length is known.
+        lengths: the limbs' lengths are unknown.
+        blazepose: the keypoints are that detector's.
+        floor: roughly the floor's height, or NaN if no foot shows it.
+        grounded: the floor is the calibration's z = 0.
+    """
+
+    body: Body
+    places: Float[Any, "cameras 3"]
+    rotation: Float[Any, "3 3"]
+    prior: CentredPosePrior
+    placed: Any
+    stated: Any
+    focal_sd: Any
+    lengths: Any
+    blazepose: Any
+    floor: Any = np.float32(np.nan)
+    grounded: Any = np.False_
+
+    def figure(self, state: Float[Array, " dofs"], vector: Float[Array, " shared"]) -> Figure:
+        """A state's root is measured from the first camera, as if `Shared` changed nothing.
+
+        So the person stays where they are in the image while the size, the tilt or the focal length moves.
+        """
+        shared = Shared.of(vector)
+        body, turn, axis = shared.resized(self.body), shared.turn(), self.rotation[2]
+        size = body.stature / self.body.stature
+        root = size * (state[:3] + jnp.expm1(shared.focal) * (state[:3] @ axis) * axis) @ turn
+        pose = jnp.append(self.places[0] + root, uncentred(state)[3:])
+        joints = body.joints(pose)
+        return Figure(state, shared, body, size, pose, joints, terms.directions(joints), self.places, turn)
+
+
+class Person(SquaresModel):
+    """See `person`."""
+
+    setting: Setting
+
+    def view(self, state: Array, shared: Array) -> Figure:
+        return self.setting.figure(state, shared)
+
+
+def doubts(seen: Evidence) -> tuple[Float[Array, "frames cameras 1"], Float[Array, "frames cameras joints"]]:
+    """The log of the network's sd over the usual: in each frame, and beside that, in each joint's bones."""
+    doubt = jnp.log(seen.directions_sd[..., :-1, 0] / USUAL_SD[0])
+    frame = doubt.mean(-1, keepdims=True)
+    return frame, (doubt - frame) @ ((BONE_ENDS != 0) / np.maximum((BONE_ENDS != 0).sum(0), 1))
+
+
+def keypoint_weights(seen: Evidence, widths: Widths, tall: Array) -> Float[Array, "frames cameras joints"]:
+    """One over the sd of each keypoint's ray, and zero in a gap."""
+    frame, limb = doubts(seen)
+    level = jnp.exp(widths.doubt_power[0] * frame + widths.doubt_power[1] * limb)
+    still = widths.keypoint * level * (1 + widths.unsure * (1 - seen.confidence) ** 2) * tall
+    return (seen.confidence > 0) * seen.distance[..., None] / jnp.hypot(still, widths.timing * seen.speeds)
+
+
+def _sightings(seen: Evidence, widths: Widths, tall: Array) -> dict[str, Term]:
+    weight = jnp.repeat(keypoint_weights(seen, widths, tall)[..., None], 2, -1)
+    points = Stencil.lasting(seen.gaps, weight, widths.keypoint_seconds, widths.keypoint_constant[:, None])
+    axes = np.array([0, 0, 1])
+    factor, constant = (
+        jnp.vstack([bones[:, axes], jnp.full((1, 3), up)])
+        for bones, up in ((widths.bone, widths.up), (widths.bone_constant, widths.up_constant))
+    )
+    sd = factor * USUAL_SD * (seen.directions_sd / USUAL_SD) ** widths.bone_power[axes]
+    bones = Stencil.lasting(seen.gaps, seen.lifted[..., None, None] / sd, widths.bone_seconds[axes], constant)
+    return {
+        "keypoints": terms.Keypoints(points, seen.rotation, seen.rays),
+        "lifting": terms.Lifting(bones, seen.rotation, seen.aim, seen.directions),
+    }
+
+
+def _movement(
+    seen: Evidence, kinds: Postures, setting: Setting, widths: Widths, tall: Array
+) -> dict[str, Term]:
+    gaps, found = seen.gaps, jnp.isfinite(setting.floor)
+    linked = jnp.isfinite(gaps)
+    # White noise counts in proportion to the time that a frame stands for.
+    share = jnp.sqrt(30 * jnp.where(linked, gaps, 1 / 30))
+
+    def each(value: Any) -> Array:
+        return jnp.broadcast_to(value, (len(gaps), *jnp.shape(value)))
+
+    def white(sd: Array) -> Array:
+        return (share / each(sd).T).T
+
+    posture = Stencil.lasting(
+        gaps, each(1 / widths.posture[:, None]), widths.posture_seconds[:, None], widths.habit[:, None]
+    )
+    push = widths.push[np.array([0, 0, 1, 2])]
+    aloft = 1e-4 + _ALOFT * delayed(jnp.prod(1 - seen.contact, axis=1), 1)
+    sole = each(jnp.zeros(len(JOINTS)).at[SOLES].set(tall * jnp.repeat(widths.sole, 2)))
+    slips = Stencil.rate(gaps, white(jnp.full((4, 3), widths.slip * tall)))
+    rests = Stencil.fresh(white(jnp.full((4, 1), widths.rest * tall)))
+    contact = Stencil(tuple(jnp.concatenate(pair, -1) for pair in zip(slips.taps, rests.taps, strict=True)))  # type: ignore[arg-type]
+    staying = linked[:, None] * delayed(seen.contact, 1) / (1 + (seen.foot_speeds / widths.still) ** 4)
+    shares = jnp.stack([staying, jnp.full_like(staying, _ON_FLOOR * found)], -1)
+    return {
+        "posture": terms.Posture(posture, *kinds),
+        "limits": terms.Limits(Stencil.fresh(each(jnp.full(len(widths.bending), 1 / _LIMIT_SD)))),
+        "turning": terms.Turning(
+            Stencil.acceleration(gaps, white(jnp.repeat(widths.turning[:, None], 3, 1)))
+        ),
+        "bending": terms.Bending(Stencil.acceleration(gaps, white(widths.bending[:, None]))),
+        "momentum": terms.Momentum(
+            Stencil.acceleration(gaps, white(push), _GRAVITY),
+            jnp.log(aloft / (1 - aloft) * push[2] / push[3]),
+        ),
+        "contacts": terms.Contacts(contact, sole, seen.contact, shares, each(jnp.log(widths.odds))),
+        "sinking": terms.Sinking(Stencil.fresh(found * white(jnp.full((len(JOINTS), 1), _SUNK_SD))), sole),
+    }
+
+
+def person(seen: Evidence, kinds: Postures, steps: Any, setting: Setting, widths: Widths) -> Person:
+    """The posterior given the first `steps` rows of this evidence. A state is as `Setting.figure` reads it."""
+    tall, found = setting.body.stature / USUAL_HEIGHT, jnp.isfinite(setting.floor)
+    mean = Shared(
+        lengths=widths.lengths_mean * setting.lengths,
+        offsets=widths.offsets_mean * setting.blazepose,
+        floor=jnp.where(found & ~setting.grounded, setting.floor, 0),
+    )
+    sd = Shared(
+        jnp.where(setting.stated, widths.stature, _ADULT_SD),
+        widths.lengths * setting.lengths,
+        widths.offsets,
+        jnp.where(setting.grounded, widths.floor, _ANY_FLOOR_SD * found),
+        _TILT_SD * ~setting.placed,
+        setting.focal_sd,
+    )
+    every = _sightings(seen, widths, tall) | _movement(seen, kinds, setting, widths, tall)
+    return Person(every, mean.vector(jnp), sd.vector(jnp), steps, setting)
