@@ -30,7 +30,8 @@ _CLIPS: dict[str, tuple[list[list[int]], float]] = {
     "gait/gait_parkinson": ([[0]], 0.5),
     "gait/gait_small": ([[0]], 0.5),
 }
-_SIMULATED, _SIMULATED_WEIGHT = 12, 2.0
+_SIMULATED, _SIMULATED_WEIGHT = 10, 1.3
+_ON_FLOOR = 0.04  # metres
 
 
 def _view(clip: Clip, index: int, cache: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -60,22 +61,25 @@ def real(data: Path, cache: Path) -> Iterator[Example]:
         for views in choices:
             times, points, depths = zip(*(_view(clip, view, cache) for view in views), strict=True)
             own = [cameras[view] for view in views]
-            found = problem(
-                np.stack(points, 1),
-                times[0],
-                own,
-                height=clip.facts.get("height"),
-                depths=np.stack(depths, 1),
-            )
+            given: dict[str, Any] = {"height": clip.facts.get("height"), "depths": np.stack(depths, 1)}
+            found = problem(np.stack(points, 1), times[0], own, **given)
             frames = found.rows + clip.frames.start
             poses = np.full((len(frames), len(DOF_SUBSETS["all"])), np.nan)
             poses[:, LEG_ANGLES] = np.nan if angles is None else angles[frames]
             label = clip.folder.name + f" {'+'.join(str(view + 1) for view in views)}" * (len(choices) > 1)
             yield Example(label, found, clip.reference[frames], poses, own[0], weight / len(choices))
+            if views == [0] and given["depths"].any():
+                phone = Camera.phone(*np.asarray(own[0].size).astype(int).tolist())
+                found = problem(np.stack(points, 1), times[0], [phone], placed=False, focal_sd=0.3, **given)
+                rest = clip.reference[frames], poses, own[0], 0.3 * weight, (0.3, 1, 0.8, 0, 1)
+                yield Example(f"{label} uncalibrated", found, *rest)
 
 
 def simulated(data: Path, cache: Path) -> Iterator[Example]:
-    """From the corpus's training subjects. They alone show every angle, and every other one has no camera."""
+    """From the corpus's training subjects. They alone show every angle, and every other one has no camera.
+
+    The corpus does not say where its floor is, so a place in the world is scored only if the feet show it.
+    """
     for index, own in enumerate(sequences(split(load_corpus(data, cache))[0], _SIMULATED)):
         given: dict[str, Any] = {"height": own.height, "depths": own.depths}
         camera = own.camera
@@ -84,5 +88,9 @@ def simulated(data: Path, cache: Path) -> Iterator[Example]:
             given |= {"placed": False, "focal_sd": 0.3}
         found = problem(own.keypoints, own.times, camera, **given)
         found = found._replace(setting=found.setting._replace(blazepose=np.False_))
+        lowest = np.median(own.joints[:, -4:, 2].min(1))
+        emphasis = 0.3 * (index % 2 or abs(lowest) < _ON_FLOOR), 1, 0.5, 0, index % 2
         truth = own.joints[found.rows], own.poses[found.rows]
-        yield Example(f"simulated {index}", found, *truth, own.camera, _SIMULATED_WEIGHT / _SIMULATED)
+        yield Example(
+            f"simulated {index}", found, *truth, own.camera, _SIMULATED_WEIGHT / _SIMULATED, emphasis
+        )

@@ -1,12 +1,16 @@
 """The measures by which a run on one of the clips is judged, as means over the twelve limb joints."""
 
+import jax
 import numpy as np
 
 import jaxtrack
 from experiments._clips import LEG_ANGLES, LIMB_JOINTS, Clip
-from jaxtrack.body import JOINTS
+from jaxtrack.body import JOINTS, Body
+from jaxtrack.tracker.clip._terms import MASSES
 
 _WORST = 15  # frames
+_PLANTED = 0.15  # m/s, below which the reference's ankle is planted
+_ANKLES = [JOINTS.index("left_ankle"), JOINTS.index("right_ankle")]
 _HIPS = [JOINTS.index("left_hip"), JOINTS.index("right_hip")]
 
 
@@ -34,6 +38,40 @@ def errors_3d(joints: np.ndarray, sd: np.ndarray, truth: np.ndarray) -> dict[str
         "cover90": float(np.mean(np.abs(found - true) <= 1.645 * sd)),
         "sd_mm": float(1000 * sd.mean()),
     }
+
+
+@jax.jit
+def _drawn_joints(samples: np.ndarray, dimensions: np.ndarray) -> jax.Array:
+    return jax.lax.map(
+        lambda poses: jax.vmap(lambda pose, own: Body(own).joints(pose))(poses, dimensions), samples
+    )
+
+
+def path_scores(
+    times: np.ndarray, joints: np.ndarray, samples: np.ndarray, dimensions: np.ndarray, truth: np.ndarray
+) -> dict[str, float]:
+    """The draws' coverage of the joints measured from the hips, and how physical the estimate is.
+
+    `push` is the rms acceleration of the centre of mass along the ground, in m/s². `slip` is the speed of a
+    planted ankle over the reference's.
+    """
+    found, drawn, true = (
+        rows[..., LIMB_JOINTS, :] - rows[..., _HIPS, :].mean(-2, keepdims=True)
+        for rows in (joints, np.asarray(_drawn_joints(samples, dimensions)), truth)
+    )
+    sd, gaps = np.sqrt(np.mean((drawn - found[:, None]) ** 2, 1)), np.diff(times)[:, None]
+    pushes = np.diff(np.diff((MASSES @ joints)[:, :2], axis=0) / gaps, axis=0) * 2 / (gaps[1:] + gaps[:-1])
+    ours, theirs = (
+        np.linalg.norm(np.diff(rows[:, _ANKLES], axis=0), axis=-1) / gaps for rows in (joints, truth)
+    )
+    return {
+        "hips_cover90": float(np.mean(np.abs(found - true) <= 1.645 * sd)),
+        "push": float(np.sqrt(np.mean(np.sum(pushes**2, 1)))),
+    } | (
+        {"slip": float(ours[planted].mean() / theirs[planted].mean())}
+        if (planted := theirs < _PLANTED).any()
+        else {}
+    )
 
 
 def score(clip: Clip, run: jaxtrack.Run) -> dict[str, float]:

@@ -62,7 +62,8 @@ GUESSES = Widths(
     doubt_power=_Guess([1.0, 0.5], unit=1.0),
     unsure=_Guess(3.0),
     timing=_Guess(0.008),
-    bone=_across_and_along(1.3, 1.2),
+    shrinking=_Guess([0.0, 0.0], unit=[0.06, 0.25]),
+    bone=_across_and_along(1.3, 1.6),
     bone_constant=_across_and_along(0.3, 0.2),
     bone_seconds=_Guess([0.07, 0.07]),
     bone_power=_Guess([1.0, 1.0]),
@@ -73,10 +74,10 @@ GUESSES = Widths(
     posture_seconds=_by(_ANGLES[1:], 0.25),
     turning=_by(BONES, 40.0, hips=25.0, shoulders=20.0, torso=12.0, foot=80.0, forearm=50.0),
     bending=_by(_ANGLES, 80.0, spine=25.0, neck=25.0, shrug=15.0, pelvis=25.0, heading=30.0),
-    push=_Guess([1.0, 4.0, 2.0]),
+    push=_Guess([0.5, 1.5, 4.0, 1.5]),
     slip=_Guess(0.12),
     still=_Guess(0.4),
-    rest=_Guess(0.02),
+    rest=_Guess(0.03),
     sole=_Guess([0.025, 0.025], unit=0.02),
     odds=_Guess([100.0, 10.0]),
     lengths=_Guess(_LENGTH_SD),
@@ -87,12 +88,12 @@ GUESSES = Widths(
     floor=_Guess(0.015),
     point_error=_Guess(np.tile([0.015, 0.01], (len(JOINTS), 1)), _by(JOINTS, 0).kinds),
     joint_error=_Guess(np.tile([0.012, 0.014], (len(JOINTS), 1)), _by(JOINTS, 0).kinds),
-    bone_error=_Guess(
-        np.tile([[0.7, 0.7], [0.7, 0.7]], (len(BONES) + 1, 1, 1)), _by([*BONES, "up"], 0).kinds
-    ),
+    bone_error=_Guess(np.tile([[1.0, 0.7], [0.7, 0.7]], (len(BONES), 1, 1)), _by(BONES, 0).kinds),
+    up_error=_Guess([0.04, 0.06]),
+    posture_error=_Guess(np.tile([0.5, 0.6], (len(_ANGLES) - 1, 1)), _by(_ANGLES[1:], 0).kinds),
     size_error=_Guess([0.015, 0.01]),
     sole_error=_Guess(0.01),
-    error_seconds=_Guess([0.3, 0.3, 0.5]),
+    error_seconds=_Guess([0.3, 0.3, 0.4, 0.5]),
     error_power=_Guess([[0.5, 0.3, 0.5, 0.3, 1.0], [0.3, 0.3, 0.0, 1.0, 1.0]], unit=0.6),
 )
 
@@ -123,6 +124,7 @@ class Example(NamedTuple):
 
     Attributes:
         camera: the first one's true pose, by which joints are compared if the problem does not know it.
+        emphasis: on each of the five things that `_compared` gives.
     """
 
     name: str
@@ -131,23 +133,33 @@ class Example(NamedTuple):
     poses: np.ndarray
     camera: Camera
     weight: float = 1.0
+    emphasis: tuple[float, ...] = (0.7, 1.0, 0.8, 0.25, 0.0)
 
 
-def _compared(joints: Any, poses: Any, gaps: Any) -> tuple:
-    """The limbs' joints in the world and from the hips, the angles, and those joints' velocities."""
+def _compared(joints: Any, poses: Any, gaps: Any, rotation: Any) -> tuple:
+    """The limbs' joints in the world and from the hips, the angles, the joints' velocities, and the tilt."""
     limbs = joints[:, np.array(LIMB_JOINTS)]
     speeds = (limbs[1:] - limbs[:-1]) / gaps[1:, None, None]
-    return limbs, limbs - joints[:, _HIPS].mean(1, keepdims=True), poses[:, 4:], speeds
+    return (
+        limbs,
+        limbs - joints[:, _HIPS].mean(1, keepdims=True),
+        poses[:, 4:],
+        speeds,
+        jnp.tile(rotation[::2, 2], (len(gaps), 1)),
+    )
 
 
 def _outputs(solved: Solved, camera: Camera, at: Unknowns) -> tuple:
     setting = solved.setting
     poses, joints = jax.vmap(lambda state: setting.figure(state, at.shared)[4:6])(at.states)
-    local = (joints - setting.places[0]) @ (setting.rotation @ Shared.of(at.shared).turn()).T
-    return _compared((local - camera.translation) @ camera.rotation, poses, solved.seen.gaps)
+    rotation = setting.rotation @ Shared.of(at.shared).turn()
+    local = (joints - setting.places[0]) @ rotation.T
+    return _compared((local - camera.translation) @ camera.rotation, poses, solved.seen.gaps, rotation)
 
 
-def _scored(widths: Widths, solved: Solved, camera: Camera, truth: tuple, key: Any) -> tuple[Any, tuple]:
+def _scored(
+    widths: Widths, solved: Solved, camera: Camera, truth: tuple, emphasis: Any, key: Any
+) -> tuple[Any, tuple]:
     model, at = solved.model(widths), solved.at
     factor, step = newton_step(model, at, 1e-3 * DAMPING)
     keys, frames = jax.random.split(key), jnp.arange(len(at.states))
@@ -170,7 +182,7 @@ def _scored(widths: Widths, solved: Solved, camera: Camera, truth: tuple, key: A
     costs = jax.lax.map(model.costs, jax.tree.map(lambda *leaves: jnp.stack(leaves), *trials))
     better = jnp.sum(costs[1] - costs[0]) < 0
     following = jax.tree.map(lambda short, whole: jnp.where(better, whole, short), *trials)
-    return 0.5 * scores[0] + scores[1] + 0.4 * scores[2] + 0.25 * scores[3], (following, jnp.array(figures))
+    return emphasis @ jnp.array(scores), (following, jnp.array(figures))
 
 
 def _loss(parameters: Widths, *given: Any) -> tuple:
@@ -183,19 +195,24 @@ _gradient = jax.jit(
 )
 
 
-def _begun(example: Example, widths: Widths) -> tuple[Solved, Camera, tuple]:
+def _begun(example: Example, widths: Widths) -> tuple:
     """The middle of a clip at its mode, and its reference as `_outputs` gives the estimate."""
     rows = np.arange(len(example.joints))[max(len(example.joints) - _FRAMES, 0) // 2 :][:_FRAMES]
     solved = solve(*example.problem.evidence(rows), example.problem.setting, widths, length=_FRAMES)
     joints, poses = padded((example.joints[rows], example.poses[rows]), _FRAMES)
     camera = dataclasses.replace(example.camera, name="")
-    return solved._replace(factor=None), camera, _compared(joints, poses, np.asarray(solved.seen.gaps))
+    return (
+        solved._replace(factor=None),
+        camera,
+        _compared(joints, poses, np.asarray(solved.seen.gaps), camera.rotation),
+        np.array(example.emphasis, "f"),
+    )
 
 
 def fit(
     examples: Sequence[Example], rounds: int, report: Callable[[int, float, np.ndarray], object]
 ) -> Widths:
-    """By Adam, from `GUESSES`. `report` gets the round, its score, and each clip's errors, coverages and sds."""
+    """By Adam, from `GUESSES`. `report` gets the round, its score, and each clip's figures."""
     parameters, shares = first_parameters(), np.array([example.weight for example in examples])
     adam = optax.chain(optax.adam(optax.cosine_decay_schedule(0.3, rounds, 0.1), b1=0.6, b2=0.9, eps=2e-3))
     state, key = adam.init(parameters), jax.random.key(0)

@@ -198,7 +198,7 @@ def _describe(
         **describe_body(tracker.body),
     } | (
         {}
-        if isinstance(tracker, tracking.Tracker)
+        if not isinstance(tracker, tracking.ClipSolver)
         else {"sample_dimensions": tracker.sample_dimensions.round(5).tolist()}
     )
 

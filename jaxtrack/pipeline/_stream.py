@@ -88,7 +88,7 @@ def _follow(
 
 
 def _break_in_video(inputs: Inputs) -> tuple[int, BrokenVideoError | None]:
-    """The frame after the last good one, and any error there. A detector stops at it, as if nobody were left."""
+    """The frame after the last good one, and any error there, at which a detector would just stop."""
     reached = max(min(int(view.frames.max(initial=0)) for view in inputs.keypoints), inputs.start_frame)
     try:
         for frame in inputs.read(min(reached, inputs.frames.stop - 1)):
@@ -137,7 +137,7 @@ def stream(
     total, done = inputs.frames.stop - inputs.start_frame, next_frame - inputs.start_frame
     try:
         with progress_bar("tracking", total, quiet, done) as bar:
-            work: Any = _follow if isinstance(tracker, Tracker) else _solve
+            work: Any = _solve if isinstance(tracker, ClipSolver) else _follow
             stopped = work(tracker, state, next_frame, inputs, output, overlay, bar)
         if overlay:
             overlay.close(_DRAWING_AFTER_INTERRUPT if isinstance(stopped, KeyboardInterrupt) else np.inf)

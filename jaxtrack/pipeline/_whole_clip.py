@@ -52,7 +52,9 @@ def arguments(inputs: Inputs, known: Camera | None) -> dict[str, Any]:
     for motion in filter(None, inputs.motions or ()):
         cuts = cuts | motion.cut[frames - inputs.span.start]
     if inputs.camera_motion(frames[0])[0] is not None:
-        found["rotation"], found["zoom"] = map(np.array, zip(*map(inputs.camera_motion, frames), strict=True))
+        found["rotation"], found["zoom"] = map(
+            np.array, zip(*map(inputs.camera_motion, frames.tolist()), strict=True)
+        )
     # A camera's turns were measured under the assumed focal length, which must then stay.
     elif not (placed or inputs.calibrated):
         stated = inputs.videos and inputs.videos[0].field_of_view
@@ -88,7 +90,7 @@ def estimates(
 ) -> Iterator[tuple[np.ndarray, int, list[Estimate]]]:
     """From frame `first`, a window at a time: the state and the frame to go on from, and the estimates."""
     for fit, until, following in solver.parts(state):
-        frames = np.arange(first, min(max(np.searchsorted(inputs.times, until), first), stop))
+        frames = np.arange(first, min(max(int(np.searchsorted(inputs.times, until)), first), stop))
         absent = (frames < inputs.start_frame) | (inputs.absent is not None and inputs.absent[frames])
         first += len(frames)
         yield following, first, estimates_of(fit, frames, inputs.times[frames], absent)

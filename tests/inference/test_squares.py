@@ -16,6 +16,7 @@ from jaxtrack.inference.smoothing.squares import (
     White,
     changes,
     gauss_newton,
+    hmc_draws,
     laplace_draws,
 )
 
@@ -135,9 +136,50 @@ def test_under_heavy_tails_it_reaches_the_mode_that_bfgs_does():
     assert cost(found)[0] - best.fun < 0.15 and np.abs(found[: ROWS * SIZE]).max() < 1
 
 
+def test_hmc_draws_a_skewed_heavy_tailed_path_as_a_grid_does():
+    class Seen(Term):
+        seen: jax.Array
+
+        def values(self, view):
+            return view[0] - self.seen
+
+        def cost(self, squares):
+            return 2.5 * jnp.log1p(squares / 4)
+
+    def counts(states):  # One event at each step, at the rate exp(state).
+        return (states - jnp.exp(states))[:, 0]
+
+    seen, gaps, ones = (
+        np.array([[0.2], [3], [0.5], [-1], [0], [0]], "f"),
+        np.ones(6, "f"),
+        np.ones((6, 1), "f"),
+    )
+    gaps[0] = np.inf
+    terms = {"seen": Seen(Stencil.fresh(2 * ones), seen), "speed": Own(Stencil.rate(gaps, ones))}
+    model = Drifting(terms, jnp.zeros(1), jnp.zeros(1), jnp.array(5))
+
+    @jax.jit
+    def sampled():
+        peak = gauss_newton(model, Unknowns(0 * ones, jnp.zeros(1), jnp.zeros(0)), jnp.zeros(1), 20)
+        return hmc_draws(model, *peak[:2], counts, jax.random.key(0), chains=64, warmup=30, draws=100).states
+
+    grid = np.linspace(-6, 6, 601)
+    own = (1 + (grid - seen[:5]) ** 2) ** -2.5 * np.exp(grid - np.exp(grid))
+    link, (ahead, behind) = np.exp(-0.5 * (grid - grid[:, None]) ** 2), np.ones((2, *own.shape))
+    for t in range(4):
+        ahead[t + 1], behind[3 - t] = link @ (ahead[t] * own[t]), link @ (behind[4 - t] * own[4 - t])
+    exact, states = ahead * own * behind, np.asarray(sampled())[:, :, :5, 0]
+    for power in (1, 2):
+        each = np.mean(states**power, axis=1)
+        errors = (each.mean(0) - exact @ grid**power / exact.sum(1)) / (each.std(0) / 8)
+        assert np.abs(errors).max() < 4
+
+
 def test_a_lasting_error_has_the_covariance_that_it_states():
     times, sd = np.array([0, 0.03, 0.1, 0.12, 0.4]), np.array([1.0, 2.0, 0.5, 1.0, 3.0])
-    taps, _, loading = Stencil.lasting(np.diff(times, prepend=-np.inf).astype("f"), 1 / sd, 0.2, 0.7)
+    taps, _, loading = Stencil.lasting(
+        np.diff(times, prepend=-np.inf).astype("f"), (1 / sd).astype("f"), 0.2, 0.7
+    )
     filtering = np.diag(taps[0]) + np.diag(taps[1][1:], -1)
     errors = np.linalg.solve(filtering, np.column_stack([np.eye(5), loading]))
     wanted = np.outer(sd, sd) * (np.exp(-np.abs(times[:, None] - times) / 0.2) + 0.49)

@@ -1,11 +1,11 @@
 """The fit of a whole clip, on a rendered walk whose truth is known."""
 
 import dataclasses
+import signal
 
 import jax
 import numpy as np
 import pytest
-from jaxtrack.tracker.clip._banded import Normal
 from scipy.spatial.transform import Rotation
 
 import jaxtrack as jt
@@ -15,12 +15,15 @@ from jaxtrack.tracker import fit_clip, synthetic_walk
 from jaxtrack.tracker._ledger import with_rival
 from jaxtrack.tracker._state import OUT, State, Track
 from jaxtrack.tracker.clip import _fit
+from jaxtrack.tracker.clip._draws import summarised
 from jaxtrack.tracker.clip._modes import decided
+from jaxtrack.tracker.clip._terms import MASSES
 from jaxtrack.vision import Camera
 
 LIMBS = slice(JOINTS.index("left_shoulder"), JOINTS.index("left_heel"))
 LEGS = np.arange(JOINTS.index("left_knee"), len(JOINTS))
 TIMES = np.arange(60) / 30
+PLAIN = {"height": 1.72, "overlay": False, "report": False, "quiet": True}
 
 
 @pytest.fixture(scope="module")
@@ -40,25 +43,6 @@ def fit(walk, keypoints=None, **options):
 
 def errors(walk, found):
     return np.linalg.norm(found.frames.joints - walk.joints[np.isin(TIMES, found.times)], axis=-1)[:, LIMBS]
-
-
-def test_the_banded_solver_agrees_with_a_dense_one():
-    rng, frames, own, size = np.random.default_rng(0), 6, 3, 5
-    slopes, residuals = rng.normal(size=(frames, 7, size)), rng.normal(size=(frames, 7))
-    stencils, misses, weights = rng.normal(size=(4, 3)), rng.normal(size=(4, 7)), rng.random((4, 7))
-    normal = Normal.of(slopes.mT @ slopes, (residuals[:, None] @ slopes)[:, 0])
-    normal.add_differences(slopes, stencils, misses, weights)
-    steps, shared, _ = normal.solve(np.zeros(own), np.array([4.0, 9.0]), np.array([2.0, 3.0]))
-
-    wide = np.zeros((frames, 7, frames * own + 2))
-    for t in range(frames):
-        wide[t][:, [*range(t * own, (t + 1) * own), -2, -1]] = slopes[t]
-    links = [np.tensordot(stencils[t], wide[t : t + 3], 1) * weights[t, :, None] ** 0.5 for t in range(4)]
-    rows = np.vstack([*wide, *links, np.eye(wide.shape[-1])[-2:] * [[2], [3]]])
-    exact = np.linalg.lstsq(
-        rows, -np.concatenate([residuals.ravel(), (misses * weights**0.5).ravel(), [1, 1]])
-    )[0]
-    np.testing.assert_allclose([*steps.ravel(), *shared], exact, atol=1e-4)
 
 
 def test_later_frames_decide_between_depth_flips_that_early_ones_cannot_tell_apart():
@@ -133,13 +117,136 @@ def test_swaps_and_a_short_gap_are_bridged_and_a_long_gap_is_left(walk):
     assert np.linalg.norm(found.at(TIMES[25]).joints - walk.joints[25], axis=-1).mean() < 0.1
 
 
-def test_a_long_clip_is_fitted_in_stretches_that_join_up(walk, monkeypatch):
-    whole, done = fit(walk), []
-    monkeypatch.setattr(_fit, "_STRETCH", 40)
-    pieces = fit(walk, progress=done.append)
-    assert done == [40, 20] and errors(walk, pieces).mean() < errors(walk, whole).mean() + 0.03
-    steps = np.linalg.norm(np.diff(pieces.frames.joints - walk.joints, axis=0), axis=-1).mean(1)
-    assert steps[39] < 2 * np.median(steps) + 0.002
+@pytest.fixture(scope="module")
+def turning():
+    """Twelve seconds on one spot, turning twice round with arms that swing."""
+    times, body = np.arange(360) / 30, Body.human(1.72)
+    poses = np.tile(np.asarray(body.pose(root_y=4, root_z=0.93, left_knee_flexion=0.1)), (len(times), 1))
+    poses[:, body.dofs.index("heading")] = 1.1 * times
+    for side, sign in (("left", 1), ("right", -1)):
+        poses[:, body.dofs.index(f"{side}_shoulder_flexion")] = 0.4 * sign * np.sin(4 * times)
+        poses[:, [body.dofs.index(f"{side}_{j}") for j in ("elbow_flexion", "shoulder_abduction")]] = 0.4
+    camera = Camera.phone(1280, 720)
+    return times, camera, seen(camera, jax.vmap(body.joints)(poses))
+
+
+def test_the_windows_of_a_long_clip_join_with_no_seam_in_the_estimate_or_any_path(turning):
+    (times, camera, keypoints), done = turning, []
+    found = fit_clip(keypoints, times, camera, height=1.72, progress=done.append)
+    assert done == [278, 82] and (found.times == times).all()
+    assert np.abs(found.frames.pose[:, 3] - 1.1 * times).max() < 0.5
+    for paths in (found.frames.pose[:, None], found.samples):
+        jolts = np.sqrt(np.mean(np.diff(paths, 2, axis=0) ** 2, (1, 2)))
+        assert jolts[270:320].max() < 1.2 * jolts[10:270].max()
+    spread = found.frames.joints_sd.mean((1, 2))
+    assert spread[284:308].mean() == pytest.approx(
+        spread[284 - 171 : 308 - 171].mean(), rel=0.15
+    )  # a turn ago
+
+
+def test_a_run_that_stops_within_the_fit_resumes_to_the_same_bytes(turning, tmp_path, monkeypatch):
+    def interrupted(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return summarised(*arguments)
+
+    _, camera, keypoints = turning
+    given = {"keypoints": keypoints, "cameras": camera, "frame_rate": 30, **PLAIN}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_fit, "summarised", interrupted)
+        jt.track(**given, out=tmp_path / "stopped")
+    assert len(jt.load(tmp_path / "stopped")) == 278
+    runs = jt.track(**given, out=tmp_path / "stopped", resume=True), jt.track(**given, out=tmp_path / "whole")
+    assert len({(run.folder / "estimates.bin").read_bytes() for run in runs}) == 1
+
+
+def test_the_command_reports_the_fit_whose_draws_are_whole_paths_with_the_stated_spread(walk):
+    keypoints = seen(walk.camera, walk.joints)
+    run, found = jt.track(keypoints=keypoints, cameras=walk.camera, frame_rate=30, **PLAIN), fit(walk)
+    np.testing.assert_allclose(run.poses, found.frames.pose, atol=1e-5)
+    np.testing.assert_allclose(run.sample_dimensions, found.sample_dimensions, atol=1e-5)
+    apart = run.samples - run.poses[:, None]
+    assert run.samples.shape[1] == 64
+    ratios = np.median(np.sqrt(np.mean(apart**2, 1)) / run.poses_sd, axis=0)
+    assert 0.8 < ratios.min() < ratios.max() < 1.25
+    assert np.median(np.mean(apart[1:] * apart[:-1], (0, 1)) / np.mean(apart**2, (0, 1))) > 0.8
+    heel = walk.joints[:, JOINTS.index("left_heel")]
+    speeds, chance = (
+        np.linalg.norm(np.gradient(heel, axis=0), axis=1) * 30,
+        run.diagnostics["left_heel_contact"],
+    )
+    assert chance[speeds < 0.2].mean() > 0.7 and chance[speeds > 1.5].mean() < 0.1
+
+
+def test_keypoints_whose_size_wavers_do_not_make_the_body_lurch(walk):
+    keypoints = seen(walk.camera, walk.joints)
+    middle = keypoints[..., :2].mean(1, keepdims=True)
+    keypoints[..., :2] += (keypoints[..., :2] - middle) * 0.1 * np.sin(4 * np.pi * TIMES)[:, None, None]
+    centre = (MASSES @ fit(walk, keypoints).frames.joints)[:, :2]
+    assert np.sqrt(np.mean(np.sum((np.diff(centre, 2, axis=0) * 900) ** 2, 1))) < 5
+
+
+def test_a_body_in_flight_falls_at_gravity_however_noisy_its_keypoints(walk):
+    flight = np.clip(TIMES - 0.7, 0, 0.6)
+    poses = np.tile(np.asarray(walk.body.pose(root_y=4, root_z=0.93, heading=-1)), (len(TIMES), 1))
+    poses[:, 2] += 9.81 / 2 * flight * (0.6 - flight)
+    joints, camera = np.asarray(jax.vmap(walk.body.joints)(poses)), Camera.phone(1280, 720)
+    keypoints = seen(camera, joints)
+    keypoints[..., 1] += np.random.default_rng(1).normal(0, 2, (len(TIMES), 1))  # 15 m/s² of shaking
+    heights = (MASSES @ fit(walk, keypoints, camera=camera).frames.joints)[:, 2]
+    assert np.diff(heights, 2)[26:33] * 900 == pytest.approx(-9.81, abs=1.5)
+
+
+def test_less_evidence_claims_less(walk):
+    keypoints, wrist = seen(walk.camera, walk.joints), JOINTS.index("left_wrist")
+    whole, alone = fit(walk), fit_clip(keypoints[30:31], TIMES[:1], walk.camera, height=1.72)
+    assert alone.frames.posture_sd[0] > whole.frames.posture_sd[30]
+    assert alone.frames.distance_sd[0] > whole.frames.distance_sd[30]
+    keypoints[:, [wrist, JOINTS.index("left_elbow")], 2] = 0
+    hidden = fit(walk, keypoints)
+    assert hidden.unseen[:, wrist].all() and not whole.unseen.any()
+    assert hidden.frames.joints_sd[:, wrist, 0].mean() > 2 * whole.frames.joints_sd[:, wrist, 0].mean()
+
+
+@pytest.mark.slow
+def test_a_second_camera_measures_what_one_must_infer(walk):
+    rotation = Rotation.from_euler("zx", [1.0, np.pi / 2]).as_matrix()
+    shift = np.array([0, 0, 5]) - rotation @ walk.joints.mean((0, 1))
+    cameras = [
+        walk.camera,
+        dataclasses.replace(Camera.phone(1280, 720), rotation=rotation, translation=shift),
+    ]
+    keypoints = np.stack([seen(camera, walk.joints) for camera in cameras], 1)
+    keypoints[:20, 0] = np.nan
+    one, two = fit(walk), fit(walk, keypoints, camera=cameras, height=None)
+    assert errors(walk, two)[20:].mean() < 0.7 * errors(walk, one)[20:].mean() and len(two.times) == len(
+        TIMES
+    )
+    assert two.frames.distance_sd[20:].mean() < 0.6 * one.frames.distance_sd[20:].mean()
+    assert float(two.body.stature) == pytest.approx(float(walk.body.stature), rel=0.02)
+
+
+class Bent(jt.cues.Cue):
+    """A user's own knowledge: a brace holds the left elbow at one radian."""
+
+    def log_likelihood(self, view, prepared):
+        return -0.5 * ((view.pose[view.body.dofs.index("left_elbow_flexion")] - 1) / 0.05) ** 2
+
+
+@pytest.mark.slow
+def test_hmc_draws_under_the_edges_and_a_users_own_cue(walk):
+    keypoints, images = seen(walk.camera, walk.joints), [frame.images[0] for frame in walk.frames]
+    keypoints[:, JOINTS.index("left_wrist"), 2] = 0
+    found, usual = fit(walk, keypoints, cues=["edges", Bent()], images=images), fit(walk, keypoints)
+    elbow = walk.body.dofs.index("left_elbow_flexion")
+    assert (
+        np.abs(found.frames.pose[:, elbow] - 1).mean() < 0.1 < np.abs(usual.frames.pose[:, elbow] - 1).mean()
+    )
+    assert errors(walk, found)[:, 6:].mean() < errors(walk, usual)[:, 6:].mean() + 0.005
+    assert np.median(found.sampling[:, 0]) > 40 and np.isnan(usual.sampling).all()
+    with pytest.raises(jt.InputError, match="need images"):
+        fit(walk, cues=["edges"])
+    with pytest.raises(jt.InputError, match="images of frame 0 must be uint8"):
+        fit(walk, cues=["edges"], images=[image[::2] for image in images])
 
 
 def test_a_floor_away_from_zero_does_not_give_the_scale(walk):

@@ -52,7 +52,7 @@ class Run:
         joints_sd: their standard deviations.
         poses: (frames, dofs) estimates of `body.dofs`: metres for the root's position, then radians.
         poses_sd: their standard deviations.
-        samples: (frames, samples, dofs) poses drawn from the posterior. Each `samples[:, k]` is one whole path.
+        samples: (frames, samples, dofs) poses drawn from the posterior. `samples[:, k]` is one whole path.
         lost: whether the track was lost. Such frames hold a guess, not a measurement.
         diagnostics: the columns of frames.csv, by name, such as the feet's contacts and the filter's figures.
         body: the skeleton, with the dimensions that were fitted.

@@ -16,7 +16,7 @@ from jaxtrack.tracker.clip._result import Fitted
 from jaxtrack.tracker.clip._widths import Widths
 from jaxtrack.tracker.clip._window import Solved, padded
 
-DRAWS, KEPT_DRAWS = 128, 64  # that give the sds, and those of them that are stored
+DRAWS = 128
 _AT_ONCE = 32  # draws, or frames, in one compiled call
 _HIPS = np.array([JOINTS.index("left_hip"), JOINTS.index("right_hip")])
 
@@ -30,28 +30,41 @@ class Paths(NamedTuple):
 
 @tuned_jit
 def _changes(
-    widths: Widths, solved: Solved, frames: Array, seed: Array, batch: Array, shared: Array
+    widths: Widths, solved: Solved, frames: Array, seed: Array, batch: Array, shared: Array, share: Array
 ) -> tuple:
     keys, model = jax.random.split(jax.random.fold_in(jax.random.key(seed), batch), 3), solved.model(widths)
     shape = solved.at.states.shape[1], len(shared)
     steps = jax.vmap(lambda frame: jax.random.normal(jax.random.fold_in(keys[0], frame), shape))(frames)
     white = White(steps, jax.random.normal(keys[1], (len(solved.factor.last), len(shared))))
     errors = lasting_errors(keys[2], frames, model, solved.seen, solved.misses, widths, len(shared))
-    return tuple(laplace_draws(model, solved.factor, white, errors, shared)[:2])
+    return tuple(
+        laplace_draws(model, solved.factor, White(*(share * own for own in white)), errors, shared)[:2]
+    )
 
 
-def draw(solved: Solved, widths: Widths, frames: np.ndarray, seed: int, known: Paths | None = None) -> Paths:
-    """Windows draw alike in the `frames` that they share. Another's paths, if `known`, give what all share."""
+def draw(
+    solved: Solved,
+    widths: Widths,
+    frames: np.ndarray,
+    seed: int,
+    known: Paths | None,
+    sampled: np.ndarray | None = None,
+) -> Paths:
+    """Windows draw alike in the `frames` that they share. Another's paths, if `known`, give what all share.
+
+    States that were `sampled` with those and the lasting errors held take the place of Laplace's part.
+    """
     states, shared = np.asarray(solved.at.states)[: solved.steps], np.asarray(solved.at.shared)
     given = np.full((DRAWS, len(shared)), np.nan, "f") if known is None else known.shared[1:] - shared
     frames = padded(frames, len(solved.at.states)).astype(np.int32)
     batches = [
-        _changes(widths, solved, frames, np.uint32(seed), np.int32(batch), own)
+        _changes(widths, solved, frames, np.uint32(seed), np.int32(batch), own, np.float32(sampled is None))
         for batch, own in enumerate(given.reshape(-1, _AT_ONCE, len(shared)))
     ]
     own, common = (
         np.concatenate([0 * rows[0][:1], *rows]) for rows in zip(*jax.device_get(batches), strict=True)
     )
+    states = states if sampled is None else np.concatenate([sampled.mean(0)[None], sampled])
     return Paths(states + own[:, : solved.steps], shared + common if known is None else known.shared)
 
 
@@ -80,12 +93,12 @@ def _figures(setting: Setting, states: Array, shared: Array, floors: Array) -> t
         sight,
         posture,
         sd(distances),
-        poses[1 : 1 + KEPT_DRAWS].swapaxes(0, 1),
+        poses[1:].swapaxes(0, 1),
     )
 
 
 def summarised(setting: Setting, paths: Paths, floors: np.ndarray) -> tuple[Fitted, np.ndarray]:
-    """Each frame's figures, and its first draws of the pose. Each path is lowered by its one of `floors`."""
+    """Each frame's figures, and its draws of the pose. Each path is lowered by its one of `floors`."""
     count = paths.states.shape[1]
     blocks = np.minimum(np.arange(-(-count // _AT_ONCE) * _AT_ONCE), count - 1).reshape(-1, _AT_ONCE)
     found = jax.device_get(

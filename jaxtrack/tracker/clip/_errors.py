@@ -1,4 +1,4 @@
-"""The detector's and the network's errors that last, which each draw of a path takes from their prior.
+"""The errors that last, of the detector, the network and the pose prior. Each path draws its own.
 
 A detector that errs mostly sees another plausible pose, and the network then agrees with it. No residual
 shows such an error, though where the residuals are large, so is it.
@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxtrack.tracker.clip._evidence import Evidence
-from jaxtrack.tracker.clip._person import USUAL_HEIGHT, USUAL_SD, Person, doubts
+from jaxtrack.tracker.clip._person import USUAL_HEIGHT, USUAL_SD, Person, doubts, outward
+from jaxtrack.tracker.clip._terms import SUPPORTS
 from jaxtrack.tracker.clip._widths import Widths
 
 _USUAL_MISS = 0.015, 0.1  # of a keypoint in metres, and of a direction; a fifth of each counts as none
@@ -43,7 +44,7 @@ def lasting_errors(
     draws: int,
 ) -> dict[str, Array]:
     """Errors in the terms' values, with a last axis of draws. Windows that share `frames` share them."""
-    keys, (count, cameras, joints) = iter(jax.random.split(key, 5)), seen.confidence.shape
+    keys, (count, cameras, joints) = iter(jax.random.split(key, 7)), seen.confidence.shape
     per_metre = (model.setting.body.stature / USUAL_HEIGHT / seen.distance)[..., None]
     signs = signs_of_error(
         seen, misses | {"keypoints": misses["keypoints"] / per_metre[..., None]}, model.in_use
@@ -69,20 +70,21 @@ def lasting_errors(
     common = drawn((joints, 3), widths.joint_error[:, None], seconds[0])
     points = jnp.einsum("tcux,tjxd->tcjud", seen.rotation[:, :, :2], common)
     points += own[..., None, None] * drawn((cameras, joints, 2), widths.point_error[:, None], seconds[0])
-    weights = seen.confidence[..., None] + 1e-6
-    outward = seen.rays - jnp.sum(weights * seen.rays, 2, keepdims=True) / weights.sum(2, keepdims=True)
-    sizes = outward[..., None] * drawn((cameras, 1, 1), widths.size_error, seconds[2])
+    sizes = outward(seen)[..., None] * drawn((cameras, 1, 1), widths.size_error, seconds[2])
     axes = np.array([0, 0, 1])
     spread = (
         USUAL_SD
-        * (seen.directions_sd / USUAL_SD) ** bone[3:][axes]
+        * (seen.directions_sd[:, :, :-1] / USUAL_SD) ** bone[3:][axes]
         * jnp.exp(signs @ bone[:3])[..., None, None]
     )
+    usual = jnp.exp(jnp.mean(signs @ point[:3], where=model.in_use[:, None]))
     soles = (
-        widths.sole_error * jax.random.normal(next(keys), (draws,))[None] * np.eye(4, dtype="f")[3, :, None]
+        jnp.zeros((4, draws)).at[3].set(usual * widths.sole_error * jax.random.normal(next(keys), (draws,)))
     )
+    bones = spread[..., None] * drawn(spread.shape[1:], widths.bone_error[:, axes], seconds[1])
     return {
         "keypoints": level[..., None, None] * (per_metre[..., None, None] * points + sizes),
-        "lifting": spread[..., None] * drawn(spread.shape[1:], widths.bone_error[:, axes], seconds[1]),
-        "contacts": jnp.broadcast_to(soles, (count, 4, 4, draws)),
+        "lifting": jnp.concatenate([bones, drawn((cameras, 1, 3), widths.up_error, seconds[1])], axis=2),
+        "posture": drawn((len(widths.posture),), widths.posture_error, seconds[3]),
+        "contacts": jnp.broadcast_to(soles, (count, len(SUPPORTS), 4, draws)),
     }

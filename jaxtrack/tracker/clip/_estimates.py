@@ -21,6 +21,7 @@ def estimates_of(fit: ClipFit, frames: np.ndarray, times: np.ndarray, absent: np
         name: np.where(unknown, np.float32(_UNKNOWN_SD), sd.T).T for name, sd in own.items() if "_sd" in name
     }
     columns = dict.fromkeys(FIGURES, np.full(len(frames), np.nan))  # Every run has the filter's columns.
+    columns |= dict(zip(("ess", "acceptance", "divergences", "step_size"), fit.sampling.T, strict=True))
     columns |= {name: own[name] for name in ("posture_sd", "distance_sd")}
     columns |= {"absent": absent, "unproven": 0 * absent}
     columns |= {
@@ -31,7 +32,10 @@ def estimates_of(fit: ClipFit, frames: np.ndarray, times: np.ndarray, absent: np
         Estimate(
             int(frame),
             float(times[row]),
-            *(own[name][row] for name in ("pose", "pose_sd", "joints", "joints_sd")),
+            own["pose"][row],
+            own["pose_sd"][row],
+            own["joints"][row],
+            own["joints_sd"][row],
             fit.samples[row],
             bool(fit.lost[row] | unknown[row]),
             {name: float(column[row]) for name, column in columns.items()},

@@ -9,11 +9,14 @@ from jaxtyping import Bool, Float
 
 from jaxtrack.body import JOINTS, Body, centred, rough_poses
 from jaxtrack.lifting import BONES, Lifted, Lifter
+from jaxtrack.tracker._start import CONFIDENT
 from jaxtrack.tracker.clip._modes import decided, moments
 
 LONGEST_LINK = 0.45  # seconds; frames further apart are not tied
 _SPEED_OVER = 0.1  # seconds either side, over which a keypoint's speed is measured
-_ANKLES = np.array([JOINTS.index(f"{side}_ankle") for side in ("left", "right")] * 2)
+_ENDS = np.array(
+    [JOINTS.index(f"{s}_{end}") for end in ("ankle", "ankle", "wrist") for s in ("left", "right")]
+)
 
 
 class Footage(NamedTuple):
@@ -55,7 +58,7 @@ class Evidence(NamedTuple):
         lifted: whether the network had enough keypoints.
         aim: from the camera's frame to that of `directions`, which are `BONES` and then the upward one.
         contact: the network's chance that each heel and toe rests.
-        foot_speeds: of their ankles, in the camera that sees each move most.
+        end_speeds: of their ankles and of the wrists, in the camera that sees each move most.
     """
 
     gaps: Float[Any, "frames"]
@@ -69,7 +72,7 @@ class Evidence(NamedTuple):
     directions: Float[Any, "frames cameras bones+1 3"]
     directions_sd: Float[Any, "frames cameras bones+1 3"]
     contact: Float[Any, "frames 4"]
-    foot_speeds: Float[Any, "frames 4"]
+    end_speeds: Float[Any, "frames 6"]
 
 
 def lift(lifter: Lifter, footage: Footage, up: np.ndarray | None) -> Lifted:
@@ -172,7 +175,7 @@ def _one_camera(body: Body, lifter: Lifter, footage: Footage, rotation: np.ndarr
         lifted.aim[rows],
         np.concatenate([bones, lifted.up[:, None]], 1)[rows],
         np.concatenate([sd, lifted.up_sd[:, None, None].repeat(3, -1)], 1)[rows],
-        lifted.contact[rows] * footage.usable[:, None] * (footage.confidence[:, _ANKLES] > 0.3),
+        lifted.contact[rows] * footage.usable[:, None] * (footage.confidence[:, _ENDS[:4]] > CONFIDENT),
         joints[rows],
     )
 
@@ -193,7 +196,7 @@ def gather(
     seen = seen._replace(
         speeds=np.nan_to_num(seen.speeds),
         contact=0.99 * contact.sum(1) / np.maximum((contact > 0).sum(1), 1),
-        foot_speeds=np.nan_to_num(np.fmax.reduce(seen.speeds[..., _ANKLES], axis=1), nan=10),
+        end_speeds=np.nan_to_num(np.fmax.reduce(seen.speeds[..., _ENDS], axis=1), nan=10),
     )
     # Each frame starts from the camera that is surest over the whole clip, of those that see it.
     best = np.argmin(seen.directions_sd.mean((0, 2, 3)) + 1e3 * ~seen.lifted - seen.lifted.mean(0), axis=1)

@@ -11,10 +11,12 @@ from jaxtyping import Bool, Float
 
 from jaxtrack._errors import InputError
 from jaxtrack.body import Body
+from jaxtrack.cues import Cue
 from jaxtrack.lifting import Lifter
 from jaxtrack.tracker.clip import _marks as marks
-from jaxtrack.tracker.clip._draws import KEPT_DRAWS, Paths, draw, summarised
+from jaxtrack.tracker.clip._draws import DRAWS, Paths, draw, summarised
 from jaxtrack.tracker.clip._evidence import LONGEST_LINK
+from jaxtrack.tracker.clip._images import sampled
 from jaxtrack.tracker.clip._problem import Problem, excerpts, problem
 from jaxtrack.tracker.clip._result import ClipFit, taken
 from jaxtrack.tracker.clip._scene import surroundings
@@ -24,9 +26,9 @@ from jaxtrack.tracker.clip._window import solve
 from jaxtrack.vision import Camera
 
 _WINDOW = 320  # frames that are solved together, and for which an error may be constant
-_MARGIN = (
-    12  # frames at a window's end that only its neighbour reports. Over twice as many, they are blended.
-)
+# Frames at a window's end that only its neighbour reports. Over twice as many, the two are blended.
+_MARGIN = 12
+_KEPT_DRAWS = 64  # of Laplace's, which are independent
 
 
 class _Window(NamedTuple):
@@ -38,6 +40,7 @@ class _Window(NamedTuple):
     confidence: np.ndarray
     contacts: np.ndarray
     joined: np.ndarray
+    sampling: np.ndarray
 
     def turned(self, turns: int) -> "_Window":
         shift = np.float32(2 * np.pi * turns) * (np.arange(self.paths.states.shape[2]) == 3)
@@ -53,16 +56,15 @@ class ClipSolver:
 
     def __init__(self, clip: Problem, seed: int = 0, widths: Widths | None = None) -> None:
         self._clip, self._seed, self._widths = clip, seed, widths or shipped_widths()
-        self._known: tuple[Any, Any] = None, None
+        self._known: tuple = ()
         self._first = first = self._solved(excerpts(len(clip.rows), _WINDOW))
         if not marks.explained(first.misses, first.confidence).any():
             miss = np.median(first.misses[first.confidence > 0])
             raise InputError(f"no human pose fits the keypoints: the best misses by {miss:.2f} m")
         self._setting, self._step = self._known[0].setting, _WINDOW - 4 * _MARGIN
         self._around = surroundings(clip.cameras[0], self._setting, first.paths.shared)
-        bodies = [
-            Shared.of(own).resized(self._setting.body, np) for own in first.paths.shared[: 1 + KEPT_DRAWS]
-        ]
+        kept = _KEPT_DRAWS if clip.sampling is None else DRAWS
+        bodies = [Shared.of(own).resized(self._setting.body, np) for own in first.paths.shared[: 1 + kept]]
         self.body = Body(jax.device_put(bodies[0].dimensions))
         self.sample_dimensions = np.array([body.dimensions for body in bodies[1:]])
         self.cameras, self.notes = [self._around.camera, *clip.cameras[1:]], self._around.notes
@@ -74,11 +76,17 @@ class ClipSolver:
         return cls(problem(*arguments, **options), seed)
 
     def _solved(self, rows: np.ndarray) -> _Window:
-        (seen, states), (known, drawn) = self._clip.evidence(rows), self._known
+        (seen, states), (known, drawn) = self._clip.evidence(rows), self._known or (None, None)
         solved = solve(
             seen, states, known.setting if known else self._clip.setting, self._widths, _WINDOW, known
         )
-        paths = draw(solved, self._widths, rows, self._seed, drawn)
+        chains, figures = None, np.full((len(rows), 4), np.nan)
+        if known and self._clip.sampling:
+            place = self.cameras, self._around.zeros[0], self._seed
+            chains, figures = sampled(
+                self._clip.sampling, solved, self._widths, self._clip.rows[rows], *place
+            )
+        paths = draw(solved, self._widths, rows, self._seed, drawn, chains)
         self._known = self._known if known else (solved._replace(factor=None), paths)
         sided, apart, contacts = jax.tree.map(
             lambda leaf: np.asarray(leaf)[: len(rows)],
@@ -88,7 +96,9 @@ class ClipSolver:
             np.linalg.norm(own, axis=-1) * seen.distance[..., None]
             for own in (apart, apart + sided.rays - seen.rays)
         )
-        return _Window(paths, next(misses), next(misses), sided.confidence, contacts, np.isfinite(seen.gaps))
+        return _Window(
+            paths, next(misses), next(misses), sided.confidence, contacts, np.isfinite(seen.gaps), figures
+        )
 
     def _rows(self, window: int) -> np.ndarray:
         return np.arange(window * self._step, min(window * self._step + _WINDOW, len(self._clip.rows)))
@@ -102,8 +112,9 @@ class ClipSolver:
             (1, 2)
         )
         given = np.stack([view.confidence[rows] for view in self._clip.views], 1)
-        torsos = window.given_misses[:count] / float(
-            np.asarray(self.body.dimensions)[self.body.dimension_names.index("torso")]
+        torsos = (
+            window.given_misses[:count]
+            / np.asarray(self.body.dimensions)[self.body.dimension_names.index("torso")]
         )
         offsets = dict(zip(OFFSETS, Shared.of(paths.shared[0]).offsets.tolist(), strict=True))
         whole = ClipFit(
@@ -114,23 +125,24 @@ class ClipSolver:
             window.joined[:count] & np.append(False, kept[:-1]),
             offsets,
             *self._around[1:4],
-            samples,
+            samples[:, : len(self.sample_dimensions)],
             self.sample_dimensions,
             window.contacts[:count],
             marks.unseen(window.confidence[:count]),
             *marks.contradicted(times, torsos, given),
+            window.sampling[:count],
         )
         if kept.any():
             return taken([whole], [kept])
         return taken([dataclasses.replace(whole, times=times - 1e9)], [np.arange(1)])  # It covers no time.
 
     def reaches(self, times: np.ndarray) -> Bool[np.ndarray, "frames"]:
-        """Whether each time lies in no long gap between the frames that are fitted, or before or after them."""
+        """Whether each time lies in no long gap between the fitted frames, or before or after them."""
         marks = np.concatenate([times[:1], self._clip.times, times[-1:]])
         return np.diff(marks)[np.searchsorted(self._clip.times, times)] <= LONGEST_LINK
 
     def init(self) -> np.ndarray:
-        """The state before the first part: the window, and the whole turns that the heading made before it."""
+        """The state before the first part: the window, and the heading's whole turns before it."""
         return np.zeros(2, np.int64)
 
     def parts(self, state: np.ndarray) -> Iterator[tuple[ClipFit, float, np.ndarray]]:
@@ -142,7 +154,9 @@ class ClipSolver:
         before = self._solved(self._rows(first - 1)).turned(turns) if 0 < first < self.windows else None
         for index in range(first, self.windows):
             rows, last = self._rows(index), index == self.windows - 1
-            window = own = self._first if self.windows == 1 else self._solved(rows)
+            window = own = (
+                self._first if self.windows == 1 and not self._clip.sampling else self._solved(rows)
+            )
             if before is not None:
                 apart = before.paths.states[0, self._step :, 3] - own.paths.states[0, : 4 * _MARGIN, 3]
                 own = own.turned(turns := round(float(np.median(apart)) / (2 * np.pi)))
@@ -181,6 +195,8 @@ def fit_clip(
     progress: Callable[[int], object] = lambda frames: None,
     rate: float = 30.0,
     seed: int = 0,
+    cues: Sequence[Cue | str] | None = None,
+    images: Any = None,
 ) -> ClipFit:
     """The posterior of a person's whole motion, given all their keypoints: its mode, and paths drawn from it.
 
@@ -203,10 +219,21 @@ def fit_clip(
         progress: called with the number of frames just done.
         rate: about the most frames to fit in a second. `ClipFit.resampled` gives those between.
         seed: for the draws.
+        cues: further ones, such as "edges" or your own, that remember nothing of earlier frames. With any
+            list, even an empty one, the paths are drawn by HMC, and the estimate is their mean.
+        images: for those cues; `images[i]` is frame i's RGB array, or a list with one for each camera.
     """
-    seen: dict[str, Any] = {"depths": depths, "rotation": rotation, "zoom": zoom, "cuts": cuts}
+    seen: dict[str, Any] = {
+        "depths": depths,
+        "rotation": rotation,
+        "zoom": zoom,
+        "cuts": cuts,
+        "images": images,
+    }
     known: dict[str, Any] = {"height": height, "placed": placed, "focal_sd": focal_sd, "lengths": lengths}
-    solver = ClipSolver.of(keypoints, times, camera, lifter=lifter, rate=rate, seed=seed, **seen, **known)
+    solver = ClipSolver.of(
+        keypoints, times, camera, lifter=lifter, rate=rate, seed=seed, cues=cues, **seen, **known
+    )
     return whole_fit(solver, np.asarray(times), progress)
 
 

@@ -18,7 +18,7 @@ _NEIGHBOURS = 21  # frames over which that distance is judged
 
 
 def unseen(confidence: Float[np.ndarray, "frames cameras joints"]) -> Bool[np.ndarray, "frames joints"]:
-    return ~((confidence > CONFIDENT) @ WITNESSES.T).any(1)
+    return np.sum((confidence > CONFIDENT) @ WITNESSES.T, axis=1) == 0
 
 
 def explained(misses: np.ndarray, confidence: np.ndarray) -> Bool[np.ndarray, "frames"]:
@@ -33,7 +33,7 @@ def explained(misses: np.ndarray, confidence: np.ndarray) -> Bool[np.ndarray, "f
 def contradicted(
     times: np.ndarray, torsos: Float[np.ndarray, "frames cameras joints"], confidence: np.ndarray
 ) -> tuple[Bool[np.ndarray, "frames"], Bool[np.ndarray, "frames joints"]]:
-    """The frames, and the joints of the limbs, whose sure keypoints stay too many torsos away for too long."""
+    """The frames, and the limbs' joints, whose sure keypoints stay too many torsos away for too long."""
     sure = (confidence > SURE)[:, :, None] & np.vstack([JUDGED, LIMBS & JUDGED])
     each = np.ma.masked_where(~sure, np.broadcast_to(torsos[:, :, None], sure.shape)).mean(-1)
     # One camera's detector may err alone.

@@ -13,7 +13,7 @@ from jaxtrack.motion import CentredPosePrior
 from jaxtrack.tracker.clip import _terms as terms
 from jaxtrack.tracker.clip._evidence import Evidence
 from jaxtrack.tracker.clip._shared import Shared
-from jaxtrack.tracker.clip._terms import SOLES, Figure, Postures
+from jaxtrack.tracker.clip._terms import SOLES, SUPPORTS, Figure, Postures
 from jaxtrack.tracker.clip._widths import Widths
 
 USUAL_HEIGHT = 1.7  # metres
@@ -21,10 +21,9 @@ USUAL_SD = np.array([0.07, 0.07, 0.13], np.float32)  # of the network's directio
 _ADULT_SD, _TILT_SD, _ANY_FLOOR_SD = 0.07, 0.2, 3.0  # relative; radians; metres
 _LIMIT_SD, _SUNK_SD = 0.04, 0.02  # radians; metres
 _GRAVITY = np.array([0, 0, 0, -9.81], np.float32)
-_ON_FLOOR, _ALOFT = (
-    0.9,
-    0.3,
-)  # the shares of resting feet that are on the floor, and of footless frames in flight
+# Judgements: the share of each of `SUPPORTS`' contacts that are with the floor; that of the frames with no
+# foot down that are flight; and the chance that a hand holds on, with more when no foot is down.
+_ON_FLOOR, _ALOFT, _HOLDING = np.repeat(np.array([0.9, 0.9, 0.1], "f"), 2), 0.3, (0.1, 0.7)
 
 
 class Setting(NamedTuple):
@@ -92,7 +91,13 @@ def keypoint_weights(seen: Evidence, widths: Widths, tall: Array) -> Float[Array
     return (seen.confidence > 0) * seen.distance[..., None] / jnp.hypot(still, widths.timing * seen.speeds)
 
 
-def _sightings(seen: Evidence, widths: Widths, tall: Array) -> dict[str, Term]:
+def outward(seen: Evidence) -> Float[Array, "frames cameras joints 2"]:
+    """The keypoints' rays from their middle."""
+    weights = seen.confidence[..., None] + 1e-6
+    return seen.rays - jnp.sum(weights * seen.rays, 2, keepdims=True) / weights.sum(2, keepdims=True)
+
+
+def _sightings(seen: Evidence, setting: Setting, widths: Widths, tall: Array) -> dict[str, Term]:
     weight = jnp.repeat(keypoint_weights(seen, widths, tall)[..., None], 2, -1)
     points = Stencil.lasting(seen.gaps, weight, widths.keypoint_seconds, widths.keypoint_constant[:, None])
     axes = np.array([0, 0, 1])
@@ -102,8 +107,9 @@ def _sightings(seen: Evidence, widths: Widths, tall: Array) -> dict[str, Term]:
     )
     sd = factor * USUAL_SD * (seen.directions_sd / USUAL_SD) ** widths.bone_power[axes]
     bones = Stencil.lasting(seen.gaps, seen.lifted[..., None, None] / sd, widths.bone_seconds[axes], constant)
+    shrunk = setting.blazepose * (widths.shrinking[0] + widths.shrinking[1] * doubts(seen)[0])
     return {
-        "keypoints": terms.Keypoints(points, seen.rotation, seen.rays),
+        "keypoints": terms.Keypoints(points, seen.rotation, seen.rays + shrunk[..., None] * outward(seen)),
         "lifting": terms.Lifting(bones, seen.rotation, seen.aim, seen.directions),
     }
 
@@ -125,14 +131,17 @@ def _movement(
     posture = Stencil.lasting(
         gaps, each(1 / widths.posture[:, None]), widths.posture_seconds[:, None], widths.habit[:, None]
     )
-    push = widths.push[np.array([0, 0, 1, 2])]
-    aloft = 1e-4 + _ALOFT * delayed(jnp.prod(1 - seen.contact, axis=1), 1)
+    bearing = jnp.arctan2(setting.rotation[2, 1], setting.rotation[2, 0])
+    cos, sin = jnp.cos(bearing), jnp.sin(bearing)
+    footless = jnp.prod(1 - seen.contact, axis=1)
+    aloft = 1e-4 + _ALOFT * delayed(footless, 1)
     sole = each(jnp.zeros(len(JOINTS)).at[SOLES].set(tall * jnp.repeat(widths.sole, 2)))
-    slips = Stencil.rate(gaps, white(jnp.full((4, 3), widths.slip * tall)))
-    rests = Stencil.fresh(white(jnp.full((4, 1), widths.rest * tall)))
+    slips = Stencil.rate(gaps, white(jnp.full((len(SUPPORTS), 3), widths.slip * tall)))
+    rests = Stencil.fresh(white(jnp.full((len(SUPPORTS), 1), widths.rest * tall)))
     contact = Stencil(tuple(jnp.concatenate(pair, -1) for pair in zip(slips.taps, rests.taps, strict=True)))  # type: ignore[arg-type]
-    staying = linked[:, None] * delayed(seen.contact, 1) / (1 + (seen.foot_speeds / widths.still) ** 4)
-    shares = jnp.stack([staying, jnp.full_like(staying, _ON_FLOOR * found)], -1)
+    chance = jnp.column_stack([seen.contact, *[_HOLDING[0] + _HOLDING[1] * footless] * 2])
+    staying = linked[:, None] * delayed(chance, 1) / (1 + (seen.end_speeds / widths.still) ** 4)
+    shares = jnp.stack([staying, each(_ON_FLOOR * found)], -1)
     return {
         "posture": terms.Posture(posture, *kinds),
         "limits": terms.Limits(Stencil.fresh(each(jnp.full(len(widths.bending), 1 / _LIMIT_SD)))),
@@ -141,16 +150,17 @@ def _movement(
         ),
         "bending": terms.Bending(Stencil.acceleration(gaps, white(widths.bending[:, None]))),
         "momentum": terms.Momentum(
-            Stencil.acceleration(gaps, white(push), _GRAVITY),
-            jnp.log(aloft / (1 - aloft) * push[2] / push[3]),
+            Stencil.acceleration(gaps, white(widths.push), _GRAVITY),
+            each(jnp.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])),
+            jnp.log(aloft / (1 - aloft) * widths.push[2] / widths.push[3]),
         ),
-        "contacts": terms.Contacts(contact, sole, seen.contact, shares, each(jnp.log(widths.odds))),
+        "contacts": terms.Contacts(contact, sole, chance, shares, each(jnp.log(widths.odds))),
         "sinking": terms.Sinking(Stencil.fresh(found * white(jnp.full((len(JOINTS), 1), _SUNK_SD))), sole),
     }
 
 
 def person(seen: Evidence, kinds: Postures, steps: Any, setting: Setting, widths: Widths) -> Person:
-    """The posterior given the first `steps` rows of this evidence. A state is as `Setting.figure` reads it."""
+    """The posterior given the first `steps` rows of evidence. A state is as `Setting.figure` reads it."""
     tall, found = setting.body.stature / USUAL_HEIGHT, jnp.isfinite(setting.floor)
     mean = Shared(
         lengths=widths.lengths_mean * setting.lengths,
@@ -165,5 +175,5 @@ def person(seen: Evidence, kinds: Postures, steps: Any, setting: Setting, widths
         _TILT_SD * ~setting.placed,
         setting.focal_sd,
     )
-    every = _sightings(seen, widths, tall) | _movement(seen, kinds, setting, widths, tall)
+    every = _sightings(seen, setting, widths, tall) | _movement(seen, kinds, setting, widths, tall)
     return Person(every, mean.vector(jnp), sd.vector(jnp), steps, setting)

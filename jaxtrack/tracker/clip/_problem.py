@@ -1,7 +1,7 @@
 """From a clip's keypoints to the frames that are fitted, their evidence, and what is known beforehand."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -9,10 +9,13 @@ from jaxtyping import Bool, Float, Int
 
 from jaxtrack._errors import InputError
 from jaxtrack.body import JOINTS, Body
+from jaxtrack.cues import Cue
 from jaxtrack.lifting import Lifter
 from jaxtrack.motion import CentredPosePrior
+from jaxtrack.tracker._pose_model import checked_cues
 from jaxtrack.tracker._start import enough_keypoints
 from jaxtrack.tracker.clip._evidence import LONGEST_LINK, Evidence, Footage, gather, levelled, nearest
+from jaxtrack.tracker.clip._images import Sampling
 from jaxtrack.tracker.clip._person import USUAL_HEIGHT, Setting
 from jaxtrack.vision import Camera, undistort
 
@@ -30,7 +33,7 @@ def _checked(name: str, value: ArrayLike | None, shape: tuple[int, ...], default
 def _chosen(times: np.ndarray, usable: np.ndarray, closest: float) -> tuple[np.ndarray, np.ndarray]:
     """The rows to fit, and their times with a pause at each long gap. Short gaps get rows of their own."""
     seen: list[int] = []
-    for row in np.flatnonzero(usable):
+    for row in np.flatnonzero(usable).tolist():
         if not seen or times[row] - times[seen[-1]] >= closest:
             seen.append(row)
     marks = np.concatenate([[-np.inf], times[seen], [np.inf]])
@@ -38,7 +41,7 @@ def _chosen(times: np.ndarray, usable: np.ndarray, closest: float) -> tuple[np.n
     gap, apart = marks[after] - marks[after - 1], np.minimum(marks[after] - times, times - marks[after - 1])
     wanted = (apart >= closest) & (gap > _UNSEEN) & ((gap <= LONGEST_LINK) | (apart <= _UNSEEN))
     filled: list[int] = []
-    for row in np.flatnonzero(wanted):
+    for row in np.flatnonzero(wanted).tolist():
         if not filled or times[row] - times[filled[-1]] >= closest:
             filled.append(row)
     rows, stretches = np.sort(seen + filled), np.cumsum(np.diff(marks[:-1]) > LONGEST_LINK)
@@ -52,6 +55,7 @@ class Problem(NamedTuple):
         rows: those of the frames given that are fitted, and `times` their seconds.
         rotations: the cameras', before they turn; levelled, if they were not placed.
         level: whether the network is told which way is up.
+        sampling: if the paths are to be drawn by HMC.
     """
 
     rows: Int[np.ndarray, "frames"]
@@ -62,6 +66,7 @@ class Problem(NamedTuple):
     setting: Setting
     lifter: Lifter
     level: bool
+    sampling: Sampling | None
 
     def evidence(self, rows: np.ndarray | slice) -> tuple[Evidence, np.ndarray]:
         """That of some of the fitted frames, and their states' first guess."""
@@ -91,18 +96,22 @@ def problem(
     lengths: bool = True,
     lifter: Lifter | None = None,
     rate: float = 30.0,
+    cues: Sequence[Cue | str] | None = None,
+    images: Any = None,
 ) -> Problem:
     """From the arguments of `fit_clip`."""
     times = np.asarray(times, float)
     if times.ndim != 1 or not np.isfinite(times).all() or not (np.diff(times) > 0).all():
         raise InputError("times must be increasing seconds, one for each frame")
-    cameras = list(camera) if isinstance(camera, list | tuple) else [camera]
+    cameras: list[Any] = list(camera) if isinstance(camera, list | tuple) else [camera]
     if not cameras or not all(isinstance(one, Camera) and np.ndim(one.focal) == 1 for one in cameras):
         raise InputError("a clip is fitted to the keypoints of one Camera, or of a list of them")
     if len(cameras) > 1 and (focal_sd or not placed):
         raise InputError("several cameras must be calibrated and placed")
     if (height is not None and not 0 < height < np.inf) or not 0 <= focal_sd < 1:
         raise InputError(f"the height must be positive and focal_sd from 0 to 1, not {height} and {focal_sd}")
+    if cues and images is None and any(cue.needs == "image" for cue in checked_cues(cues)):
+        raise InputError("these cues need images, and none were given")
     if not rate > 0:
         raise InputError(f"the rate must be positive, not {rate}")
     lead = (len(times),) if isinstance(camera, Camera) else (len(times), len(cameras))
@@ -113,13 +122,13 @@ def problem(
         return _checked(name, value, lead + shape, default).reshape(len(times), -1, *shape).swapaxes(0, 1)
 
     shots, views = np.cumsum(_checked("cuts", cuts, lead[:1], 0)), []
-    for one, points, zooms, turns, deep in zip(
-        cameras,
+    given = (
         by_camera("keypoints", keypoints, (len(JOINTS), 3), 0),
-        by_camera("zoom", zoom, (), 1),
         by_camera("rotation", rotation, (3, 3), np.eye(3)),
-        by_camera("depths", depths, (len(JOINTS),), 0),
-        strict=True,
+        by_camera("zoom", zoom, (), 1),
+    )
+    for one, points, turns, zooms, deep in zip(
+        cameras, *given, by_camera("depths", depths, (len(JOINTS),), 0), strict=True
     ):
         rays = undistort(points[..., :2], one) / zooms[:, None, None]
         sure = np.nan_to_num(points[..., 2]).clip(0, 1) * (np.abs(rays) < 20).all(-1)
@@ -150,6 +159,8 @@ def problem(
         np.bool_(all(view.depths.any() for view in views)),
     )
     # After a cut, the camera may be anywhere.
-    return Problem(
-        rows, times[rows], views, cameras, rotations, setting, lifter, placed or not np.ptp(shots[rows])
+    level = placed or not np.ptp(shots[rows])
+    sampling = (
+        None if cues is None else Sampling(checked_cues(cues), images, *(own.swapaxes(0, 1) for own in given))
     )
+    return Problem(rows, times[rows], views, cameras, rotations, setting, lifter, level, sampling)

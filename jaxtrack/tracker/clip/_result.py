@@ -13,7 +13,7 @@ from jaxtrack.tracker.clip._evidence import nearest
 from jaxtrack.vision import Camera
 
 _REACH = 0.04  # seconds beyond a stretch's ends to which its first and last poses extend
-_MARKS = ("contacts", "unseen", "lost", "lost_joints")
+_MARKS = ("sampling", "contacts", "unseen", "lost", "lost_joints")
 
 
 class Fitted(NamedTuple):
@@ -56,6 +56,7 @@ class ClipFit:
         contacts: (frames, 4) the probability that the left and right heel, and then toe, bear weight.
         unseen: (frames, joints) whether no camera shows a joint.
         lost: whether the keypoints contradict a frame, and `lost_joints` whether they do a joint's limb.
+        sampling: (frames, 4) HMC's effective draws, acceptance, divergences and step size; NaN without it.
     """
 
     body: Body
@@ -73,6 +74,7 @@ class ClipFit:
     unseen: Any = None
     lost: Any = None
     lost_joints: Any = None
+    sampling: Any = None
 
     def __repr__(self) -> str:
         return f"ClipFit({len(self.times)} frames; joints ± {1000 * self.frames.posture_sd.mean():.0f} mm)"
@@ -120,7 +122,8 @@ class ClipFit:
                 "samples": posed(self.samples),
                 "contacts": mixed(self.contacts, straight) * covered[:, None],
             }
-            changes |= {name: (getattr(self, name)[near].T | ~covered).T for name in _MARKS[1:]}
+            changes |= {name: (getattr(self, name)[near].T | ~covered).T for name in _MARKS[2:]}
+            changes["sampling"] = self.sampling[near]
         return dataclasses.replace(self, **changes)
 
     def covers(self, times: Float[ArrayLike, "frames"]) -> Bool[np.ndarray, "frames"]:

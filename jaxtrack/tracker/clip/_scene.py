@@ -34,7 +34,8 @@ def _estimated_camera(camera: Camera, setting: Setting, paths: Shared, zeros: np
         "roll": figure(np.degrees(np.arctan2(x, -y))),
     }
     (pitch, pitch_sd), (roll, roll_sd) = figures.values()
-    note = f"From the person, the camera looks {abs(pitch):.0f} ± {pitch_sd:.0f}° {'down' if pitch > 0 else 'up'} "
+    way = "down" if pitch > 0 else "up"
+    note = f"From the person, the camera looks {abs(pitch):.0f} ± {pitch_sd:.0f}° {way} "
     note += f"and is rolled by {abs(roll):.0f} ± {roll_sd:.0f}°"
     if np.isfinite(setting.floor):
         figures["height"] = figure(setting.places[0, 2] - zeros)
@@ -45,7 +46,7 @@ def _estimated_camera(camera: Camera, setting: Setting, paths: Shared, zeros: np
         figures["field_of_view"] = figure(np.degrees(2 * np.arctan(half)))
         told = figure(paths.focal)[1] < _TOLD_FOCAL * setting.focal_sd
         source = "by the person's movement" if told else "which this clip does little to check"
-        note += " Its longer side spans {:.0f} ± {:.0f}°, {}.".format(*figures["field_of_view"], source)
+        note += " Its longer side spans {:.0f} ± {:.0f}°, ".format(*figures["field_of_view"]) + f"{source}."
     focal = np.asarray(camera.focal) * np.exp(paths.focal[0])
     return (
         dataclasses.replace(camera, focal=focal, rotation=rotations[0], translation=-rotations[0] @ place),

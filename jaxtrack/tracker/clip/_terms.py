@@ -18,7 +18,10 @@ from jaxtrack.lifting import BONE_ENDS
 from jaxtrack.motion import CentredPosePrior
 from jaxtrack.tracker.clip._shared import Shared
 
-SOLES = np.array([JOINTS.index(f"{side}_{end}") for end in ("heel", "big_toe") for side in ("left", "right")])
+SUPPORTS = np.array(
+    [JOINTS.index(f"{s}_{end}") for end in ("heel", "big_toe", "wrist") for s in ("left", "right")]
+)
+SOLES = SUPPORTS[:4]
 TAILS = 4.0  # degrees of freedom of each Student's t
 # Shares of the body's mass at each joint of one side, from de Leva's (1996) segments.
 _MASSES = {"ear": 0.035, "shoulder": 0.119, "elbow": 0.024, "wrist": 0.013, "hip": 0.2, "knee": 0.08}
@@ -152,19 +155,23 @@ class Bending(_HeavyTailed):
 
 
 class Momentum(Term):
-    """The centre of mass is pushed little along the ground. Upwards, it is supported or else it falls freely.
+    """The centre of mass is pushed little along the ground. Upwards, it is supported or else falls freely.
 
-    Its values are x, y and z, and then z again in true metres, in which gravity is known.
+    Its values are along the first camera's axis, across it, and upwards; and then upwards again in true
+    metres, in which gravity is known. The tails along the ground are light, as friction makes them. Across
+    the axis they are wider: the image shows a hard push there, and resisting it would draw the body nearer.
 
     Attributes:
+        axes: those three directions, as rows.
         odds: the log of the density of free fall over that of support, each at its peak.
     """
 
+    axes: Float[Array, "frames 3 3"]
     odds: Float[Array, " frames"]
 
     def values(self, view: Figure) -> Array:
         centre = MASSES @ view.joints
-        return jnp.append(view.state[:3] + (centre - view.pose[:3]) / view.size, centre[2])
+        return jnp.append(self.axes @ (view.state[:3] + (centre - view.pose[:3]) / view.size), centre[2])
 
     def cost(self, squares: Array) -> Array:
         upwards = -jnp.logaddexp(-student(squares[:, 2:3]), self.odds - squares[:, 3] / 2)
@@ -176,24 +183,24 @@ def clearances(figure: Figure, sole: Float[Array, " joints"]) -> Float[Array, " 
 
 
 class Contacts(Term):
-    """Each heel and toe bears weight or is free. One that bears it mostly stays put, and is on the floor.
+    """Each of `SUPPORTS` bears weight or is free. One that bears it may stay put, and may be on the floor.
 
     Its values are the point's x, y and z, and then its clearance.
 
     Attributes:
-        chance: that it bears weight, by the network.
+        chance: that it bears weight, before its values are seen.
         shares: of such points, those that stay put, unlike on a belt, and are on the floor, unlike on a box.
         odds: the log of the factor by which each of those raises the density at zero.
     """
 
     sole: Float[Array, "frames joints"]
-    chance: Float[Array, "frames 4"]
-    shares: Float[Array, "frames 4 2"]
+    chance: Float[Array, "frames supports"]
+    shares: Float[Array, "frames supports 2"]
     odds: Float[Array, "frames 2"]
 
     def values(self, view: Figure) -> Array:
-        places = view.state[None, :3] + (view.joints[SOLES] - view.pose[None, :3]) / view.size
-        return jnp.column_stack([places, clearances(view, self.sole)[SOLES]])
+        places = view.state[None, :3] + (view.joints[SUPPORTS] - view.pose[None, :3]) / view.size
+        return jnp.column_stack([places, clearances(view, self.sole)[SUPPORTS]])
 
     def bearing(self, squares: Array) -> Array:
         """The chance of bearing weight, times the likelihood ratio."""

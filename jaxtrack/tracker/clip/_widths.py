@@ -19,12 +19,13 @@ class Widths(NamedTuple):
         doubt_power: the power of that doubt, in the frame and in the point's own limb, by which it grows.
         unsure: its further growth at no confidence.
         timing: seconds of the point's own motion that add to it.
+        shrinking: the share by which BlazePose draws its points together: always, and per unit of doubt.
         bone: factors on the network's sds, for each of `BONES`, across the line of sight and along it.
         bone_power: the power of those sds by which the real errors grow.
         up: a factor on its sd of the upward direction, and `up_constant` one on that.
         posture: factors on the spread of each angle in the pose prior. `habit` is a person's constant part.
         turning, bending: the acceleration of each bone's direction, and of each angle, in radians per s².
-        push: that of the centre of mass in m/s²: along the ground, upwards, and about gravity in flight.
+        push: that of the centre of mass in m/s², for each value of the term `Momentum`.
         slip: the speed of a heel or toe that rests, in m/s, and `still` the most that it shows in the image.
         rest: its distance from the floor in metres, and `sole` that of the heel and toe from their underside.
         odds: how much likelier a resting foot makes no slip, and no distance, than one in the air does.
@@ -36,9 +37,11 @@ class Widths(NamedTuple):
     wanders and the constant part:
         point_error: of a keypoint in one camera, and `joint_error` in space for all cameras; in metres.
         bone_error: of a direction across the line of sight and along it, as factors on the network's sds.
+        up_error: of the upward direction, in radians.
+        posture_error: of the pose prior, which a person need not share, in its own sds.
         size_error: relative, of the keypoints' size in the image.
         sole_error: of the soles' thickness, which is only constant.
-        error_seconds: in which the keypoints', the directions' and the size's errors are forgotten.
+        error_seconds: in which those of the keypoints, directions, size and posture are forgotten.
         error_power: how the keypoints' and the directions' grow with each of `signs_of_error`.
     """
 
@@ -48,6 +51,7 @@ class Widths(NamedTuple):
     doubt_power: Any
     unsure: Any
     timing: Any
+    shrinking: Any
     bone: Any
     bone_constant: Any
     bone_seconds: Any
@@ -74,6 +78,8 @@ class Widths(NamedTuple):
     point_error: Any
     joint_error: Any
     bone_error: Any
+    up_error: Any
+    posture_error: Any
     size_error: Any
     sole_error: Any
     error_seconds: Any

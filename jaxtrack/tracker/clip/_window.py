@@ -55,9 +55,19 @@ class Solved(NamedTuple):
     def model(self, widths: Widths) -> Person:
         return person(*self[:4], widths)
 
+    def cut(self, length: int) -> "Solved":
+        """With less padding."""
+        rows = {name: getattr(self, name) for name in ("seen", "kinds", "misses", "clearances", "contacts")}
+        rows, factor, states = jax.tree.map(
+            lambda leaf: np.asarray(leaf)[:length], (rows, self.factor._replace(last=None), self.at.states)
+        )
+        return self._replace(
+            at=self.at._replace(states=states), factor=factor._replace(last=self.factor.last), **rows
+        )
+
 
 def _sided(seen: Evidence, setting: Setting, widths: Widths, at: Unknowns) -> Evidence:
-    """The keypoints with the arms, and the legs, exchanged in each frame where they then fit clearly better."""
+    """The keypoints with the arms, and the legs, exchanged wherever they then fit clearly better."""
     rays = jax.vmap(lambda state, turn: rays_of(setting.figure(state, at.shared), turn))(
         at.states, seen.rotation
     )
@@ -91,7 +101,7 @@ def _climb(
     feet: Any = model.terms["contacts"]
     bearing = feet.bearing(model.by_term(model.residuals(at) ** 2)["contacts"])
     misses = {name: values[name] for name in ("keypoints", "lifting")}
-    rest = misses, values["contacts"][..., 3], bearing / (1 - feet.chance + bearing)
+    rest = misses, values["contacts"][:, :4, 3], (bearing / (1 - feet.chance + bearing))[:, :4]
     return tuple(seen), tuple(kinds), tuple(at), tuple(factor), *rest
 
 
@@ -121,11 +131,11 @@ def solve(
     length: int,
     known: Solved | None = None,
 ) -> Solved:
-    """Climb from these states, padded to `length`. Another window's result, if `known`, settles what all the frames share."""
+    """Climb from these states, padded to `length`. Another window, if `known`, settles what all share."""
     steps, (seen, states) = np.int32(len(states)), padded((seen, states), length)
     shared = Shared().vector() if known is None else known.at.shared
     offsets = seen.rays[0].size + seen.directions[0].size + len(widths.posture)
-    at = Unknowns(states, shared, np.zeros(offsets, "f"))
+    at = Unknowns(states, shared, jax.device_put(np.zeros(offsets, "f")))
     for stage, iterations in enumerate(_STEPS):
         sided, kinds, unknowns, factor, *rest = _climb(
             setting, seen, steps, widths, at, np.int32(iterations), np.bool_(known is not None)

@@ -2,12 +2,12 @@
 
 from jaxtrack.inference.smoothing.squares._draws import laplace_draws
 from jaxtrack.inference.smoothing.squares._factor import Factor, White, changes, moved
-from jaxtrack.inference.smoothing.squares._mode import Peak, gauss_newton, newton_step
+from jaxtrack.inference.smoothing.squares._hmc import hmc_draws
+from jaxtrack.inference.smoothing.squares._mode import gauss_newton, newton_step
 from jaxtrack.inference.smoothing.squares._model import SquaresModel, Stencil, Term, Unknowns, delayed
 
 __all__ = [
     "Factor",
-    "Peak",
     "SquaresModel",
     "Stencil",
     "Term",
@@ -16,6 +16,7 @@ __all__ = [
     "changes",
     "delayed",
     "gauss_newton",
+    "hmc_draws",
     "laplace_draws",
     "moved",
     "newton_step",

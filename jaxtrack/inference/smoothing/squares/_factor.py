@@ -70,7 +70,7 @@ def _advanced(rows: Array, size: int) -> Array:
 def factorise(
     model: SquaresModel, at: Unknowns, weights: Float[Array, "time residuals"], damping: Float[Array, " n"]
 ) -> Factor:
-    """About these unknowns. Derivatives pass through the stencils, weights and prior, and not the Jacobian."""
+    """About these unknowns. Derivatives pass through the stencils, weights and prior, not the Jacobian."""
     size, count, offset = at.states.shape[1], len(at.shared), model.with_offset
     stencil, (held, point) = model.stencil, jax.lax.stop_gradient((model, at))
 

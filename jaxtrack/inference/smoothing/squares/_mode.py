@@ -35,7 +35,7 @@ class Peak(NamedTuple):
 
 
 def newton_step(
-    model: SquaresModel, at: Unknowns, damping: Float[Array, " n"], held: Any = False
+    model: SquaresModel, at: Unknowns, damping: Any, held: Any = False
 ) -> tuple[Factor, Unknowns]:
     """The factor, and the step as one row."""
     residuals = model.residuals(at)
@@ -50,7 +50,7 @@ def newton_step(
 
 
 def gauss_newton(
-    model: SquaresModel, start: Unknowns, damping: Float[Array, " n"], iterations: Any, held: Any = False
+    model: SquaresModel, start: Unknowns, damping: Any, iterations: Any, held: Any = False
 ) -> Peak:
     """Climb from `start`. `damping` is the precision of the first step in each state, and soon fades.
 

@@ -27,8 +27,8 @@ class Stencil(NamedTuple):
     """
 
     taps: tuple[Array, Array, Array]
-    target: Array | None = None
-    loading: Array | None = None
+    target: Any = None
+    loading: Any = None
 
     @classmethod
     def fresh(cls, weight: Array) -> "Stencil":
@@ -37,7 +37,7 @@ class Stencil(NamedTuple):
 
     @classmethod
     def rate(cls, gaps: Float[Array, " time"], weight: Array) -> "Stencil":
-        """For their speed. `gaps` is the time since the step before, and infinite where nothing links them."""
+        """For their speed. `gaps` is the time since the step before; infinite if nothing links them."""
         tap = weight / _leading(gaps, weight)
         return cls((tap, -tap, jnp.zeros_like(tap)))
 
@@ -69,7 +69,9 @@ def _leading(column: Array, like: Array) -> Array:
 
 def delayed(rows: Array, steps: int) -> Array:
     """Each row's predecessor by so many steps, or its successor if they are negative; zeros at the ends."""
-    return jax.lax.pad(rows, jnp.zeros((), rows.dtype), [(steps, -steps, 0)] + [(0, 0, 0)] * (rows.ndim - 1))
+    return jax.lax.pad(
+        rows, jnp.zeros_like(rows, shape=()), [(steps, -steps, 0)] + [(0, 0, 0)] * (rows.ndim - 1)
+    )
 
 
 class Term(eqx.Module):
