@@ -121,10 +121,11 @@ def test_held_parameters_stay_and_given_draws_of_them_carry_the_path_along():
 
 def test_a_draw_moves_with_its_errors_as_the_mode_of_such_data_does():
     model, errors = drifting(11), np.random.default_rng(1).normal(size=(ROWS, 3)).astype("f")
-    factor = climb(model).factor
+    factor, shift = climb(model).factor, np.array([0.4, -0.3, 0], "f")
     still = jax.tree.map(jnp.zeros_like, factor.white(jax.random.key(0), 1))
-    drawn = jax.jit(laplace_draws)(model, factor, still, {"seen": errors[..., None]})
+    drawn = jax.jit(laplace_draws)(model, factor, still, {"seen": errors[..., None], "mean": shift[:, None]})
     other = eqx.tree_at(lambda m: m.terms["seen"].seen, model, model.terms["seen"].seen - errors)
+    other = eqx.tree_at(lambda m: m.mean, other, model.mean + shift)
     np.testing.assert_allclose(packed(model, drawn)[0], exact(other)[0] - exact(model)[0], atol=1e-3)
 
 

@@ -4,26 +4,49 @@ A detector that errs mostly sees another plausible pose, and the network then ag
 shows such an error, though where the residuals are large, so is it.
 """
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxtrack.body import JOINTS
 from jaxtrack.tracker.clip._evidence import Evidence
 from jaxtrack.tracker.clip._person import USUAL_HEIGHT, USUAL_SD, Person, doubts, outward
-from jaxtrack.tracker.clip._terms import SUPPORTS
+from jaxtrack.tracker.clip._shared import Shared
+from jaxtrack.tracker.clip._terms import SUPPORTS, Posture
 from jaxtrack.tracker.clip._widths import Widths
 
 _USUAL_MISS = 0.015, 0.1  # of a keypoint in metres, and of a direction; a fifth of each counts as none
 _NEARBY = 1.0  # seconds over which the misses are averaged
+_UNSEEN_ANGLE = 0.25  # of its range: a judgement
+_MOVED = {"shoulder": "elbow", "elbow": "wrist", "hip": "knee", "knee": "ankle"}
+
+
+def _nearby(seen: Evidence, in_use: Array) -> Float[Array, "frames frames"]:
+    times = jnp.cumsum(jnp.minimum(seen.gaps, 10 * _NEARBY))
+    return jnp.exp(-jnp.abs(times[:, None] - times[None]) / _NEARBY) * in_use[None]
+
+
+def _unseen_sd(model: Person, seen: Evidence) -> Float[Array, "frames angles"]:
+    """For a limb that stays out of sight. The corpus's people mostly stand, and these may do anything."""
+    body, near = model.setting.body, _nearby(seen, model.in_use)
+    moved = [_MOVED.get(name.split("_")[1], "") for name in body.dofs[4:]]
+    own = np.equal.outer(
+        JOINTS, [f"{name.split('_')[0]}_{end}" for name, end in zip(body.dofs[4:], moved, strict=True)]
+    )
+    hidden = (near @ (seen.confidence.max(1) == 0) / (near.sum(1, keepdims=True) + 1e-6)) ** 8
+    return (
+        (hidden @ own) * _UNSEEN_ANGLE * np.nan_to_num(np.ptp(body.skeleton.limits[:, 4:], axis=0), posinf=0)
+    )
 
 
 def signs_of_error(
     seen: Evidence, misses: dict[str, Array], in_use: Array
 ) -> Float[Array, "frames cameras 3"]:
     """Logs over the usual: of the keypoints' and the directions' misses nearby, and of the network's sd."""
-    times = jnp.cumsum(jnp.minimum(seen.gaps, 10 * _NEARBY))
-    near = jnp.exp(-jnp.abs(times[:, None] - times[None]) / _NEARBY) * in_use[None]
+    near = _nearby(seen, in_use)
 
     def level(sizes: Array, weights: Array) -> Array:
         logs = jnp.log(jnp.sum(sizes**2, -1) + 0.2**2) / 2
@@ -44,7 +67,7 @@ def lasting_errors(
     draws: int,
 ) -> dict[str, Array]:
     """Errors in the terms' values, with a last axis of draws. Windows that share `frames` share them."""
-    keys, (count, cameras, joints) = iter(jax.random.split(key, 7)), seen.confidence.shape
+    keys, (count, cameras, joints) = iter(jax.random.split(key, 9)), seen.confidence.shape
     per_metre = (model.setting.body.stature / USUAL_HEIGHT / seen.distance)[..., None]
     signs = signs_of_error(
         seen, misses | {"keypoints": misses["keypoints"] / per_metre[..., None]}, model.in_use
@@ -81,10 +104,14 @@ def lasting_errors(
     soles = (
         jnp.zeros((4, draws)).at[3].set(usual * widths.sole_error * jax.random.normal(next(keys), (draws,)))
     )
+    focal = model.setting.focal_sd * jax.random.normal(next(keys), (draws,))
+    unseen, posture = _unseen_sd(model, seen), cast(Posture, model.terms["posture"])
+    habits = unseen[..., None] * jax.random.normal(next(keys), (1, unseen.shape[1], draws))
     bones = spread[..., None] * drawn(spread.shape[1:], widths.bone_error[:, axes], seconds[1])
     return {
         "keypoints": level[..., None, None] * (per_metre[..., None, None] * points + sizes),
         "lifting": jnp.concatenate([bones, drawn((cameras, 1, 3), widths.up_error, seconds[1])], axis=2),
-        "posture": drawn((len(widths.posture),), widths.posture_error, seconds[3]),
+        "mean": Shared(focal=1).vector()[:, None] * focal[None],
+        "posture": drawn(unseen.shape[1:], widths.posture_error, seconds[3]) + posture.whitener @ habits,
         "contacts": jnp.broadcast_to(soles, (count, len(SUPPORTS), 4, draws)),
     }

@@ -20,6 +20,9 @@ USUAL_HEIGHT = 1.7  # metres
 USUAL_SD = np.array([0.07, 0.07, 0.13], np.float32)  # of the network's directions, on the real clips
 _ADULT_SD, _TILT_SD, _ANY_FLOOR_SD = 0.07, 0.2, 3.0  # relative; radians; metres
 _LIMIT_SD, _SUNK_SD = 0.04, 0.02  # radians; metres
+# m/s² along the first camera's axis and across it. A fit to our clips, in which nobody sidesteps, wants less,
+# and someone who sways by 0.3 m is then placed a fifth too near.
+_PUSH = np.array([0.5, 3.0], np.float32)
 _GRAVITY = np.array([0, 0, 0, -9.81], np.float32)
 # Judgements: the share of each of `SUPPORTS`' contacts that are with the floor; that of the frames with no
 # foot down that are flight; and the chance that a hand holds on, with more when no foot is down.
@@ -150,9 +153,9 @@ def _movement(
         ),
         "bending": terms.Bending(Stencil.acceleration(gaps, white(widths.bending[:, None]))),
         "momentum": terms.Momentum(
-            Stencil.acceleration(gaps, white(widths.push), _GRAVITY),
+            Stencil.acceleration(gaps, white(jnp.append(_PUSH, widths.push)), _GRAVITY),
             each(jnp.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])),
-            jnp.log(aloft / (1 - aloft) * widths.push[2] / widths.push[3]),
+            jnp.log(aloft / (1 - aloft) * widths.push[0] / widths.push[1]),
         ),
         "contacts": terms.Contacts(contact, sole, chance, shares, each(jnp.log(widths.odds))),
         "sinking": terms.Sinking(Stencil.fresh(found * white(jnp.full((len(JOINTS), 1), _SUNK_SD))), sole),
@@ -173,7 +176,7 @@ def person(seen: Evidence, kinds: Postures, steps: Any, setting: Setting, widths
         widths.offsets,
         jnp.where(setting.grounded, widths.floor, _ANY_FLOOR_SD * found),
         _TILT_SD * ~setting.placed,
-        setting.focal_sd,
+        setting.focal_sd * widths.focal,
     )
     every = _sightings(seen, setting, widths, tall) | _movement(seen, kinds, setting, widths, tall)
     return Person(every, mean.vector(jnp), sd.vector(jnp), steps, setting)

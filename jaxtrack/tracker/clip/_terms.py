@@ -199,7 +199,7 @@ class Contacts(Term):
     odds: Float[Array, "frames 2"]
 
     def values(self, view: Figure) -> Array:
-        places = view.state[None, :3] + (view.joints[SUPPORTS] - view.pose[None, :3]) / view.size
+        places = (view.joints[SUPPORTS] - view.places[:1]) / view.size
         return jnp.column_stack([places, clearances(view, self.sole)[SUPPORTS]])
 
     def bearing(self, squares: Array) -> Array:

@@ -25,13 +25,14 @@ class Widths(NamedTuple):
         up: a factor on its sd of the upward direction, and `up_constant` one on that.
         posture: factors on the spread of each angle in the pose prior. `habit` is a person's constant part.
         turning, bending: the acceleration of each bone's direction, and of each angle, in radians per s².
-        push: that of the centre of mass in m/s², for each value of the term `Momentum`.
+        push: that of the centre of mass upwards in m/s²: when supported, and about gravity in flight.
         slip: the speed of a heel or toe that rests, in m/s, and `still` the most that it shows in the image.
         rest: its distance from the floor in metres, and `sole` that of the heel and toe from their underside.
         odds: how much likelier a resting foot makes no slip, and no distance, than one in the air does.
         lengths, offsets: of `Shared`'s, about their means. The offsets' are BlazePose's.
         stature: relative, about a stated height.
         floor: of a calibrated floor about z = 0.
+        focal: the share of the focal length's prior sd that the keypoints may speak to.
 
     The rest are of the errors that each draw takes from their prior, and end in an axis for the part that
     wanders and the constant part:
@@ -75,6 +76,7 @@ class Widths(NamedTuple):
     offsets_mean: Any
     stature: Any
     floor: Any
+    focal: Any
     point_error: Any
     joint_error: Any
     bone_error: Any

@@ -16,9 +16,20 @@ from jaxtrack.inference.smoothing.squares._model import SquaresModel, Unknowns, 
 
 
 def response(model: SquaresModel, factor: Factor, errors: dict[str, Float[Array, "time ... draws"]]) -> White:
-    """The numbers that move the mode as it would move if these were added to some terms' values."""
+    """The numbers that move the mode as it would move if these were added to some terms' values.
+
+    Those under "mean" have no axis of time, and are added to the mean of the parameters' prior.
+    """
 
     def slopes(name: str) -> Unknowns:
+        if name == "mean":
+            pull, draws = (
+                errors[name].T / jnp.where(model.sd > 0, model.sd, 1)[None] ** 2,
+                errors[name].shape[1],
+            )
+            return Unknowns(
+                jnp.zeros((draws, *factor.roots.shape[:2])), -pull, jnp.zeros((draws, len(model.with_offset)))
+            )
         some, own = model.columns[name], errors[name].reshape(len(errors[name]), -1, errors[name].shape[-1])
         filtered: Any = sum(tap[:, some, None] * delayed(own, k) for k, tap in enumerate(model.stencil.taps))
         return gradients(model, factor, filtered, some)
