@@ -14,6 +14,7 @@ from jaxtrack.tracker._crop import Crops
 from jaxtrack.tracker._pose_filter import as_method, pose_filter
 from jaxtrack.tracker._pose_model import checked_cues, stack_cameras, usable_cues
 from jaxtrack.tracker._settings import Settings
+from jaxtrack.tracker._smoother import PATHS
 from jaxtrack.tracker._streaming import Streamed, any_step, later_step
 from jaxtrack.tracker._summary import summarise
 from jaxtrack.tracker._window import SIZE, Window
@@ -54,7 +55,8 @@ def _build(settings: Settings, cameras: Sequence[Camera], images: bool, keypoint
     given = streamed, leaves, crops, np.zeros(2, np.uint32), np.int32(0)
     step = any_step.program(*given, True) if len(programs) == 1 else later_step.program(*given)
     step.traced()
-    summary = summarise.program(streamed, mean, _blank(len(mean), len(mean)), _blank(len(JOINTS)), _blank())
+    spreads = _blank(len(mean), len(mean)), _blank(PATHS, len(mean)), _blank(PATHS, len(pose))
+    summary = summarise.program(streamed, mean, *spreads, _blank(len(JOINTS)), pose, _blank())
     in_background(summary.compiled)
     step.compiled()
 

@@ -60,7 +60,7 @@ class Estimate:
         pose_sd: its standard deviations.
         joints: positions of `body.JOINTS` in the world, in metres.
         joints_sd: their standard deviations.
-        samples: a few poses drawn from the posterior, for pictures.
+        samples: poses drawn from the posterior. The same row of each frame makes one path.
         lost: whether the observations no longer support the track.
         diagnostics: the filter's figures for this frame, under the same names in every frame.
         unseen: the joints that are hidden or outside the image, and so follow the prior.

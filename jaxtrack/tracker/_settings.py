@@ -33,7 +33,7 @@ class Settings:
         hypotheses: how many fits to a 2D start, or branches of a track in doubt, are followed until the
             evidence picks one.
         refine: fit the body's dimensions to the video before tracking.
-        model_error: add the error of the body model to the joints' standard deviations.
+        model_error: count the errors that last, of the angles and the distance, in the draws and the spreads.
     """
 
     cues: tuple[str, ...] = (

@@ -1,24 +1,29 @@
-"""From a Gaussian over the motion model's state to poses and joints with their uncertainty."""
+"""From a Gaussian over the motion model's state to poses, joints and drawn paths, with their uncertainty.
 
+The pose is the filter's, plus an error that lasts and that no number of frames averages away: a body is not a
+set of cones, and one view leaves its distance open. Each path keeps its own such error throughout.
+"""
+
+from functools import cache
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # loads its submodules on first use
 from jaxtyping import Array, Float
 
 from jaxtrack._numerics.compile import tuned_jit
+from jaxtrack._numerics.linalg import cholesky, solve_triangular
 from jaxtrack.body import JOINTS
 from jaxtrack.tracker._pose_model import Subject
-from jaxtrack.tracker._smoother import Steps
+from jaxtrack.tracker._smoother import PATHS
 from jaxtrack.tracker._streaming import Streamed
 
-_SAMPLES = 8
-# Errors that last from frame to frame, which no number of frames averages away, as shares of the stature.
-_SHAPE_ERROR = 0.011  # of each joint, in every direction: the body is not a set of cones
-_LIMB_DEPTH_ERROR = 0.015  # of each joint along a single camera's line of sight
+# Standard deviations of the lasting error, set by the coverage on the clips of `experiments.accuracy`.
+_ANGLE_ERROR = 0.12  # radians, for an angle that moves no joint
+_JOINT_ERROR = (0.02, 0.028)  # shares of the stature: across a camera's line of sight, and along it
 _UNSEEN_ANGLE = 0.25  # an angle that nothing shows has this share of its range as its standard deviation
-_HIPS = np.array([JOINTS.index("left_hip"), JOINTS.index("right_hip")])
 
 
 class Summary(NamedTuple):
@@ -33,13 +38,28 @@ class Summary(NamedTuple):
     distance_sd: np.ndarray
 
 
-def _model_variance(stature: Array, rays: Array, distance_sd: Array) -> Float[Array, "3"]:
-    depth = (_LIMB_DEPTH_ERROR * stature) ** 2 + distance_sd**2
-    # Each camera fixes the two directions across its line of sight.
-    across = (
-        jnp.sum(jnp.eye(3)[None] - rays[:, :, None] * rays[:, None], axis=0) / (_SHAPE_ERROR * stature) ** 2
-    )
-    return jnp.maximum(jnp.diag(jnp.linalg.inv(across + jnp.eye(3) / depth)), (_SHAPE_ERROR * stature) ** 2)
+@cache
+def lasting_noise(seed: int, dofs: int) -> Float[np.ndarray, "paths dofs"]:
+    """Each path's lasting error in standard units: mirrored pairs, whose covariance is the identity."""
+    left, _, right = np.linalg.svd(np.random.default_rng(seed).normal(size=(PATHS // 2, dofs)), False)
+    half = left @ right * max(PATHS // 2, dofs) ** 0.5
+    return np.stack([half, -half], axis=1).reshape(PATHS, dofs).astype(np.float32)
+
+
+def _lasting(subject: Subject, lever: Array, offsets: Array, distance_error: Array) -> Array:
+    """The covariance of the angles' errors, given that the joints stay near their places in each image.
+
+    `offsets` run from each camera to the body. The whole body may also lie nearer or further along them.
+    """
+    distances = jnp.linalg.norm(offsets, axis=1)
+    rays = offsets / distances[:, None]
+    across, along = (share * subject.body.stature for share in _JOINT_ERROR)
+    seen = jnp.sum(jnp.eye(3)[None] - rays[:, :, None] * rays[:, None], axis=0) / across**2
+    dofs, eye = lever.shape[-1], jnp.eye(3)
+    held = jnp.einsum("jad,ab,jbe->de", lever, seen / len(rays) + eye / along**2, lever)
+    root = solve_triangular(cholesky(held + jnp.eye(dofs) / _ANGLE_ERROR**2), jnp.eye(dofs))
+    place = jnp.linalg.inv(4 * seen + eye / (across**2 + (distance_error * distances.min()) ** 2))
+    return (root.T @ root).at[:3, :3].add(place)
 
 
 def _unseen_variance(subject: Subject, lever: Float[Array, "joints 3 dofs"], unknown: Array) -> Array:
@@ -50,71 +70,64 @@ def _unseen_variance(subject: Subject, lever: Float[Array, "joints 3 dofs"], unk
     reach = jnp.sum(lever**2, axis=1)
     share = unknown @ reach / (reach.sum(0) + 1e-9)
     ranges = np.nan_to_num(np.ptp(subject.body.skeleton.limits, axis=0), posinf=0)
-    return subject.tracked * share**8 * (_UNSEEN_ANGLE * ranges) ** 2
+    return share**8 * (_UNSEEN_ANGLE * ranges) ** 2
 
 
 @tuned_jit
 def summarise(
-    streamed: Streamed, mean: Array, covariance: Array, unknown: Array, distance_error: Array
-) -> tuple:
-    """The fields of a `Summary`. A `distance_error` of NaN leaves out all of the model's error."""
-    subject = streamed.filter.subject
-    body = subject.body
-    pose, spread = streamed.filter._pose_moments(streamed.state_of(mean), covariance)
-    pose -= body.beyond_limits(pose)
-    lever, joints = body.levers(pose), body.joints(pose)
-    spread += jnp.diag(_unseen_variance(subject, lever, unknown))
-    variance, relative = (
-        jnp.maximum(jnp.sum(arm @ spread * arm, axis=-1), 0)
-        for arm in (lever, lever - lever[_HIPS].mean(0)[None])
-    )
-    offsets = joints.mean(0, keepdims=True) - jax.vmap(lambda camera: camera.position)(subject.cameras)
-    distances = jnp.linalg.norm(offsets, axis=1)
-    rays = offsets / distances[:, None]
-    along = rays[0] @ spread[:3, :3] @ rays[0]
-    lasting, local = (_model_variance(body.stature, rays, e * distances.min()) for e in (distance_error, 0))
-    deep = jnp.sum(lasting) - 2 * (_SHAPE_ERROR * body.stature) ** 2  # less what lies across the ray
-    lasting, local, deep = (jnp.where(jnp.isnan(distance_error), 0, x) for x in (lasting, local, deep))
-    variance, relative, along = variance + lasting[None], relative + local[None], along + deep
-    # The same noise in every frame, so that the drawn samples move smoothly.
-    noise = np.random.default_rng(0).normal(size=(_SAMPLES // 2, len(pose))).astype(np.float32)
-    root = jnp.nan_to_num(jnp.linalg.cholesky(spread + 1e-7 * jnp.eye(len(pose))))
-    samples = pose[None] + np.vstack([noise, -noise]) @ root.T
-    samples -= body.beyond_limits(samples)
-    known = 1.001 - unknown
-    posture_sd = known @ jnp.sqrt(relative.sum(1)) / known.sum()
-    pose_sd = jnp.sqrt(jnp.maximum(jnp.diag(spread), 0))
-    return pose, pose_sd, joints, jnp.sqrt(variance), samples, posture_sd, jnp.sqrt(along)
-
-
-def summaries(
     streamed: Streamed,
-    steps: Steps,
-    count: int,
-    unknown: np.ndarray,
-    started: np.ndarray,
-    distance_error: float | None,
-) -> list[tuple[int, int, float, Summary]]:
-    """For each frame of the oldest `count` steps: its step, its index, its time and its summary.
+    mean: Float[Array, "state"],
+    covariance: Float[Array, "state state"],
+    deviations: Float[Array, "paths state"],
+    noise: Float[Array, "paths dofs"],
+    unknown: Float[Array, "joints"],
+    fitted_sd: Float[Array, "dofs"],
+    distance_error: Float[Array, ""],
+) -> tuple:
+    """The fields of a `Summary`.
 
-    Skipped frames lie on the line between the steps around them; after the last step, on the line before it.
-    `unknown` says, from 0 to 1, how far each joint is a guess in each step, and `started` where a track
-    began. With no `distance_error`, the spreads have no term for the model's error.
+    Args:
+        streamed: the filter.
+        mean: of its state.
+        covariance: likewise.
+        deviations: of each path's state from the mean.
+        noise: the `lasting_noise`.
+        unknown: how far each joint is a guess, from 0 to 1.
+        fitted_sd: that of the fit which guides the filter, and whose errors it inherits; or NaN.
+        distance_error: as a share of the distance; NaN if no error lasts.
     """
-    skips = np.isfinite(steps.frames[:, 1:, 0]).any()
-    moments = steps.smoothed()[: count + int(skips)]
-    given, error = zip(moments, unknown, strict=False), np.nan if distance_error is None else distance_error
-    rows = jax.device_get([summarise(streamed, *map(np.float32, (*m, u, error))) for m, u in given])
-    found = []
-    for step in range(count):
-        other = step + 1 if step + 1 < len(rows) else max(step - 1, 0)
-        if started[max(step, other)]:
-            other = step  # a new start may be anywhere
-        span = steps.frames[other, 0, 1] - steps.frames[step, 0, 1]
-        for index, time in steps.frames[step][np.isfinite(steps.frames[step, :, 0])].tolist():
-            share = float((time - steps.frames[step, 0, 1]) / span) if span else 0.0
-            within = max(share, 0)  # spreads are not extrapolated
-            shares = (share, within, share, within, share, within, within)
-            mixed = (a + s * (b - a) for a, b, s in zip(rows[step], rows[other], shares, strict=True))
-            found.append((step, int(index), time, Summary(*mixed)))
-    return found
+    subject = streamed.filter.subject
+    body, tracked = subject.body, subject.tracked
+    slope, pose = jax.jacfwd(lambda x: (subject.pose(streamed.state_of(x)),) * 2, has_aux=True)(mean)
+    pose -= body.beyond_limits(pose)
+    lever, joints, spread = body.levers(pose), body.joints(pose), slope @ covariance @ slope.T
+    offsets = joints.mean(0, keepdims=True) - jax.vmap(lambda camera: camera.position)(subject.cameras)
+    lasting = _lasting(subject, lever, offsets, distance_error)
+    inherited = jnp.sqrt(jnp.maximum(fitted_sd**2 - jnp.diag(spread), 0) / jnp.diag(lasting))
+    scale = jnp.where(jnp.isnan(fitted_sd), 1, inherited)
+    lasting = jnp.where(jnp.isnan(distance_error), 0, lasting * jnp.outer(scale, scale))
+    lasting += jnp.diag(_unseen_variance(subject, lever, unknown) + 1e-5 * jnp.diag(lasting) + 1e-12)
+    root = tracked[:, None] * cholesky(lasting)
+    spread += root @ root.T
+
+    def inside(moves: Array) -> Array:
+        return pose[None] + moves - body.beyond_limits(pose[None] + moves)
+
+    # The limits narrow the normal's spread, which these quantiles measure.
+    quantiles = scipy.special.ndtri((np.arange(PATHS, dtype=np.float32)[:, None] + 0.5) / PATHS)
+    spaced = inside(quantiles / quantiles.std() * jnp.sqrt(jnp.maximum(jnp.diag(spread), 0))[None])
+    pose_sd = jnp.sqrt(jnp.mean((spaced - pose[None]) ** 2, axis=0))
+    hips = lever[np.array([JOINTS.index("left_hip"), JOINTS.index("right_hip")])].mean(0, keepdims=True)
+    variance, relative = (jnp.sum(arm @ spread * arm, axis=-1).clip(0) for arm in (lever, lever - hips))
+    known, ray = 1.001 - unknown, offsets[0] / jnp.linalg.norm(offsets[0])
+    posture_sd = known @ jnp.sqrt(relative.sum(1)) / known.sum()
+    samples = inside(deviations @ slope.T + noise @ root.T)
+    return (
+        pose,
+        pose_sd,
+        joints,
+        jnp.sqrt(variance),
+        samples,
+        posture_sd,
+        jnp.sqrt(ray @ spread[:3, :3] @ ray),
+    )

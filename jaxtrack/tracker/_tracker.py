@@ -106,7 +106,7 @@ class Tracker:
         self.settings = settings = settings or Settings()
         if fit is not None and isinstance(start, Start3D):
             raise InputError("give either a 3D start or a fit of the clip, since each sets the body's size")
-        self._fit = fit
+        self._fit, self._seed = fit, seed
         self._rig = rig = Rig(first, cameras if fit is None else [fit.camera], placed, fit)
         self._starter = Starter(rig, survey, height, settings.refine)
         self._first = first
@@ -116,7 +116,7 @@ class Tracker:
         self.body, self._starts = self._starter.first(first, start, settings.hypotheses, fit)
         scale = "joints" if isinstance(start, Start3D) else "floor" if self._starter.on_floor else "height"
         self._distance_error = (
-            _DISTANCE_ERROR[scale if rig.calibrated else "guess"] if settings.model_error else None
+            _DISTANCE_ERROR[scale if rig.calibrated else "guess"] if settings.model_error else np.nan
         )
         wanted = [self._cue(name, scale) for name in settings.cues] if cues is None else checked_cues(cues)
         chosen = usable_cues(wanted, bool(first.images), first.keypoints is not None)
@@ -179,7 +179,9 @@ class Tracker:
             belief, mean, programs = self._from(start).begin(self._rig.crops(frame, ahead, self._period))
             self._stepper.one_program = len(programs) == 1
             if steps is None:
-                steps = Steps.empty(self._waiting, self._stride, len(mean), ledger.COLUMNS)
+                steps = Steps.empty(
+                    self._waiting, self._stride, len(mean), ledger.COLUMNS, self.settings.smooth
+                )
             score = np.array(start.score, float)
             searched = self._searched if frame is self._first else frame.keypoints is None
             probation = Probation.begin(start.pose, self._rig.place, searched)
@@ -258,15 +260,7 @@ class Tracker:
         verdict = judge(self.body, report, frame, np.asarray(rig.stacked.size), bool(track.record.lost[0]))
         record = track.record.after(verdict, seconds)
         probation = track.probation.after(track.pose, report.pose, self._rig.place, seconds)
-        steps = ledger.with_filtered(
-            track.steps,
-            frame,
-            report,
-            record,
-            first=first,
-            smooth=self.settings.smooth,
-            proven=probation.passed,
-        )
+        steps = ledger.with_filtered(track.steps, frame, report, record, first=first, proven=probation.passed)
         if probation.passed and probation.from_start and not track.probation.passed:
             steps = ledger.with_proof(steps)
         score = np.array(track.score + np.nan_to_num(report.figure("log_evidence"), neginf=-1e6))
@@ -316,22 +310,22 @@ class Tracker:
         if best.steps.used < len(best.steps.frames):
             return state, []
         ready = int(best.steps.used) - self._lag
-        return state.with_steps(lambda steps: steps.without_oldest(ready)), self._estimates(state, ready)
+        found, drawn = self._estimates(state, ready)
+        return state.with_steps(lambda steps: steps.without_oldest(ready, drawn)), found
 
-    def _estimates(self, state: State, count: int) -> list[Estimate]:
-        """The best hypothesis's oldest estimates, widened by the others that are still in the running."""
-        best = state.best
-        found = ledger.estimates(self._streamed, best.steps, count, self._distance_error)
+    def _estimates(self, state: State, count: int) -> tuple[list[Estimate], np.ndarray]:
+        """`ledger.estimates` of the best hypothesis, with some paths on the others that are in the running."""
+        best, fit = state.best, self._fit if self.settings.model_error else None
+        found, drawn = ledger.estimates(
+            self._streamed, best.steps, count, self._seed, self._distance_error, fit
+        )
         for rival in (
             track for track in state.tracks if track is not best and track.score > best.score - _BEHIND
         ):
             chance = float(1 / (1 + np.exp((best.score - rival.score) / _EVIDENCE_NOISE)))
-            others = ledger.estimates(self._streamed, rival.steps, count, None)
+            others, _ = ledger.estimates(self._streamed, rival.steps, count, self._seed, np.nan, None)
             found = [ledger.with_rival(*pair, chance) for pair in zip(found, others, strict=True)]
-        if not self.settings.model_error:
-            return found
-        fit, tracked = self._fit, np.asarray(self.filter.subject.tracked)
-        return [ledger.with_lasting_error(e, fit.at(e.time) if fit else None, tracked) for e in found]
+        return found, drawn
 
     def _due(self, since: int, frame: Frame, had_keypoints: bool) -> bool:
         """Whether to filter a frame that is this many after the last filtered one, and not interpolate it."""
@@ -340,4 +334,4 @@ class Tracker:
 
     def finish(self, state: Any) -> list[Estimate]:
         """The estimates that `step` has not yet returned. The state can still go on."""
-        return self._estimates(state, int(state.best.steps.used))
+        return self._estimates(state, int(state.best.steps.used))[0]
