@@ -3,15 +3,18 @@
 That is a detector's keypoints if there are any, and otherwise the background and the first frame's colours.
 """
 
+import dataclasses
 from statistics import median
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxtrack._upgrades import ADDED
 from jaxtrack.body import JOINTS, Body
 from jaxtrack.cues import Coverage
-from jaxtrack.tracker._data import Frame
+from jaxtrack.tracker._data import Estimate, Frame
 from jaxtrack.tracker._start import CONFIDENT
 from jaxtrack.tracker._streaming import Report
 
@@ -30,6 +33,7 @@ _WITNESSES[:5, :5] = True
 _TORSO = 0.305  # of the stature
 _SURE = 0.6  # the confidence from which a keypoint can contradict the track
 _FRAME_MISS, _LIMB_MISS = 0.22, 0.4  # torsos between the keypoints and their joints, on average
+_RIVAL_MISS = 0.18  # likewise between two runs, set by the silent frames of `experiments.everyday`
 _GRACE = 0.12  # seconds of contradiction that are put down to the detector, as a swap of sides lasts
 _BLIND = 0.5  # seconds without any observation after which the track counts as lost
 _OUT_OF_VIEW = 0.15  # the share of the joints in the image below which the person has left
@@ -83,6 +87,17 @@ def contradicts(seen: np.ndarray, keypoints: np.ndarray) -> Bool[np.ndarray, "5"
     return misses(seen, keypoints) > np.array([_FRAME_MISS, *[_LIMB_MISS] * len(LIMBS)])
 
 
+def disputed(estimate: Estimate, rival: Estimate, torso: float, camera: Float[np.ndarray, "3"]) -> Estimate:
+    """The estimate, marked lost where a rival contradicts it in this camera's view, as keypoints would."""
+    ours, theirs = estimate.joints - camera, rival.joints - camera
+    scale = np.linalg.norm(ours, axis=1, keepdims=True) / np.linalg.norm(theirs, axis=1, keepdims=True)
+    apart = np.linalg.norm(ours - scale * theirs, axis=1) / torso
+    groups = np.vstack([_JUDGED, LIMBS & _JUDGED]) & np.logical_not(estimate.unseen)
+    whole, *limbs = groups @ apart > groups.sum(1) * np.array([_RIVAL_MISS, *[_LIMB_MISS] * len(LIMBS)])
+    lost_joints = estimate.lost_joints | (np.array(limbs) @ LIMBS) | whole
+    return dataclasses.replace(estimate, lost=bool(estimate.lost or whole), lost_joints=lost_joints)
+
+
 def _image_doubts(body: Body, report: Report, lost: bool) -> tuple[Bool[np.ndarray, "5"], bool]:
     """The doubts, and whether a limb has slipped off the person while some of the person lies bare."""
     if not report.coverage:
@@ -114,7 +129,9 @@ def judge(body: Body, report: Report, frame: Frame, sizes: np.ndarray, lost: boo
     return Verdict(doubts, ~shown.any(0), slipped, report.moved)
 
 
-class Record(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Record:
     """For how many seconds each of a `Verdict`'s findings has held."""
 
     doubted: Any
@@ -122,11 +139,12 @@ class Record(NamedTuple):
     dark: Any  # in which nothing at all was seen
     steady: Any  # since the last slip
     placed: Any  # since each limb was last found in another place
+    apart: Any = dataclasses.field(metadata=ADDED)  # in which the pose has differed from the leader's
 
     @classmethod
     def fresh(cls) -> "Record":
         unseen, placed = np.full(len(JOINTS), np.inf), np.full(len(LIMBS), np.inf)
-        return cls(np.zeros(1 + len(LIMBS)), unseen, np.array(0.0), np.array(np.inf), placed)
+        return cls(np.zeros(1 + len(LIMBS)), unseen, np.array(0.0), np.array(np.inf), placed, np.array(0.0))
 
     def after(self, verdict: Verdict, seconds: float) -> "Record":
         unseen, dark = (
@@ -138,7 +156,9 @@ class Record(NamedTuple):
             (self.doubted + seconds) * verdict.doubts,
             np.where(verdict.moved, 0, self.placed + seconds),
         )
-        return Record(doubted, unseen, np.array(dark), np.array(steady), placed)
+        return Record(
+            doubted, unseen, np.array(dark), np.array(steady), placed, np.array(self.apart + seconds)
+        )
 
     @property
     def blind(self) -> bool:

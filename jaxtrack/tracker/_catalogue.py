@@ -32,6 +32,7 @@ CUES: dict[str, Callable[[], cues.Cue]] = {
     "contours": cues.Contours,
     # Fitted to the silhouettes of four people, the body's widths came out 11 to 18% above the average ones.
     "wide-contours": partial(cues.Contours, girth=1.13),
+    "sole-contours": partial(cues.Contours, weight=0.25, audits=True),
     "grey-brightness": partial(cues.BrightnessConstancy, weight=1.0, grey=True, hold_occlusion=False),
     "image-motion": cues.ImageMotion,
 }

@@ -103,7 +103,7 @@ def estimates(
 
 
 def _guided(summary: Summary, fitted: Fitted, guessed: np.ndarray) -> Summary:
-    """The joints are as uncertain as the fit that guided them, and more so where they have strayed from it."""
+    """The joints are as uncertain as the fit that guided them, and more so where they stray from it."""
     sd = np.hypot(fitted.joints_sd, summary.joints - fitted.joints)
     return summary._replace(
         joints_sd=np.maximum(sd, guessed[:, None] * summary.joints_sd),
@@ -112,11 +112,12 @@ def _guided(summary: Summary, fitted: Fitted, guessed: np.ndarray) -> Summary:
     )
 
 
-def with_rival(estimate: Estimate, rival: Estimate, chance: float) -> Estimate:
-    """The estimate, with as many of its paths on another hypothesis as that has a chance of being right."""
+def with_rival(estimate: Estimate, rival: Estimate, chance: float, taken: float = 0.0) -> Estimate:
+    """The estimate with this share of its paths on another hypothesis, beside the share already `taken`."""
     turns = (rival.pose - estimate.pose + np.pi) % (2 * np.pi) - np.pi
-    # Evenly spread, so that the first few paths show the rival too.
-    theirs = np.diff(np.floor(chance * np.arange(PATHS + 1) + 0.5))[:, None] > 0
+    # Pairs of paths in a scattered order, so that the first few show the rival too.
+    places = (np.arange(PATHS)[:, None] // 2 * (5**0.5 - 1) / 2 + 0.5) % 1
+    theirs = (taken <= places) & (places < taken + chance)
     return dataclasses.replace(
         estimate,
         pose_sd=np.hypot(estimate.pose_sd, chance**0.5 * turns),

@@ -30,8 +30,8 @@ class Settings:
         rate: the most frames to filter per second; those between are interpolated.
         smooth: use later frames too.
         lag: the least seconds of later frames that smoothing uses.
-        hypotheses: how many fits to a 2D start, or branches of a track in doubt, are followed until the
-            evidence picks one.
+        hypotheses: how many fits to a 2D start are followed until the evidence picks one. Without keypoints
+            that many runs go on throughout, and frames in which they disagree are marked lost.
         refine: fit the body's dimensions to the video before tracking.
         model_error: count the errors that last, of the angles and the distance, in the draws and the spreads.
     """
@@ -97,14 +97,9 @@ PRESETS = {
         hypotheses=2,
     ),
     "poon2002": Settings(
-        cues=("wide-contours", "limits"),
-        motion="calm-second-order",
-        effort=6.0,
+        cues=("sole-contours", "floor", "collisions", "limits", "posture"),
+        effort=2.0,
         rate=60.0,
-        smooth=False,
-        hypotheses=1,
-        refine=False,
-        model_error=False,
     ),
     "sidenbladh2000": Settings(
         cues=("image-motion",),

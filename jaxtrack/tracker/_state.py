@@ -1,6 +1,7 @@
 """What the tracker carries from frame to frame: a pytree of arrays whose shapes never change."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,9 @@ class Track(NamedTuple):
     record: Record
     probation: Probation
 
+    def differs(self, other: "Track") -> bool:
+        return bool(np.abs(self.pose - other.pose)[3:].max() > _DISTINCT)
+
 
 class State(NamedTuple):
     """The hypotheses, and how far the tracker has come.
@@ -63,8 +67,12 @@ class State(NamedTuple):
     tracks: tuple[Track, ...]
 
     @property
+    def leader(self) -> int:
+        return int(np.argmax([track.score for track in self.tracks]))
+
+    @property
     def best(self) -> Track:
-        return max(self.tracks, key=lambda track: track.score)
+        return self.tracks[self.leader]
 
     def with_each(self, change: Callable[[Track], Track]) -> "State":
         """Change the tracks that have not dropped out."""
@@ -74,21 +82,33 @@ class State(NamedTuple):
         """Change those tracks' steps."""
         return self.with_each(lambda track: track._replace(steps=change(track.steps)))
 
-    def without_those_behind(self, margin: float) -> "State":
-        """Drop the hypotheses whose log evidence is this far below the best."""
+    def without_those_behind(self, margin: float, patience: float = 0.0) -> "State":
+        """Drop the hypotheses this far below the best in log evidence, once apart for so many seconds."""
         best = self.best
-        return self.with_each(
-            lambda t: t if t is best or t.score > best.score - margin else t._replace(score=OUT)
-        )
+
+        def stays(track: Track) -> bool:
+            return bool(track.score > best.score - margin or (patience and track.record.apart < patience))
+
+        return self.with_each(lambda t: t if t is best or stays(t) else t._replace(score=OUT))
 
     def without_repeats(self) -> "State":
         """Drop the hypotheses that have come to agree with the best."""
         best = self.best
-        return self.with_each(
-            lambda t: (
-                t if t is best or np.abs(t.pose - best.pose)[3:].max() > _DISTINCT else t._replace(score=OUT)
-            )
-        )
+        return self.with_each(lambda t: t if t is best or t.differs(best) else t._replace(score=OUT))
+
+    def with_repeats_tied(self, leader: int) -> "State":
+        """Put the hypotheses that agree with this one level with it, since only chance has parted them.
+
+        It moves to the front, where it wins ties, so that the estimates do not hop between runs that agree.
+        """
+        leader = leader if self.tracks[leader].score > OUT else self.leader
+        first, others = self.tracks[leader], self.tracks[:leader] + self.tracks[leader + 1 :]
+        state = self._replace(tracks=(first, *others))
+
+        def tied(track: Track) -> Track:
+            return track._replace(score=first.score, record=replace(track.record, apart=np.array(0.0)))
+
+        return state.with_each(lambda t: t if t.differs(first) else tied(t))
 
     def branched(self) -> "State":
         """Copies of the best track take the places of those that have dropped out."""

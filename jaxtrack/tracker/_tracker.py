@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxtrack._errors import InputError
 from jaxtrack.body import Body
-from jaxtrack.cues import Cue, Floor
+from jaxtrack.cues import Contours, Cue, Floor
 from jaxtrack.inference import Filter, Model
 from jaxtrack.motion import Motion
 from jaxtrack.tracker import _ledger as ledger
-from jaxtrack.tracker._audit import Record, contradicts, judge, misses
+from jaxtrack.tracker._audit import Record, contradicts, disputed, judge, misses
 from jaxtrack.tracker._catalogue import CUES, MOTIONS
 from jaxtrack.tracker._data import Estimate, Frame, Start2D, Start3D
 from jaxtrack.tracker._pose_filter import PoseFilter, as_method, pose_filter
@@ -33,10 +33,10 @@ from jaxtrack.tracker._streaming import Streamed
 from jaxtrack.tracker.clip._result import ClipFit
 from jaxtrack.vision import Camera
 
-_CONTEST = 1.0  # seconds for which new hypotheses are kept, even if they agree
+_CONTEST = 1.0  # seconds that hypotheses have to prove themselves: after a start, or once they differ
 # Log evidence behind the leader at which a hypothesis drops out early. The right one can trail by 180.
 _HOPELESS = 300.0
-_BEHIND = 40.0  # likewise later on; a new branch of the leader may then take its place
+_BEHIND = 40.0  # likewise later on, where there are keypoints
 _EVIDENCE_NOISE = 15.0  # by which the log evidences of two hypotheses differ by chance, over some seconds
 _RETRY = (0.25, 2.0)  # the first and the longest wait, in seconds, between attempts to recover a lost track
 _MENDABLE = 1.0  # torsos from the keypoints within which a track is mended in place, and not begun anew
@@ -214,7 +214,9 @@ class Tracker:
             for start in self._starter.mended(frame, self.body, best.pose):
                 if not contradicts(self._rig.sight(self.body, start.pose, frame), frame.keypoints).any():
                     return [start]
-        if not (state.broken or best.record.lost[0] or best.record.blind):
+        # The search reads the foreground, which a tracker of edges alone must do without.
+        edges = all(isinstance(cue, Contours) for cue in self.filter.subject.cues if cue.needs)
+        if not (state.broken or ((best.record.lost[0] or best.record.blind) and not edges)):
             return []
         return self._starter.again(frame, self.body, best.ahead[0, :, :2].mean(0), self.settings.hypotheses)
 
@@ -268,22 +270,28 @@ class Tracker:
         return Track(score, track.start, belief, report.pose, report.ahead, plans, steps, record, probation)
 
     def _filtered(self, state: State, frame: Frame) -> State:
-        """Filter one frame under each hypothesis, and drop those that have fallen behind."""
+        """Filter one frame under each hypothesis, and drop those that have fallen behind.
+
+        Without keypoints nothing outside can contradict a track, so all run on with their own seeds, as
+        witnesses, and a copy of the best takes the place of one that is dropped.
+        """
         now = np.array(frame.time, float)
         first = bool(state.frames == 1 or state.started == now)
         seconds = self._period if first else float(now - state.filtered)
         if first:
             state = state._replace(decision=np.array(now + _CONTEST))
-        elif frame.keypoints is None and state.best.record.doubted[1:].any():
-            state = state.branched()._replace(decision=np.array(now + _CONTEST))
-        following = cache(lambda: self._following(frame))
+        if frame.keypoints is None:
+            state = state.branched()
+        following, leader = cache(lambda: self._following(frame)), state.leader
         tracks = (
             self._advance(track, frame, following, seconds, first, branch) if track.score > OUT else track
             for branch, track in enumerate(state.tracks)
         )
         state = state._replace(filtered=now, tracks=tuple(tracks))
+        if frame.keypoints is None:
+            return state.without_those_behind(_HOPELESS, _CONTEST).with_repeats_tied(leader)
         if now <= state.decision:
-            return state.without_those_behind(_HOPELESS if now < state.started + _CONTEST else _BEHIND)
+            return state.without_those_behind(_HOPELESS)
         return state.without_those_behind(_BEHIND).without_repeats()
 
     def step(self, state: Any, frame: Frame) -> tuple[Any, list[Estimate]]:
@@ -314,17 +322,20 @@ class Tracker:
         return state.with_steps(lambda steps: steps.without_oldest(ready, drawn)), found
 
     def _estimates(self, state: State, count: int) -> tuple[list[Estimate], np.ndarray]:
-        """`ledger.estimates` of the best hypothesis, with some paths on the others that are in the running."""
+        """`ledger.estimates` of the best hypothesis, with some paths on the others that are still running."""
         best, fit = state.best, self._fit if self.settings.model_error else None
         found, drawn = ledger.estimates(
             self._streamed, best.steps, count, self._seed, self._distance_error, fit
         )
-        for rival in (
-            track for track in state.tracks if track is not best and track.score > best.score - _BEHIND
-        ):
-            chance = float(1 / (1 + np.exp((best.score - rival.score) / _EVIDENCE_NOISE)))
+        rivals = [track for track in state.tracks if track is not best and track.score > OUT]
+        sizes = np.asarray(self.body.dimensions)[self.body.dimension_names.index("torso")], self._rig.place
+        odds = np.exp([(rival.score - best.score) / _EVIDENCE_NOISE for rival in rivals])
+        chances = odds / (1 + odds.sum())
+        for rival, chance, taken in zip(rivals, chances, chances.cumsum() - chances, strict=True):
             others, _ = ledger.estimates(self._streamed, rival.steps, count, self._seed, np.nan, None)
-            found = [ledger.with_rival(*pair, chance) for pair in zip(found, others, strict=True)]
+            found = [ledger.with_rival(*pair, chance, taken) for pair in zip(found, others, strict=True)]
+            if self._first.keypoints is None:
+                found = [disputed(*pair, *sizes) for pair in zip(found, others, strict=True)]
         return found, drawn
 
     def _due(self, since: int, frame: Frame, had_keypoints: bool) -> bool:
