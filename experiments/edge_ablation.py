@@ -15,37 +15,30 @@ from experiments import everyday
 from experiments._clips import Clip
 from experiments._report import Options, command, publish, table
 from experiments._scores import score
-from jaxtrack.cues import Contours
-from jaxtrack.tracker import CUES, Settings
+from jaxtrack.tracker import CUES, PRESETS, Settings
 
-CLIPS = {"walk": slice(None), "squat": slice(80), "circle": slice(48, 88), "outdoor": slice(40)}
+CLIPS = {"walk": slice(None), "squat": slice(240), "circle": slice(None), "outdoor": slice(None)}
 
 
 def alone(quick: bool) -> dict[str, dict[str, Any]]:
-    """The preset, with one of its changes to the paper undone at a time."""
-    usual = {"preset": "poon2002"}
+    """The preset, then as one run, and then that with one more of its changes to the paper undone."""
+    usual, (edges, *priors) = {"preset": "poon2002"}, PRESETS["poon2002"].cues
+    single: dict[str, Any] = usual | {"hypotheses": 1}
 
     def undone(**changes: float) -> dict[str, Any]:
-        return usual | {"cues": [dataclasses.replace(CUES["wide-contours"](), **changes), "limits"]}  # type: ignore[arg-type]
+        return single | {"cues": [dataclasses.replace(CUES[edges](), **changes), *priors]}  # type: ignore[arg-type]
 
     if quick:
         return {"edges alone": usual}
     return {
         "edges alone": usual,
+        "one run": single,
         "in grey": undone(colour=0.0),
         "clutter ignored": undone(clutter=0.0),
-        "average widths": undone(girth=1.0),
-        "the start and the shape fitted to edges": undone(girth=1.0) | {"refine": True},
-        "the published likelihood": usual | {"cues": ("poon-edges", "limits")},
-    }
-
-
-def in_the_default() -> dict[str, dict[str, Any]]:
-    """Contours of no weight count for nothing in tracking, but the fit of the start and shape uses them."""
-    return {
-        "the default": {},
-        "with edges": {"cues": (*Settings().cues, "edges")},
-        "edges in the start and the shape": {"cues": [*Settings().cues, Contours(weight=0.0)]},
+        "average widths": single | {"refine": False},
+        "no floor": single | {"cues": (edges, "collisions", "limits", "posture")},
+        "no learned priors": single | {"cues": (edges, "floor", "limits"), "motion": "second-order"},
+        "the published likelihood": single | {"cues": ("poon-edges", *priors)},
     }
 
 
@@ -94,7 +87,8 @@ def main(options: Options, seeds: int = 3) -> None:
     axes.set(xlabel="mean error in pixels")
     axes.invert_yaxis()
     if not options.quick:
-        among = _errors(options, in_the_default(), everyday.CLIPS, _percent, seeds)
+        variants = {"the default": {}, "with edges": {"cues": (*Settings().cues, "edges")}}
+        among = _errors(options, variants, everyday.CLIPS, _percent, seeds)
         figures, tables = figures | among, [*tables, _table("Percent of the torso", among)]
     publish(options, "edge_ablation", figure, tables, figures)
 

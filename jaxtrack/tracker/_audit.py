@@ -89,6 +89,8 @@ def contradicts(seen: np.ndarray, keypoints: np.ndarray) -> Bool[np.ndarray, "5"
 
 def disputed(estimate: Estimate, rival: Estimate, torso: float, camera: Float[np.ndarray, "3"]) -> Estimate:
     """The estimate, marked lost where a rival contradicts it in this camera's view, as keypoints would."""
+    if np.any(rival.lost_joints) and not np.any(estimate.lost_joints):
+        return estimate  # the rival is known to be wrong
     ours, theirs = estimate.joints - camera, rival.joints - camera
     scale = np.linalg.norm(ours, axis=1, keepdims=True) / np.linalg.norm(theirs, axis=1, keepdims=True)
     apart = np.linalg.norm(ours - scale * theirs, axis=1) / torso

@@ -1,14 +1,17 @@
+import dataclasses
 import itertools
 
 import numpy as np
 import pytest
 
 from jaxtrack import InputError
-from jaxtrack.tracker import Settings, preset
+from jaxtrack.body import Body
+from jaxtrack.tracker import Estimate, Settings, preset
+from jaxtrack.tracker._audit import LIMBS, disputed
 from jaxtrack.tracker._background import learn_background
 from jaxtrack.tracker._crop import crop
 from jaxtrack.tracker._probation import Probation
-from jaxtrack.tracker._smoother import Steps
+from jaxtrack.tracker._smoother import PATHS, Steps
 from jaxtrack.tracker._window import SIZE, Window
 
 
@@ -51,6 +54,35 @@ def test_the_smoother_matches_the_posterior_of_the_whole_path():
         means, variances = zip(*steps.without_oldest(dropped).smoothed(), strict=True)
         np.testing.assert_allclose(np.ravel(means), (exact @ observations * 2)[dropped:], atol=1e-5)
         np.testing.assert_allclose(np.ravel(variances), np.diag(exact)[dropped:], atol=1e-5)
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_drawn_paths_are_correlated_as_the_posterior_is_across_a_window(smooth):
+    size, steps = 8, Steps.empty(4, 1, 8, 1, smooth)
+    eye, zero = np.eye(size), np.zeros(size)
+    for index in range(4):  # a stationary chain with a correlation of 0.9
+        steps = steps.with_step(
+            (index, index / 30), zero, eye, [0], (0.9 * eye, 0.19 * eye, zero) if index else None
+        )
+    whole = steps.paths(steps.smoothed(), seed=0)
+    rest = steps.without_oldest(2, whole[1][0])
+    np.testing.assert_allclose(rest.paths(rest.smoothed(), seed=0), whole[2:], atol=1e-6)
+    draws = np.reshape([offsets for _, offsets in whole], (4, PATHS * size))
+    np.testing.assert_allclose(np.cov(draws), 0.9 ** np.abs(np.subtract.outer(range(4), range(4))), atol=0.15)
+    assert not np.allclose(steps.paths(steps.smoothed(), seed=1), whole)
+
+
+def test_a_rival_run_disputes_only_what_the_camera_would_show():
+    joints = np.asarray(Body.human().rest_joints) + np.array([4.0, 0, 0])
+    ours = Estimate(0, 0.0, None, None, joints, None, None, False, {}, *np.zeros((2, len(joints)), bool))
+
+    def judged(theirs):
+        return disputed(ours, dataclasses.replace(ours, joints=theirs), 0.5, np.zeros(3))
+
+    assert not judged(1.2 * joints).lost_joints.any()
+    arm = judged(joints + np.outer(LIMBS[0], [0, 0.25, 0]))
+    assert not arm.lost and (arm.lost_joints == LIMBS[0]).all()
+    assert judged(joints + np.array([0, 0.15, 0])).lost
 
 
 def film(places):

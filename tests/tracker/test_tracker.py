@@ -63,6 +63,10 @@ def test_video_alone_holds_the_track_and_covers_the_truth(walk, video):
     assert errors(walk, estimates).mean() < 0.08 and not any(e.lost for e in estimates)
     inside = [np.abs(e.joints - walk.joints[e.index]) < 1.645 * e.joints_sd for e in estimates]
     assert np.mean(inside) > 0.8
+    offsets = np.array([(e.samples - e.pose) / e.pose_sd for e in estimates])
+    spread = np.sqrt(np.mean(offsets**2, axis=(0, 1)))
+    assert offsets.shape[1] == 64 and 0.8 < spread.min() < spread.max() < 1.25
+    assert np.diff(offsets, axis=0).std((1, 2)).max() < 0.6  # independent draws would give 1.4
 
 
 @pytest.mark.parametrize("turning", [False, True])
@@ -98,6 +102,14 @@ def test_frames_without_the_person_are_marked_lost(walk, video):
     blank = (np.ascontiguousarray(video[0].images[0][::-1, ::-1]),)
     frames = [dataclasses.replace(f, images=blank) if f.index >= 64 else f for f in video]
     assert [e.lost for e in follow(frames, walk.start, walk.camera)] == [False] * 64 + [True] * 6
+
+
+def test_edges_alone_hold_the_walk_and_mark_where_the_person_is_gone(walk, video):
+    empty = (np.median([frame.images[0] for frame in video[::6]], axis=0).astype(np.uint8),)
+    frames = [dataclasses.replace(f, images=empty) if f.index >= 24 else f for f in video[:30]]
+    estimates = follow(frames, walk.start, walk.camera, settings=preset("poon2002", hypotheses=1))
+    assert errors(walk, estimates[:24]).mean() < 0.12
+    assert [e.lost for e in estimates] == [False] * 24 + [True] * 6
 
 
 def test_keypoints_alone_start_and_track(walk, markers):
