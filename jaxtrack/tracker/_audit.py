@@ -94,7 +94,7 @@ def disputed(estimate: Estimate, rival: Estimate, torso: float, camera: Float[np
     ours, theirs = estimate.joints - camera, rival.joints - camera
     scale = np.linalg.norm(ours, axis=1, keepdims=True) / np.linalg.norm(theirs, axis=1, keepdims=True)
     apart = np.linalg.norm(ours - scale * theirs, axis=1) / torso
-    groups = np.vstack([_JUDGED, LIMBS & _JUDGED]) & np.logical_not(estimate.unseen)
+    groups = np.vstack([_JUDGED, LIMBS & _JUDGED]) & ~np.asarray(estimate.unseen)
     whole, *limbs = groups @ apart > groups.sum(1) * np.array([_RIVAL_MISS, *[_LIMB_MISS] * len(LIMBS)])
     lost_joints = estimate.lost_joints | (np.array(limbs) @ LIMBS) | whole
     return dataclasses.replace(estimate, lost=bool(estimate.lost or whole), lost_joints=lost_joints)
