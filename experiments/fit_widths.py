@@ -20,7 +20,7 @@ from experiments._report import Options, command, publish, table
 from experiments._scores import errors_3d, path_scores
 from experiments._widths import Example, fit
 from jaxtrack._archive import write_arrays
-from jaxtrack.tracker.clip._fit import ClipSolver, whole_fit
+from jaxtrack.tracker.clip._solver import ClipSolver
 from jaxtrack.tracker.clip._widths import Widths
 
 _MEASURES = ("root_mm", "world_mm", "sd_mm", "cover90", "hips_cover90", "angle_cover90")
@@ -30,7 +30,7 @@ _LEVELS = np.array([0.2, 0.35, 0.5, 0.68, 0.8, 0.9, 0.95, 0.99])
 def scored(example: Example, widths: Widths) -> dict[str, Any]:
     """`_MEASURES`, and the share of coordinates covered at each of `_LEVELS`; or the camera's pitch."""
     times = example.problem.times
-    found = whole_fit(ClipSolver(example.problem, widths=widths), times, lambda frames: None).resampled(times)
+    found = ClipSolver(example.problem, widths=widths).whole(times).resampled(times)
     frames, truth = found.frames, example.joints
     if not example.problem.setting.placed:
         pitch, sd = found.estimated["pitch"]

@@ -12,7 +12,7 @@ from jaxtrack._errors import InputError as InputError
 if TYPE_CHECKING:
     from jaxtrack.inference import *  # noqa: F403
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _PACKAGES = (
     "body",

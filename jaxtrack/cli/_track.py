@@ -102,9 +102,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
     add = parser.add_argument_group("tracker", "An unknown NAME is answered with the choices.").add_argument
     add(
-        "--preset", default="default", metavar="NAME", help="settings to start from, such as fast or poon2002"
+        "--preset",
+        default="default",
+        metavar="NAME",
+        help="settings to start from, such as careful or poon2002",
     )
-    add("--filter", metavar="NAME", help="the inference method")
+    add("--solver", metavar="NAME", help="laplace or hmc for the whole clip at once, or filter")
+    add("--filter", metavar="NAME", help="the method that follows the person frame by frame")
     add("--motion", metavar="NAME", help="the prior over motion")
     add("--lifter", metavar="FILE", help="your own network from keypoints to 3D")
     add("--dofs", dest="tracked", metavar="SUBSET", help="track only these, such as lower-body or left-arm")

@@ -11,26 +11,39 @@ from jaxtrack.pipeline._output import own_files
 from jaxtrack.tracker import PRESETS
 
 _SHARED = ["brightness", "template"]
-# The fields of the presets that were otherwise in version 0.1.0.
-_RELEASED_PRESETS: dict[str, dict[str, Any]] = {
-    "default": {
-        "cues": ["foreground", *_SHARED, "edges", "keypoints", "floor", "collisions", "limits", "posture"]
-    },
-    "fast": {
-        "cues": ["coarse-foreground", *_SHARED, "keypoints", "floor", "limits", "posture"],
-        "effort": 0.5,
-        "rate": 20.0,
-    },
-    "poon2002": {
-        "cues": ["poon-edges"],
-        "motion": "second-order",
-        "filter": "poon-hmc",
-        "tracked": "full-body",
-        "effort": 1.0,
-        "rate": 30.0,
-    },
-    "sidenbladh2000": {"cues": ["grey-brightness"], "motion": "gait", "effort": 5.0},
-}
+_PLAIN = {"smooth": False, "hypotheses": 1, "refine": False, "model_error": False}
+# The fields of the presets that were otherwise in versions 0.1.0 and 0.2.0.
+_RELEASED_PRESETS: list[tuple[str, dict[str, Any]]] = [
+    (
+        "default",
+        {"cues": ["foreground", *_SHARED, "edges", "keypoints", "floor", "collisions", "limits", "posture"]},
+    ),
+    (
+        "fast",
+        {
+            "cues": ["coarse-foreground", *_SHARED, "keypoints", "floor", "limits", "posture"],
+            "effort": 0.5,
+            "rate": 20.0,
+        },
+    ),
+    (
+        "poon2002",
+        _PLAIN
+        | {
+            "cues": ["poon-edges"],
+            "motion": "second-order",
+            "filter": "poon-hmc",
+            "tracked": "full-body",
+            "effort": 1.0,
+            "rate": 30.0,
+        },
+    ),
+    (
+        "poon2002",
+        _PLAIN | {"cues": ["wide-contours", "limits"], "motion": "calm-second-order", "effort": 6.0},
+    ),
+    ("sidenbladh2000", {"cues": ["grey-brightness"], "motion": "gait", "effort": 5.0}),
+]
 
 
 def earlier_run(
@@ -54,7 +67,7 @@ def earlier_run(
 
 def _changed_in_a_preset(before: dict[str, Any], now: dict[str, Any]) -> set[str]:
     """The settings that differ only because the same preset has changed since an earlier release."""
-    for name, then in _RELEASED_PRESETS.items():
+    for name, then in _RELEASED_PRESETS:
         present = json.loads(json.dumps({field: getattr(PRESETS[name], field) for field in then}))
         moved = {
             field for field in then if before.get(field) == then[field] and now.get(field) == present[field]
@@ -71,6 +84,7 @@ def require_same(folder: Path, earlier: dict[str, Any], request: dict[str, Any])
         return entries | entries["settings"] | entries["checksums"] | {"settings": None, "checksums": None}
 
     before, now = flat(earlier["request"]), flat(json.loads(json.dumps(request)))
+    before.setdefault("solver", PRESETS["default"].solver)  # before version 0.3.0 there was no choice
     names = before.keys() | now.keys()
     if earlier["jaxtrack_version"] != jaxtrack.__version__:
         names -= _changed_in_a_preset(before, now)

@@ -95,10 +95,8 @@ class Job:
 
     def _tracker(self, inputs: Inputs, detected: bool, folder: Path) -> tuple[_Source, Inputs]:
         survey = inputs.survey(tracking.SURVEY_FRAMES)
-        cues = listed(self.objects.get("cues", self.settings.cues))
-        possible = whole_clip.is_possible(inputs, self.settings, cues)
-        enough = possible and whole_clip.is_enough(self.settings, self.objects)
-        guided = possible and len(inputs.keypoints) == 1
+        asked = self.settings, self.objects
+        enough, guided = whole_clip.is_answer(inputs, *asked), whole_clip.is_guide(inputs, *asked)
         if not enough:
             cameras = inputs.cameras or [Camera.phone(*video.size) for video in inputs.videos]
             given = {"images": bool(inputs.videos), "keypoints": bool(inputs.keypoints), "fit": guided}
@@ -112,13 +110,15 @@ class Job:
             options |= {"height": self.height, "lengths": self.settings.refine, "lifter": self.lifter}
             options |= {"rate": self.settings.rate, "seed": self.seed}
             marked = with_absences(inputs) if detected else inputs
-            if enough and (solver := whole_clip.solver(marked, options)):
+            if enough and (solver := whole_clip.solver(marked, *asked, options)):
                 self.shared["unfitted"] = False
                 return solver, marked
             fit = whole_clip.guide(folder, options, self.quiet) if guided else None
         self.shared["unfitted"] = fit is None
         if fit is None and self.lifter is not None:
             inputs.notes.append("The whole clip is not fitted in this run, so the lifter is not used.")
+        if self.settings.solver == "hmc":
+            inputs.notes.append("This run is filtered frame by frame, so HMC does not draw the whole clip.")
         for attempt in self._starts(inputs):
             attempt = with_absences(attempt) if detected else attempt
             if attempt.motions is not None or errors:
@@ -212,9 +212,7 @@ def _run(
     quiet: bool,
 ) -> None:
     state, next_frame = tracker.init(), inputs.start_frame
-    # Before the fit was the answer, every run went through the filter, whose state is of no use to it.
-    alike = earlier and ("sample_dimensions" in earlier) == ("sample_dimensions" in output.description)
-    if earlier and alike and (output.folder / CHECKPOINT).exists():
+    if earlier and (output.folder / CHECKPOINT).exists():
         checkpoint = output.resume(earlier, state)
         state, next_frame = checkpoint.state, checkpoint.next_frame
         if not quiet:

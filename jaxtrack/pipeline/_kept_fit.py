@@ -50,15 +50,15 @@ def _restored(kept: dict[str, Any]) -> ClipFit:
 
 
 def kept_fit(folder: Path, arguments: dict[str, Any], fit: Callable[..., ClipFit]) -> ClipFit:
-    """`fit(**arguments)`, unless an unfinished run in this folder has done just that."""
+    """`fit(**arguments)` without its draws, unless an unfinished run in this folder has done just that."""
     key = repr([jaxtrack.__version__, *((name, checksum(value)) for name, value in arguments.items())])
     with suppress(InputError):  # a missing or damaged one is made again
         if (kept := read_arrays(folder / _PATH, _KIND, _ARRAYS))["key"] == key:
             return _restored(kept)
-    made = fit(**arguments)
+    made = _stored(fit(**arguments))
     with suppress(OSError):  # it only saves time, and the results report a full disk
-        keep(folder / _PATH, _KIND, _stored(made) | {"key": key})
-    return made
+        keep(folder / _PATH, _KIND, made | {"key": key})
+    return _restored(made)
 
 
 def discard_fit(folder: Path) -> None:

@@ -1,6 +1,6 @@
 """The fit of the whole clip, where there are keypoints: as the run's answer, or as a guide for the filter."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,30 +11,77 @@ from jaxtrack._errors import InputError
 from jaxtrack._pauses import after_pause
 from jaxtrack.body import JOINTS
 from jaxtrack.cues import Guide
+from jaxtrack.pipeline._arguments import listed
 from jaxtrack.pipeline._inputs import Inputs
 from jaxtrack.pipeline._kept_fit import kept_fit
 from jaxtrack.pipeline._progress import progress_bar
-from jaxtrack.tracker import PRESETS, ClipFit, ClipSolver, Estimate, Settings, Start3D, estimates_of, fit_clip
+from jaxtrack.tracker import (
+    CUES,
+    PRESETS,
+    ClipFit,
+    ClipSolver,
+    Estimate,
+    Frame,
+    Settings,
+    Start3D,
+    estimates_of,
+    fit_clip,
+)
 from jaxtrack.vision import Camera
 
 # Relative. Lenses run from wide to long; and a stated one is cropped by stabilisation and by the video mode.
 _UNKNOWN_FOCAL_SD, _STATED_FOCAL_SD = 0.3, 0.08
+_USUAL, _OF_FILTER = (PRESETS["default"], PRESETS["fast"]), ("filter", "motion", "model_error")
 
 
-def is_possible(inputs: Inputs, settings: Settings, cues: Sequence[Any]) -> bool:
-    """Whether a cue asks for the fit, and the run has keypoints, may look ahead and moves the whole body."""
-    guided = any(isinstance(cue, Guide) or (isinstance(cue, str) and cue == "guide") for cue in cues)
+def _cues(settings: Settings, objects: dict[str, Any]) -> list[Any]:
+    return listed(objects.get("cues", settings.cues))
+
+
+def _is_possible(inputs: Inputs, settings: Settings) -> bool:
+    """Whether the run has keypoints, may look ahead and moves the whole body."""
     free = bool(inputs.keypoints) and not isinstance(inputs.start, Start3D)
-    return guided and free and settings.smooth and settings.tracked == "all"
+    return free and settings.smooth and settings.tracked == "all"
 
 
-def is_enough(settings: Settings, objects: dict[str, Any]) -> bool:
-    """Whether the run asks for nothing that only the filter has."""
-    usual = PRESETS["default"]
-    same = all(
-        getattr(settings, name) == getattr(usual, name) for name in ("filter", "motion", "model_error")
+def is_answer(inputs: Inputs, settings: Settings, objects: dict[str, Any]) -> bool:
+    """Whether the run can be fitted, and asks for nothing that only the filter has."""
+    own = any(name in objects or getattr(settings, name) != getattr(_USUAL[0], name) for name in _OF_FILTER)
+    plain = not objects and settings.cues in [usual.cues for usual in _USUAL]
+    wanted = settings.solver == "hmc" or (settings.solver == "laplace" and plain)
+    return wanted and not own and _is_possible(inputs, settings)
+
+
+def is_guide(inputs: Inputs, settings: Settings, objects: dict[str, Any]) -> bool:
+    """Whether one of the filter's cues asks for the fit, and can have it."""
+    asked = any(
+        isinstance(c, Guide) or (isinstance(c, str) and c == "guide") for c in _cues(settings, objects)
     )
-    return same and not objects and settings.cues in (usual.cues, PRESETS["fast"].cues)
+    return asked and len(inputs.keypoints) == 1 and _is_possible(inputs, settings)
+
+
+class _Images:
+    """The views of each frame from the start on. Frames that are asked for in order are decoded once."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs, self._next = inputs, np.inf
+        self._frames: Iterator[Frame] = iter(())
+
+    def __getitem__(self, row: int) -> tuple[np.ndarray, ...]:
+        index = self._inputs.start_frame + row
+        if index < self._next:
+            self._frames = self._inputs.read(index)
+        self._next = index + 1
+        return next(frame.images for frame in self._frames if frame.index == index)
+
+
+def _sampling(inputs: Inputs, settings: Settings, objects: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `fit_clip` that ask for HMC. Its density takes the place of the usual cues."""
+    usual = {name for preset in _USUAL for name in preset.cues}
+    further = (cue for cue in _cues(settings, objects) if not (isinstance(cue, str) and cue in usual))
+    made = (CUES[cue]() if isinstance(cue, str) and cue in CUES else cue for cue in further)
+    cues = [cue for cue in made if inputs.videos or getattr(cue, "needs", None) != "image"]
+    return {"cues": cues, "images": _Images(inputs) if inputs.videos else None}
 
 
 def arguments(inputs: Inputs, known: Camera | None) -> dict[str, Any]:
@@ -75,10 +122,13 @@ def guide(folder: Path, arguments: dict[str, Any], quiet: bool) -> ClipFit | Non
         return None
 
 
-def solver(inputs: Inputs, arguments: dict[str, Any]) -> ClipSolver | None:
+def solver(
+    inputs: Inputs, settings: Settings, objects: dict[str, Any], arguments: dict[str, Any]
+) -> ClipSolver | None:
     """None if the keypoints make no person, or leave a long gap through which only the images can lead."""
+    sampling = _sampling(inputs, settings, objects) if settings.solver == "hmc" else {}
     try:
-        found = ClipSolver.of(**arguments)
+        found = ClipSolver.of(**arguments, **sampling)
     except InputError:
         return None
     bridged = found.reaches(arguments["times"]) | (inputs.absent is not None)

@@ -10,9 +10,9 @@ from jaxtrack.tracker._settings import PRESETS, Settings, preset
 from jaxtrack.tracker._synthetic import SyntheticWalk, synthetic_walk
 from jaxtrack.tracker._tracker import Tracker
 from jaxtrack.tracker.clip._estimates import estimates_of as estimates_of
-from jaxtrack.tracker.clip._fit import ClipSolver as ClipSolver
 from jaxtrack.tracker.clip._fit import fit_clip
 from jaxtrack.tracker.clip._result import ClipFit, Fitted
+from jaxtrack.tracker.clip._solver import ClipSolver as ClipSolver
 
 __all__ = [
     "CUES",

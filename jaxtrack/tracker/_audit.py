@@ -23,18 +23,18 @@ _ARM, _LEG = ("elbow", "wrist"), ("knee", "ankle", "heel", "big_toe")
 LIMBS = np.array([np.isin(JOINTS, [f"{side}_{j}" for j in limb]) for limb in (_ARM, _LEG) for side in _SIDES])
 """The joints that each arm, and then each leg, moves."""
 
-_JUDGED = np.array([name.endswith(("shoulder", "elbow", "wrist", "hip", "knee", "ankle")) for name in JOINTS])
+JUDGED = np.array([name.endswith(("shoulder", "elbow", "wrist", "hip", "knee", "ankle")) for name in JOINTS])
 # Many detectors have no feet or no face, so those count as seen when the joint beside them is.
-_WITNESSES = np.eye(len(JOINTS), dtype=bool)
-_WITNESSES[-4:, JOINTS.index("left_ankle") : JOINTS.index("left_heel")] = np.tile(
+WITNESSES = np.eye(len(JOINTS), dtype=bool)
+WITNESSES[-4:, JOINTS.index("left_ankle") : JOINTS.index("left_heel")] = np.tile(
     np.eye(2, dtype=bool), (2, 1)
 )
-_WITNESSES[:5, :5] = True
+WITNESSES[:5, :5] = True
 _TORSO = 0.305  # of the stature
-_SURE = 0.6  # the confidence from which a keypoint can contradict the track
-_FRAME_MISS, _LIMB_MISS = 0.22, 0.4  # torsos between the keypoints and their joints, on average
+SURE = 0.6  # the confidence from which a keypoint can contradict the track
+FRAME_MISS, LIMB_MISS = 0.22, 0.4  # torsos between the keypoints and their joints, on average
 _RIVAL_MISS = 0.18  # likewise between two runs, set by the silent frames of `experiments.everyday`
-_GRACE = 0.12  # seconds of contradiction that are put down to the detector, as a swap of sides lasts
+GRACE = 0.12  # seconds of contradiction that are put down to the detector, as a swap of sides lasts
 _BLIND = 0.5  # seconds without any observation after which the track counts as lost
 _OUT_OF_VIEW = 0.15  # the share of the joints in the image below which the person has left
 _PARTS = (("upper_arm", "forearm", "hand"), ("shank", "foot"))
@@ -75,7 +75,7 @@ def misses(seen: np.ndarray, keypoints: np.ndarray) -> Float[np.ndarray, "5"]:
     """The mean distance of the sure keypoints from their joints, in torsos: of all, and of each limb's."""
     joints, found = seen[:, : len(JOINTS)], np.nan_to_num(keypoints)
     apart = np.linalg.norm(joints[..., :2] - found[..., :2], axis=-1) / (_TORSO * joints[..., 2])
-    sure = (found[..., 2] > _SURE)[:, None] & np.vstack([_JUDGED, LIMBS & _JUDGED])[None]
+    sure = (found[..., 2] > SURE)[:, None] & np.vstack([JUDGED, LIMBS & JUDGED])[None]
     counts = sure.sum(-1)
     each = np.where(sure, apart[:, None], 0).sum(-1) / np.maximum(counts, 1)
     # One camera's detector may err alone.
@@ -84,7 +84,7 @@ def misses(seen: np.ndarray, keypoints: np.ndarray) -> Float[np.ndarray, "5"]:
 
 def contradicts(seen: np.ndarray, keypoints: np.ndarray) -> Bool[np.ndarray, "5"]:
     """Whether the keypoints speak against the whole body, and against each limb."""
-    return misses(seen, keypoints) > np.array([_FRAME_MISS, *[_LIMB_MISS] * len(LIMBS)])
+    return misses(seen, keypoints) > np.array([FRAME_MISS, *[LIMB_MISS] * len(LIMBS)])
 
 
 def disputed(estimate: Estimate, rival: Estimate, torso: float, camera: Float[np.ndarray, "3"]) -> Estimate:
@@ -94,8 +94,8 @@ def disputed(estimate: Estimate, rival: Estimate, torso: float, camera: Float[np
     ours, theirs = estimate.joints - camera, rival.joints - camera
     scale = np.linalg.norm(ours, axis=1, keepdims=True) / np.linalg.norm(theirs, axis=1, keepdims=True)
     apart = np.linalg.norm(ours - scale * theirs, axis=1) / torso
-    groups = np.vstack([_JUDGED, LIMBS & _JUDGED]) & ~np.asarray(estimate.unseen)
-    whole, *limbs = groups @ apart > groups.sum(1) * np.array([_RIVAL_MISS, *[_LIMB_MISS] * len(LIMBS)])
+    groups = np.vstack([JUDGED, LIMBS & JUDGED]) & ~np.asarray(estimate.unseen)
+    whole, *limbs = groups @ apart > groups.sum(1) * np.array([_RIVAL_MISS, *[LIMB_MISS] * len(LIMBS)])
     lost_joints = estimate.lost_joints | (np.array(limbs) @ LIMBS) | whole
     return dataclasses.replace(estimate, lost=bool(estimate.lost or whole), lost_joints=lost_joints)
 
@@ -121,9 +121,9 @@ def judge(body: Body, report: Report, frame: Frame, sizes: np.ndarray, lost: boo
         if frame.keypoints is None
         else np.nan_to_num(frame.keypoints[..., 2]) > CONFIDENT
     )
-    if frame.keypoints is not None and (detected & _JUDGED).sum() >= 2:
+    if frame.keypoints is not None and (detected & JUDGED).sum() >= 2:
         doubts, slipped = contradicts(report.seen, frame.keypoints), False
-        shown = in_view & (detected @ _WITNESSES.T)
+        shown = in_view & (detected @ WITNESSES.T)
     else:
         (doubts, slipped), shown = _image_doubts(body, report, lost), in_view & bool(frame.images)
         slipped &= frame.keypoints is None
@@ -180,4 +180,4 @@ class Record:
     @property
     def lost(self) -> Bool[np.ndarray, "5"]:
         """Whether the whole body is lost, and each of `LIMBS`."""
-        return self.doubted > _GRACE
+        return self.doubted > GRACE

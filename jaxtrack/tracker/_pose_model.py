@@ -215,7 +215,7 @@ def _total(terms: tuple) -> Float[Array, ""]:
     return sum((jnp.sum(term) for term in terms if term is not None), start=jnp.zeros(()))
 
 
-def _prepare_afresh(cue: Cue, view: View, scene: Scene) -> PyTree:
+def prepare_afresh(cue: Cue, view: View, scene: Scene) -> PyTree:
     if jax.tree.leaves(memory := cue.init(scene, view)):
         raise InputError(
             f"{type(cue).__name__} remembers earlier frames, which a Model cannot; use pose_filter"
@@ -227,7 +227,7 @@ def _log_likelihood_of_scene(subject: Subject, state: PyTree, scene: Scene) -> F
     view = subject.view(state)
     whole = with_camera_axis(scene, subject.cameras, len(view.joints))
     cameras, scenes = subject.scenes(whole, whole, scene.hint)
-    evidence = Evidence(cameras, subject.each_cue(_prepare_afresh, view, cameras, scenes))
+    evidence = Evidence(cameras, subject.each_cue(prepare_afresh, view, cameras, scenes))
     return subject.log_likelihood(state, evidence) + subject.log_constant(view, evidence)
 
 

@@ -34,6 +34,9 @@ class Settings:
             that many runs go on throughout, and frames in which they disagree are marked lost.
         refine: fit the body's dimensions to the video before tracking.
         model_error: count the errors that last, of the angles and the distance, in the draws and the spreads.
+        solver: how a run with keypoints is solved. "laplace" reports the mode of `fit_clip`, and "hmc" its
+            draws under any `cues` beyond the default ones. "filter" follows the person frame by frame, as
+            does any run that has no keypoints or asks for something that only a filter has.
     """
 
     cues: tuple[str, ...] = (
@@ -57,6 +60,7 @@ class Settings:
     hypotheses: int = 3
     refine: bool = True
     model_error: bool = True
+    solver: str = "laplace"
 
     def __post_init__(self) -> None:
         cues: Any = self.cues
@@ -65,6 +69,7 @@ class Settings:
             _check_name("cue", cue, CUES)
         _check_name("motion model", self.motion, MOTIONS)
         _check_name("filter", self.filter, FILTERS)
+        _check_name("solver", self.solver, ("laplace", "hmc", "filter"))
         if self.tracked not in DOF_SUBSETS:
             for name in str(self.tracked).split(","):
                 _check_name("degree of freedom or set of them", name, (*DOF_SUBSETS, *DOF_SUBSETS["all"]))
@@ -96,6 +101,7 @@ PRESETS = {
         effort=0.4,
         hypotheses=2,
     ),
+    "careful": Settings(cues=(*Settings().cues, "edges"), solver="hmc"),
     "poon2002": Settings(
         cues=("sole-contours", "floor", "collisions", "limits", "posture"),
         effort=2.0,

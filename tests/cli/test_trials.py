@@ -30,7 +30,7 @@ def test_trials_of_one_name_get_their_folders_names(scene, tmp_path):
     for day in ("mon", "tue"):
         (tmp_path / day).mkdir()
         shutil.copy(scene.keypoints, tmp_path / day / "walk.csv")
-    runs = track_trials(sorted(tmp_path.glob("*/walk.csv")), out=scene.out, **QUIET)
+    runs = track_trials(sorted(tmp_path.glob("*/walk.csv")), out=scene.out, solver="filter", **QUIET)
     assert list(runs) == ["mon-walk", "tue-walk"] and StandIn.last.seen[0].images == ()
     folders = [tmp_path / "mon", tmp_path / "wed"]
     runs = track_trials(folders, out=scene.out, keypoints="{trial}/*.csv", **QUIET)

@@ -25,6 +25,7 @@ def calls(monkeypatch):
 
 def test_it_runs_by_default_and_a_second_run_reuses_what_it_found(scene, calls):
     words = ["track", str(scene.video), "--out", str(scene.out), "--quiet", "--no-overlay", "--no-report"]
+    words += ["--solver", "filter"]
     assert main(words) == 0 and main([*words, "--overwrite", "--seed", "1"]) == 0 and len(calls) == 1
     np.testing.assert_allclose(StandIn.last.seen[3].keypoints[0], KEYPOINTS)
     for kept in (scene.out / "detections").iterdir():

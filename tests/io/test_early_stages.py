@@ -97,6 +97,7 @@ def test_the_fit_of_the_clip_is_kept_until_the_run_is_complete(scene, monkeypatc
         return StandIn.last.objects["fit"]
 
     calls, given = [], {"keypoints": scene.keypoints, "start": None, "cameras": None, "resume": True}
+    given["solver"] = "filter"
     monkeypatch.setattr("jaxtrack.pipeline._whole_clip.fit_clip", counting)
     stopped(height=1.5)
     made = stopped(height=1.7)

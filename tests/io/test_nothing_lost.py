@@ -222,6 +222,20 @@ def test_resuming_another_versions_run_forgives_only_what_its_preset_has_changed
         scene.track(preset="fast", effort=6.0, resume=True)
 
 
+def test_a_run_from_before_there_were_solvers_resumes_under_its_changed_preset(scene):
+    scene.track(preset="poon2002")
+    path = scene.out / "run.json"
+    description = json.loads(path.read_text()) | {"jaxtrack_version": "0.2.0"}
+    settings = description["request"]["settings"]
+    settings |= {"cues": ["wide-contours", "limits"], "motion": "calm-second-order", "effort": 6.0}
+    settings |= {"smooth": False, "hypotheses": 1, "refine": False, "model_error": False}
+    del settings["solver"]
+    path.write_text(json.dumps(description))
+    assert scene.track(preset="poon2002", resume=True).complete
+    with pytest.raises(jt.InputError, match="differs in its solver"):
+        scene.track(preset="poon2002", solver="hmc", resume=True)
+
+
 def test_a_newer_or_damaged_run_is_refused(scene):
     scene.track()
     estimates, description = scene.out / "estimates.bin", scene.out / "run.json"

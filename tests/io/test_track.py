@@ -74,7 +74,9 @@ def test_a_range_of_frames_keeps_the_numbers_of_the_source(scene):
 def test_without_a_start_the_first_good_keypoints_serve(scene):
     points = np.array([KEYPOINTS] * 20)
     points[:3, 8:, 2] = 0.05
-    run = scene.track(start=None, cameras=None, keypoints=points)
+    fitted = scene.track(start=None, cameras=None, keypoints=points)
+    assert fitted.frames.tolist() == list(range(20)) and np.flatnonzero(fitted.lost).tolist() == [0, 1, 2]
+    run = scene.track(start=None, cameras=None, keypoints=points, solver="filter", overwrite=True)
     assert StandIn.last.first_frame.index == 3
     np.testing.assert_allclose(StandIn.last.start.keypoints, KEYPOINTS[None], 1e-6)
     assert run.frames.tolist() == list(range(20))
@@ -87,7 +89,9 @@ def test_a_misspelt_joint_does_not_pass_in_silence(scene):
 
 
 def test_keypoints_alone(scene):
-    run = jt.track(keypoints=scene.keypoints, frame_rate=50, image_size=(160, 120), quiet=True)
+    run = jt.track(
+        keypoints=scene.keypoints, frame_rate=50, image_size=(160, 120), solver="filter", quiet=True
+    )
     assert run.times[-1] == 19 / 50 and StandIn.last.seen[0].images == ()
     assert jt.io.open_video(run.overlay).size == (160, 120)
     notes = " ".join(jt.track(keypoints=scene.keypoints, overlay=False, quiet=True).notes)

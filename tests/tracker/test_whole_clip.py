@@ -14,7 +14,7 @@ from jaxtrack.lifting import Lifted
 from jaxtrack.tracker import fit_clip, synthetic_walk
 from jaxtrack.tracker._ledger import with_rival
 from jaxtrack.tracker._state import OUT, State, Track
-from jaxtrack.tracker.clip import _fit
+from jaxtrack.tracker.clip import _solver
 from jaxtrack.tracker.clip._draws import summarised
 from jaxtrack.tracker.clip._modes import decided
 from jaxtrack.tracker.clip._terms import MASSES
@@ -152,7 +152,7 @@ def test_a_run_that_stops_within_the_fit_resumes_to_the_same_bytes(turning, tmp_
     _, camera, keypoints = turning
     given = {"keypoints": keypoints, "cameras": camera, "frame_rate": 30, **PLAIN}
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_fit, "summarised", interrupted)
+        patch.setattr(_solver, "summarised", interrupted)
         jt.track(**given, out=tmp_path / "stopped")
     assert len(jt.load(tmp_path / "stopped")) == 278
     runs = jt.track(**given, out=tmp_path / "stopped", resume=True), jt.track(**given, out=tmp_path / "whole")
@@ -256,6 +256,18 @@ def test_hmc_draws_under_the_edges_and_a_users_own_cue(walk):
         fit(walk, cues=["edges"])
     with pytest.raises(jt.InputError, match="images of frame 0 must be uint8"):
         fit(walk, cues=["edges"], images=[image[::2] for image in images])
+
+
+@pytest.mark.slow
+def test_the_careful_preset_reads_the_video_and_takes_a_users_cue(walk):
+    keypoints, images = seen(walk.camera, walk.joints), [frame.images[0] for frame in walk.frames]
+    keypoints[:, JOINTS.index("left_wrist"), 2] = 0
+    cues = [*jt.tracker.PRESETS["careful"].cues, Bent()]
+    given = {"keypoints": keypoints, "cameras": walk.camera, "frame_rate": 30, **PLAIN}
+    run = jt.track(np.stack(images), preset="careful", cues=cues, **given)
+    found = fit(walk, keypoints, cues=["edges", Bent()], images=images)
+    np.testing.assert_allclose(run.poses, found.frames.pose, atol=1e-4)
+    assert run.samples.shape[1] == 128 and np.median(run.diagnostics["ess"]) > 40
 
 
 def test_a_floor_away_from_zero_does_not_give_the_scale(walk):

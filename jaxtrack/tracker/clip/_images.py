@@ -16,7 +16,7 @@ from jaxtrack.cues import Cue
 from jaxtrack.inference.smoothing.squares import hmc_draws
 from jaxtrack.motion import SecondOrder
 from jaxtrack.tracker._crop import Crops, crop
-from jaxtrack.tracker._pose_model import Evidence, Subject, _prepare_afresh, stack_cameras
+from jaxtrack.tracker._pose_model import Evidence, Subject, prepare_afresh, stack_cameras
 from jaxtrack.tracker._window import Window, landmarks
 from jaxtrack.tracker.clip._draws import DRAWS
 from jaxtrack.tracker.clip._person import Setting
@@ -62,7 +62,7 @@ def _sample(
         scene = row[1].scene
         cameras, scenes = subject.scenes(scene, scene, None)
         view = _view(solved.setting, row[0], at.shared, zero)
-        return Evidence(cameras, subject.each_cue(_prepare_afresh, view, cameras, scenes))
+        return Evidence(cameras, subject.each_cue(prepare_afresh, view, cameras, scenes))
 
     def log_likelihood(state: Array, own: Evidence, girth: Array) -> Array:
         view = _view(solved.setting, state, at.shared, zero, girth)

@@ -4,13 +4,7 @@ import numpy as np
 import scipy  # loads its submodules on first use
 from jaxtyping import Bool, Float
 
-from jaxtrack.tracker._audit import _FRAME_MISS as FRAME_MISS
-from jaxtrack.tracker._audit import _GRACE as GRACE
-from jaxtrack.tracker._audit import _JUDGED as JUDGED
-from jaxtrack.tracker._audit import _LIMB_MISS as LIMB_MISS
-from jaxtrack.tracker._audit import _SURE as SURE
-from jaxtrack.tracker._audit import _WITNESSES as WITNESSES
-from jaxtrack.tracker._audit import LIMBS
+from jaxtrack.tracker._audit import FRAME_MISS, GRACE, JUDGED, LIMB_MISS, LIMBS, SURE, WITNESSES
 from jaxtrack.tracker._start import CONFIDENT
 
 _UNEXPLAINED = 0.1  # metres between a typical keypoint and the fit, beyond which they show no person
