@@ -22,6 +22,7 @@ ROWS = (
     "batch",
     "tracker",
     "tracker_growth",
+    "careful",
     "live",
 )
 

@@ -24,7 +24,7 @@ from jaxtrack.tracker.clip._widths import Widths
 from jaxtrack.tracker.clip._window import Solved
 from jaxtrack.vision import Camera, moved_camera
 
-_CHAINS, _WARMUP = 4, 14
+CHAINS, _WARMUP = 4, 14
 _GIRTH_SD, _GIRTHS = 0.2, np.exp(np.linspace(-0.3, 0.5, 17, dtype="f"))  # factors on the average widths
 _LENGTHS = 64  # frames; a window is cut to a multiple, so that a few programs serve all
 
@@ -74,7 +74,7 @@ def _sample(
     totals = jax.lax.map(lambda girth: each(at.states, evidence, girth) @ model.in_use, _GIRTHS)
     girth = jax.nn.softmax(totals - (np.log(_GIRTHS) / _GIRTH_SD) ** 2 / 2) @ _GIRTHS
     key = jax.random.fold_in(jax.random.key(seeds[0]), seeds[1])
-    sizes = {"chains": _CHAINS, "warmup": _WARMUP, "draws": DRAWS // _CHAINS}
+    sizes = {"chains": CHAINS, "warmup": _WARMUP, "draws": DRAWS // CHAINS}
     return tuple(hmc_draws(model, at, solved.factor, lambda path: each(path, evidence, girth), key, **sizes))
 
 
