@@ -31,7 +31,7 @@ class Settings:
         smooth: use later frames too.
         lag: the least seconds of later frames that smoothing uses.
         hypotheses: how many fits to a 2D start are followed until the evidence picks one. Without keypoints
-            that many runs go on throughout, and frames in which they disagree are marked lost.
+            that many runs follow any quick motion, and frames in which they disagree are marked lost.
         refine: fit the body's dimensions to the video before tracking.
         model_error: count the errors that last, of the angles and the distance, in the draws and the spreads.
         solver: how a run with keypoints is solved. "laplace" reports the mode of `fit_clip`, and "hmc" its

@@ -38,6 +38,9 @@ _CONTEST = 1.0  # seconds that hypotheses have to prove themselves: after a star
 _HOPELESS = 300.0
 _BEHIND = 40.0  # likewise later on, where there are keypoints
 _EVIDENCE_NOISE = 15.0  # by which the log evidences of two hypotheses differ by chance, over some seconds
+_QUICK = (
+    1.5  # statures a second across the image; a walker's foot is a little quicker
+)
 _RETRY = (0.25, 2.0)  # the first and the longest wait, in seconds, between attempts to recover a lost track
 _MENDABLE = 1.0  # torsos from the keypoints within which a track is mended in place, and not begun anew
 # The lasting error in a single camera's distance to the person, as a share of it, by what gave the scale.
@@ -215,8 +218,7 @@ class Tracker:
                 if not contradicts(self._rig.sight(self.body, start.pose, frame), frame.keypoints).any():
                     return [start]
         # The search reads the foreground, which a tracker of edges alone must do without.
-        edges = all(isinstance(cue, Contours) for cue in self.filter.subject.cues if cue.needs)
-        if not (state.broken or ((best.record.lost[0] or best.record.blind) and not edges)):
+        if not (state.broken or ((best.record.lost[0] or best.record.blind) and not self._edges_alone)):
             return []
         return self._starter.again(frame, self.body, best.ahead[0, :, :2].mean(0), self.settings.hypotheses)
 
@@ -269,27 +271,38 @@ class Tracker:
         plans = track.plans[1], rig.windows(2 * report.ahead - report.seen)
         return Track(score, track.start, belief, report.pose, report.ahead, plans, steps, record, probation)
 
+    def _is_at_risk(self, before: Track, track: Track, seconds: float) -> bool:
+        """Whether a limb is in doubt; or, unless the video is live, is quick or has only edges."""
+        moves = np.linalg.norm((track.ahead - before.ahead)[..., :2], axis=-1) / track.ahead[..., 2]
+        hard = self._edges_alone or moves.max() > _QUICK * seconds
+        return bool(track.record.doubted[1:].any() or (hard and self.settings.smooth))
+
+    @property
+    def _edges_alone(self) -> bool:
+        return all(isinstance(cue, Contours) for cue in self.filter.subject.cues if cue.needs)
+
     def _filtered(self, state: State, frame: Frame) -> State:
         """Filter one frame under each hypothesis, and drop those that have fallen behind.
 
-        Without keypoints nothing outside can contradict a track, so all run on with their own seeds, as
-        witnesses, and a copy of the best takes the place of one that is dropped.
+        Without keypoints nothing outside can contradict a track. So where it is at risk, copies of the best
+        run with their own seeds, as witnesses.
         """
         now = np.array(frame.time, float)
         first = bool(state.frames == 1 or state.started == now)
         seconds = self._period if first else float(now - state.filtered)
         if first:
             state = state._replace(decision=np.array(now + _CONTEST))
-        if frame.keypoints is None:
-            state = state.branched()
-        following, leader = cache(lambda: self._following(frame)), state.leader
+        following, leader, before = cache(lambda: self._following(frame)), state.leader, state.best
         tracks = (
             self._advance(track, frame, following, seconds, first, branch) if track.score > OUT else track
             for branch, track in enumerate(state.tracks)
         )
         state = state._replace(filtered=now, tracks=tuple(tracks))
         if frame.keypoints is None:
-            return state.without_those_behind(_HOPELESS, _CONTEST).with_repeats_tied(leader)
+            state = state.without_those_behind(_HOPELESS, _CONTEST).with_repeats_tied(leader)
+            if self._is_at_risk(before, state.best, seconds):
+                return state.branched()._replace(decision=np.array(now + _CONTEST))
+            return state if now <= state.decision else state.without_repeats()
         if now <= state.decision:
             return state.without_those_behind(_HOPELESS)
         return state.without_those_behind(_BEHIND).without_repeats()
