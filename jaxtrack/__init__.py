@@ -22,6 +22,7 @@ _PACKAGES = (
     "inference",
     "io",
     "lifting",
+    "measure",
     "motion",
     "pipeline",
     "tracker",

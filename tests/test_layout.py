@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "_numerics inference vision body motion lifting cues exemplars tracker detect io viz pipeline cli"
+LAYERS = "_numerics inference vision body motion lifting cues exemplars tracker detect measure io viz"
+LAYERS += " pipeline cli"
 RANK = {name: rank for rank, name in enumerate(LAYERS.split())}
 PACKAGES = sorted(file.parent.name for file in ROOT.glob("jaxtrack/*/__init__.py"))
 

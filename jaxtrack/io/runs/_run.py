@@ -11,6 +11,7 @@ import numpy as np
 from jaxtrack._errors import InputError
 from jaxtrack.body import Body
 from jaxtrack.io.runs._findings import findings
+from jaxtrack.io.runs._measures import CYCLES, EVENTS, MEASURES, read_rows
 from jaxtrack.io.runs._record import (
     DESCRIPTION,
     DETAILS,
@@ -24,6 +25,7 @@ from jaxtrack.io.runs._record import (
     restore_pairing,
 )
 from jaxtrack.io.runs._tables import project
+from jaxtrack.measure import CyclePoint, Event, Measure
 from jaxtrack.vision import Camera, moved_camera
 
 _LARGEST_INLINE_VIDEO = 32 * 2**20  # bytes
@@ -131,6 +133,21 @@ class Run:
     def overlay(self) -> Path | None:
         """The video with the body drawn on it, if there is one."""
         return path if (path := self.folder / OVERLAY).is_file() else None
+
+    @property
+    def measures(self) -> list[Measure]:
+        """The rows of measures.csv; none if the run was not measured."""
+        return read_rows(self.folder / MEASURES, Measure)
+
+    @property
+    def events(self) -> list[Event]:
+        """The rows of events.csv, in order of time."""
+        return read_rows(self.folder / EVENTS, Event)
+
+    @property
+    def cycles(self) -> list[CyclePoint]:
+        """The rows of cycles.csv: the legs' mean angles over the gait cycle."""
+        return read_rows(self.folder / CYCLES, CyclePoint)
 
     def __len__(self) -> int:
         return len(self.frames)
