@@ -3,6 +3,8 @@
 from jaxtrack.body import JOINTS
 
 LEFT, RIGHT, MIDDLE, LOST, UNSEEN = "#ffa030", "#40b8ff", "#f0f0f0", "#ff3040", "#909090"
+BLANK = "#202226"  # the ground where there is no image
+BAND = 1.645  # standard deviations either side that hold 90% of a normal
 
 
 def side_colour(name: str, middle: str = MIDDLE) -> str:

@@ -11,10 +11,9 @@ from matplotlib.axes import Axes
 from jaxtrack._errors import InputError
 from jaxtrack.io.runs import Run
 from jaxtrack.io.video import open_video
-from jaxtrack.viz._figure import CHAINS, LOST, side_colour
+from jaxtrack.viz._figure import BAND, CHAINS, LOST, side_colour
 from jaxtrack.viz.overlay import Painter, paint_row
 
-_BAND = 1.645  # standard deviations either side that hold 90% of a normal
 _DARK = "0.25"
 
 
@@ -94,7 +93,7 @@ def plot_angles(
             run.times, mean, label=name, color=colour if len({*colours}) == len(colours) else None
         )
         ax.fill_between(
-            run.times, mean - _BAND * sd, mean + _BAND * sd, color=line.get_color(), alpha=0.25, lw=0
+            run.times, mean - BAND * sd, mean + BAND * sd, color=line.get_color(), alpha=0.25, lw=0
         )
     shade_lost(ax, run.times, run.lost)
     ax.set(xlabel="time (s)", ylabel="degrees, with 90% band")

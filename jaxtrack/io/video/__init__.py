@@ -1,5 +1,6 @@
 """Video files, folders of images and arrays."""
 
+from jaxtrack.io.video._encode import quick_bytes as quick_bytes
 from jaxtrack.io.video._encode import write_video
 from jaxtrack.io.video._images import natural_order
 from jaxtrack.io.video._open import is_image, open_video

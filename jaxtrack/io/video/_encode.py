@@ -1,6 +1,7 @@
 """Writing H.264 video that browsers play."""
 
 import itertools
+import math
 from collections.abc import Iterable
 from fractions import Fraction
 from pathlib import Path
@@ -12,6 +13,20 @@ from av.video.reformatter import VideoReformatter
 from jaxtrack._writing import replacing
 
 _TICK = Fraction(1, 90_000)  # seconds
+_QUICK_PIXELS = 960 * 540
+_QUICK_BYTES = 94_000  # a second; at that size, thin lines over grass and leaves stay clear
+_QUICK_RATE = 60  # frames a second, above which the bytes grow with the frames
+_BUFFER = 3  # seconds' worth of bytes that a hard stretch may borrow
+
+
+def quick_bytes(seconds: float, frame_rate: float) -> float:
+    """The most that `write_video` spends on a `quick` video of this length."""
+    return _QUICK_BYTES * max(1.0, frame_rate / _QUICK_RATE) * (seconds + _BUFFER)
+
+
+def _quick_options(frame_rate: float) -> dict[str, str]:
+    buffer = 8 * min(quick_bytes(0, frame_rate), 2**27)  # x264 counts bits in 32-bit integers
+    return {"maxrate": f"{buffer / _BUFFER:.0f}", "bufsize": f"{buffer:.0f}"}
 
 
 def write_video(
@@ -24,28 +39,30 @@ def write_video(
 ) -> None:
     """Encode (time, RGB image) pairs, unless there are none. A lower `quality` is better, as in x264.
 
-    `quick` takes less time, and writes more bytes.
+    `quick` is for watching and sending: it shrinks the images to the area of 960×540, and keeps to
+    `quick_bytes`.
     """
     frames = iter(frames)
     if (first := next(frames, None)) is None:
         return
     began, (height, width, _) = first[0], first[1].shape
+    scale = min(1.0, math.sqrt(_QUICK_PIXELS / (width * height))) if quick else 1.0
+    size = [2 * math.ceil(scale * side / 2) for side in (width, height)]
     with replacing(path) as partial, av.open(f"file:{partial}", "w", "mp4") as container:
-        # With a constant quantiser, x264 need not analyse each frame first, which takes half of its time.
-        preset, control = ("ultrafast", "qp") if quick else ("superfast", "crf")
-        options = {"preset": preset, control: str(quality), "bf": "0"}
+        options = {"preset": "superfast", "crf": str(quality), "bf": "0"}
+        options |= _quick_options(frame_rate) if quick else {}
         stream = container.add_stream("libx264", Fraction(frame_rate).limit_denominator(1001), options)
         codec = stream.codec_context
-        codec.width, codec.height, codec.pix_fmt = width + width % 2, height + height % 2, "yuv420p"
+        codec.width, codec.height, codec.pix_fmt = *size, "yuv420p"
         codec.time_base = stream.time_base = _TICK
         codec.thread_count = 1  # the same bytes on every machine
         codec.colorspace = 6  # BT.601, which the conversion uses
         stamp, converter = -1, VideoReformatter()
         for time, image in itertools.chain([first], frames):
-            if height % 2 or width % 2:
+            if scale == 1 and (height % 2 or width % 2):
                 image = np.pad(image, ((0, height % 2), (0, width % 2), (0, 0)), "edge")
             frame = av.VideoFrame.from_numpy_buffer(np.ascontiguousarray(image), "rgb24")
-            frame = converter.reformat(frame, format="yuv420p", threads=1)
+            frame = converter.reformat(frame, codec.width, codec.height, "yuv420p", threads=1)
             stamp = max(stamp + 1, round((time - began) / _TICK))
             frame.pts, frame.time_base = stamp, _TICK
             container.mux(stream.encode(frame))

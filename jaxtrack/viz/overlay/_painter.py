@@ -1,7 +1,7 @@
 """The body drawn on a frame, fast enough for every frame of a video."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache, lru_cache
 from typing import NamedTuple
@@ -14,15 +14,14 @@ from PIL import Image, ImageColor, ImageDraw, ImageFont
 from jaxtrack._numerics.compile import tuned_jit
 from jaxtrack.body import JOINTS, Body
 from jaxtrack.vision import Camera, moved_camera
-from jaxtrack.viz._figure import CHAINS, LOST, UNSEEN, side_colour
+from jaxtrack.viz._figure import BAND, BLANK, CHAINS, LOST, UNSEEN, side_colour
 
 _MOST_SAMPLES = 12
 _REMEMBERED_WORDS = 256
 _REGION = 2.146  # standard deviations that hold 90% of a normal in two dimensions
 _LIMB_JOINTS = slice(5, 17)
 _SMALL = 1050  # pixels; Pillow's lines have hard edges, so a smaller picture's are drawn larger and reduced
-_BLANK, _DOUBT, _KEYPOINT = "#202226", "#ffee40", "#60ff80"
-_MOSAIC_SIDE = 1920  # pixels
+_DOUBT, _KEYPOINT = "#ffee40", "#60ff80"
 _INSET_METRES = 2.2
 _FAR_ENDS = {"upper_arm": "elbow", "forearm": "wrist", "hand": "wrist", "thigh": "knee", "shank": "ankle"}
 _FAR_ENDS |= {"foot": "ankle", "head": "nose", "neck": "nose", "chest": "shoulder", "pelvis": "hip"}
@@ -52,8 +51,9 @@ def _caption(lost: bool, joints_sd: np.ndarray, figures: Mapping[str, float]) ->
     if lost:
         return "PERSON NOT IN VIEW" if figures.get("absent") else "TRACK LOST"
     if "posture_sd" not in figures:
-        return f"±{1000 * np.linalg.norm(joints_sd, axis=1).mean():.0f} mm"
-    return f"pose ±{1000 * figures['posture_sd']:.0f} mm, distance ±{figures['distance_sd']:.2f} m"
+        return f"90%: joints within {100 * BAND * np.linalg.norm(joints_sd, axis=1).mean():.0f} cm"
+    pose, distance = (100 * BAND * figures[name] for name in ("posture_sd", "distance_sd"))
+    return f"90%: pose within {pose:.0f} cm, distance {distance:.0f} cm"
 
 
 @tuned_jit
@@ -151,7 +151,7 @@ class Painter:
 
         One `person` among several gets their number as a tag, in place of the caption and the side view.
         """
-        picture = _copied(np.asarray(Image.new("RGB", self._size, _BLANK) if image is None else image))
+        picture = _copied(np.asarray(Image.new("RGB", self._size, BLANK) if image is None else image))
         camera, geometry = begun or self.begin(pose, samples, marks)
         self._rotation, focal = np.asarray(camera.rotation), np.asarray(camera.focal)
         outlines, depths, pixels, local = geometry = tuple(map(np.asarray, geometry))
@@ -254,7 +254,7 @@ class Painter:
     ) -> None:
         (height, width, _), margin = picture.shape, round(6 * self._unit)
         side = min(width, height) * 3 // 10
-        inset = Image.new("RGB", (self._finer * side, self._finer * side), _BLANK)
+        inset = Image.new("RGB", (self._finer * side, self._finer * side), BLANK)
         draw, scale = ImageDraw.Draw(inset, "RGBA"), inset.width / _INSET_METRES
         # Level axes: along the floor away from the camera, and down.
         down = -self._rotation[:, 2]
@@ -275,21 +275,3 @@ class Painter:
         inset = inset.reduce(self._finer)
         ImageDraw.Draw(inset).bitmap((margin // 2, 0), Image.fromarray(self._word("side")), "#909090")
         picture[corner[1] : corner[1] + side, corner[0] : corner[0] + side] = np.asarray(inset)
-
-
-def mosaic(views: Sequence[np.ndarray]) -> np.ndarray:
-    """Several cameras' pictures in one grid."""
-    if len(views) == 1:
-        return views[0]
-    height, width = (max(view.shape[axis] for view in views) for axis in (0, 1))
-
-    def longest_side(columns: int) -> float:
-        return max(columns * width, 16 / 9 * math.ceil(len(views) / columns) * height)
-
-    columns = min(range(1, len(views) + 1), key=longest_side)
-    factor = math.ceil(longest_side(columns) / _MOSAIC_SIDE)
-    height, width = math.ceil(height / factor), math.ceil(width / factor)
-    grid = Image.new("RGB", (columns * width, math.ceil(len(views) / columns) * height), _BLANK)
-    for index, view in enumerate(views):
-        grid.paste(Image.fromarray(view).reduce(factor), (index % columns * width, index // columns * height))
-    return np.asarray(grid)
