@@ -1,7 +1,8 @@
 """`jaxtrack export`."""
 
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
+
+from jaxtrack._errors import InputError
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -27,6 +28,19 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="PATH",
         help="default: opensim/, motion.glb, joints.trc, motion.bvh, joints.c3d or report.html in DIR",
     )
+    private = parser.add_mutually_exclusive_group().add_argument
+    private(
+        "--blur-face",
+        action="store_true",
+        help="blur the tracked person's face in the report, but nobody else's; by default it is then "
+        "report_blurred.html",
+    )
+    private(
+        "--no-video",
+        dest="video",
+        action="store_false",
+        help="leave the video out of the report; by default it is then report_no_video.html",
+    )
     add("--overwrite", action="store_true", help="replace files that exist")
 
 
@@ -34,9 +48,12 @@ def run(arguments: Namespace) -> None:
     from jaxtrack.io import export, load
     from jaxtrack.viz.report import write_report
 
+    if arguments.to != "html" and (arguments.blur_face or not arguments.video):
+        raise InputError(f"--blur-face and --no-video are for --to html; {arguments.to} holds no video")
     result = load(arguments.folder)
     if arguments.to == "html":
-        path = write_report(result, arguments.out and Path(arguments.out), overwrite=arguments.overwrite)
+        privacy = {"video": arguments.video, "blur_face": arguments.blur_face}
+        path = write_report(result, arguments.out, overwrite=arguments.overwrite, **privacy)
     else:
         path = export(
             result, arguments.to, arguments.out, overwrite=arguments.overwrite, markers=arguments.markers
@@ -45,4 +62,6 @@ def run(arguments: Namespace) -> None:
         print(result.summary())
     if arguments.to == "bvh" and result.times[0]:
         print(f"BVH has no clock; its first frame is {result.times[0]:.3f} s into the video.")
+    if arguments.blur_face and result.overlay:
+        print("Other people's faces are not blurred. Watch the report's video before you share it.")
     print(f"Wrote {path}")

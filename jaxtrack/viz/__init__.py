@@ -1,4 +1,4 @@
-"""Pictures: overlays, plots, and marking joints by clicking.
+"""Pictures: overlays, plots, the report, and marking joints by clicking.
 
 Names load on first use, so that drawing a video's overlay does not import Matplotlib.
 """
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxtrack.viz._plots import plot_angles as plot_angles
     from jaxtrack.viz._plots import plot_overlay as plot_overlay
     from jaxtrack.viz._plots import plot_skeleton as plot_skeleton
+    from jaxtrack.viz.report import write_report as write_report
 
 _MODULES = {
     "Marker": "._marker",
@@ -26,6 +27,7 @@ _MODULES = {
     "plot_likelihood": "._diagnostics",
     "plot_overlay": "._plots",
     "plot_skeleton": "._plots",
+    "write_report": ".report",
 }
 __all__ = sorted(_MODULES)
 __getattr__, __dir__ = lazy_names(__name__, _MODULES)

@@ -16,6 +16,7 @@ _LIMB_ENDS = {
 _TOO_OFTEN = 0.25  # the share of the person's frames that may be lost in a run that is still to be trusted
 _MOSTLY = 0.8
 _MOST_SPANS = 8
+_FEW_DRAWS = 30  # effective draws, below which the ends of a 90% interval are unsteady
 
 
 def _spans(run: "Run", marked: np.ndarray) -> str:
@@ -56,11 +57,23 @@ def _limbs(run: "Run") -> list[str]:
     return lines
 
 
+def _mixing(run: "Run") -> list[str]:
+    """Only the HMC smoother's `ess` counts draws of the whole path; a filter's is about one step."""
+    draws = run.diagnostics.get("ess", np.full(len(run), np.nan))[~run.lost]
+    draws = draws[np.isfinite(draws)]
+    if run.settings.get("solver") != "hmc" or not len(draws) or np.median(draws) >= _FEW_DRAWS:
+        return []
+    return [
+        f"The sampler mixed poorly ({int(np.median(draws))} effective draws in a typical frame), so the "
+        "intervals are rough."
+    ]
+
+
 def findings(run: "Run") -> list[str]:
     """The uncertainty, what was lost or never seen, and a last line if the run should not be trusted."""
     absent = _flag(run, "absent")
     lost = run.lost & ~absent
-    lines = [] if run.lost.all() else [_uncertainty(run), *_limbs(run)]
+    lines = [] if run.lost.all() else [_uncertainty(run), *_mixing(run), *_limbs(run)]
     if absent.any():
         lines.append(f"The person was not in view in {_spans(run, absent)}; frames.csv marks them lost.")
     if lost.any():

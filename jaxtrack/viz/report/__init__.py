@@ -1,5 +1,5 @@
 """`report.html`: a run on one page that needs no network."""
 
-from jaxtrack.viz.report._page import REPORT, write_report
+from jaxtrack.viz.report._page import REPORT, REPORTS, write_report
 
-__all__ = ["REPORT", "write_report"]
+__all__ = ["REPORT", "REPORTS", "write_report"]

@@ -1,356 +1,267 @@
-"use strict";
-// One row of the run is shown at a time; `show` moves every view to it.
+// One row of the run is shown at a time. `state` is all that the reader has chosen; the controls only show it.
 
-const byId = (id) => document.getElementById(id);
-const run = JSON.parse(byId("content").textContent);
+const angles = reader(run.angles), margins = reader(run.margins), video = byId("video");
+const events = run.events
+  .filter(({ time }) => time >= times[0] - step && time <= times[count - 1] + step)
+  .map((event) => ({ ...event, row: rowAt(event.time) }))
+  .sort((a, b) => a.time - b.time);
 
-function unpack(text, Kind) {
-  const letters = atob(text), bytes = new Uint8Array(letters.length);
-  for (let i = 0; i < bytes.length; i++) bytes[i] = letters.charCodeAt(i);
-  return new Kind(bytes.buffer);
+/** The columns of each kind of angle that was ever measured. */
+const kinds = new Map();
+run.columns.forEach(({ kind }, column) => kinds.set(kind, [...(kinds.get(kind) ?? []), column]));
+for (const [kind, columns] of kinds) {
+  if (!columns.some((column) => times.some((_, row) => Number.isFinite(angles(row, column))))) kinds.delete(kind);
 }
 
-const times = unpack(run.times, Float64Array), count = times.length;
-const [lost, guessed] = [run.lost, run.guessed].map((text) => unpack(text, Uint8Array));
-const [angles, anglesSd, joints, jointsSd, pixels] =
-  [run.angles, run.anglesSd, run.joints, run.jointsSd, run.pixels].map((text) => unpack(text, Float32Array));
-const duration = times[count - 1] - times[0], step = duration / (count - 1) || 1 / 30;
-const BAND = 1.645; // standard deviations either side that hold 90% of a normal
-const MIDDLE = "#e8eaed", FAINT = "#9aa3af", RULE = "#343944";
-let row = 0, playing = null;
+const state = { row: run.firstShown, kinds: [...kinds.keys()].slice(0, 3), view: { ...FIRST_VIEW }, speed: 1, window: Infinity };
+let plots = [], plotted = [0, 0], playing = null, saving = null;
 
-const sideOf = (name) => (/^(left|right)/.exec(name) || [""])[0];
-const colourOf = (name) => run.colours[sideOf(name)] || MIDDLE;
-const words = (name) => name.replaceAll("_", " ");
-const clamp = (value, low, high) => Math.min(high, Math.max(low, value));
+// The browser's history keeps the state, so that Back returns to the same frame, plots and view.
+const identity = `${count} ${[...kinds.keys()]}`;
+if (history.state?.identity === identity) Object.assign(state, history.state.state);
 
-function append(parent, tag, text = "", className = "") {
-  return parent.appendChild(Object.assign(document.createElement(tag), { textContent: text, className }));
+function save() {
+  saving ??= setTimeout(() => {
+    saving = null;
+    history.replaceState({ identity, state }, "");
+  }, 350); // Safari allows 100 in 30 s
 }
 
-function rowAt(time) {
-  let low = 0, high = count - 1;
-  while (low < high) {
-    const middle = (low + high) >> 1;
-    if ((times[middle] + times[middle + 1]) / 2 < time) low = middle + 1;
-    else high = middle;
-  }
-  return low;
+// Words
+
+function eventName({ side, event, activity }) {
+  const name = activity === "jump" ? { strike: "landing", off: "take-off" } : { strike: "foot strike", off: "toe-off" };
+  const ofRepetition = { start: "repetition starts", turn: "turning point", end: "repetition ends" };
+  return `${sideOf(side)} ${{ ...ofRepetition, ...name }[event] ?? event}`.trim();
 }
 
-/** A cleared context in CSS pixels, and the canvas's size in them. */
-function surface(canvas) {
-  const { clientWidth: width, clientHeight: height } = canvas, ratio = devicePixelRatio;
-  Object.assign(canvas, { width: width * ratio, height: height * ratio });
-  const pen = canvas.getContext("2d");
-  pen.scale(ratio, ratio);
-  pen.lineJoin = pen.lineCap = "round";
-  return { pen, width, height };
+function reading(column, row) {
+  const value = angles(row, column), margin = margins(row, column);
+  const text = Number.isFinite(value) ? `${whole(value)}° (${whole(value - margin)} to ${whole(value + margin)})` : "not seen";
+  return `${run.columns[column].side} ${text}`.trim();
 }
 
-function trace(pen, points) {
-  pen.beginPath();
-  for (const point of points) pen.lineTo(point[0], point[1]);
-}
-
-function stroke(pen, points, colour, width) {
-  trace(pen, points);
-  Object.assign(pen, { strokeStyle: colour, lineWidth: width });
-  pen.stroke();
-}
-
-/** The [first, last] rows of each stretch in which `test` holds. */
-function stretches(test) {
-  const found = [];
-  for (let i = 0; i < count; i++) {
-    if (!test(i)) continue;
-    if (found.length && found.at(-1)[1] === i - 1) found.at(-1)[1] = i;
-    else found.push([i, i]);
-  }
-  return found;
-}
-const lostSpans = stretches((i) => lost[i]);
-
-// Words and tables
-
-function writeWords() {
-  for (const [name, colour] of Object.entries(run.colours)) document.body.style.setProperty(`--${name}`, colour);
-  byId("title").textContent = run.title;
-  document.title = `${run.title}: jaxtrack report`;
-  for (const line of run.summary) append(byId("summary"), "p", line, /LOST|DO NOT TRUST/.test(line) ? "lost" : "");
-  for (const note of run.notes.length ? run.notes : ["Nothing was noted."]) append(byId("notes"), "li", note);
-  for (const [term, fact] of run.facts) {
-    append(byId("facts"), "dt", term);
-    append(byId("facts"), "dd", fact);
-  }
-  for (const range of run.ranges) {
-    const line = append(byId("ranges").tBodies[0], "tr");
-    append(line, "td", words(range.name), sideOf(range.name));
-    if (range.held) append(line, "td", range.frames ? "not tracked" : "never measured").colSpan = 5;
-    else {
-      for (const value of [range.least, range.most, range.most - range.least]) append(line, "td", Math.round(value) + 0);
-      append(line, "td", range.sd.toFixed(1));
-      append(line, "td", range.frames);
-    }
-  }
-}
-
-// The skeleton
-
-const jointOf = (values, index, size = 3) =>
-  Array.from(values.subarray((row * run.jointCount + index) * size, (row * run.jointCount + index + 1) * size));
-const everyJoint = (values, size) => Array.from({ length: run.jointCount }, (_, i) => jointOf(values, i, size));
-const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
-const view = { yaw: Math.atan2(run.viewDirection[1], run.viewDirection[0]) + 0.6, pitch: 0.25, zoom: 1 };
-
-function drawSticks(pen, points) {
-  const depth = ([, chain]) => chain.reduce((sum, i) => sum + (points[i][2] || 0), 0) / chain.length;
-  for (const [name, chain] of [...run.chains].sort((a, b) => depth(b) - depth(a))) {
-    stroke(pen, chain.map((i) => points[i]), lost[row] ? run.colours.lost : colourOf(name), 3);
-  }
-}
-
-function drawSpace() {
-  const { pen, width, height } = surface(byId("space")), places = everyJoint(joints);
-  const centre = [0, 1, 2].map((axis) => places.reduce((sum, place) => sum + place[axis], 0) / places.length);
-  if (!centre.every(Number.isFinite)) return;
-  if (centre[2] > -0.2 && centre[2] < 1.4) centre[2] = 0.85; // the floor keeps still unless the person leaves it
-  const { sin, cos } = Math, scale = (view.zoom * height) / 2.4;
-  const right = [sin(view.yaw), -cos(view.yaw), 0];
-  const up = [cos(view.yaw) * sin(view.pitch), sin(view.yaw) * sin(view.pitch), cos(view.pitch)];
-  const ahead = [cos(view.yaw) * cos(view.pitch), sin(view.yaw) * cos(view.pitch), -sin(view.pitch)];
-  const project = (place) => {
-    const offset = place.map((value, axis) => value - centre[axis]);
-    return [width / 2 + scale * dot(offset, right), height / 2 - scale * dot(offset, up), dot(offset, ahead)];
+function writeKey() {
+  const has = (test) => events.some(test), tinted = (name) => spans.some(([state]) => state === name);
+  const marks = (tall) => {
+    const chosen = events.filter(({ event }) => ["strike", "turn"].includes(event) === tall);
+    return [...new Set(chosen.map((event) => eventName({ ...event, side: "" })))].join(", ");
   };
-  const [x, y] = centre.map((value) => Math.round(2 * value) / 2);
-  for (let d = -1.5; d <= 1.5; d += 0.5) {
-    stroke(pen, [project([x + d, y - 1.5, 0]), project([x + d, y + 1.5, 0])], RULE, 1);
-    stroke(pen, [project([x - 1.5, y + d, 0]), project([x + 1.5, y + d, 0])], RULE, 1);
-  }
-  for (const [, chain] of run.chains) stroke(pen, chain.map((i) => project([...places[i].slice(0, 2), 0])), "#0008", 4);
-  const points = places.map(project);
-  pen.fillStyle = "#ffffff12";
-  everyJoint(jointsSd).forEach((sd, index) => {
-    const covariance = (a, b) => scale ** 2 * sd.reduce((sum, value, axis) => sum + value ** 2 * a[axis] * b[axis], 0);
-    const xx = covariance(right, right), xy = -covariance(right, up), yy = covariance(up, up);
-    const mean = (xx + yy) / 2, skew = Math.hypot((xx - yy) / 2, xy);
-    const radii = [mean + skew, mean - skew].map((variance) => Math.sqrt(Math.max(variance, 0)));
-    pen.beginPath();
-    pen.ellipse(points[index][0], points[index][1], ...radii, Math.atan2(2 * xy, xx - yy) / 2, 0, 2 * Math.PI);
-    pen.fill();
-  });
-  drawSticks(pen, points);
+  byId("key").textContent = [
+    marks(true) && `Tall marks: ${marks(true)}.`,
+    marks(false) && `Short marks: ${marks(false)}.`,
+    has(({ side }) => sideOf(side)) && "Left is above the line, and right below.",
+    tinted("absent") && "Grey: the person is not in view.",
+    tinted("lost") && "Red: tracking was lost.",
+  ].filter(Boolean).join(" ");
 }
 
-function drawImage() {
-  const { pen, width, height } = surface(byId("image")), [across, down] = run.imageSize;
-  const scale = Math.min(width / across, height / down);
-  const left = (width - scale * across) / 2, top = (height - scale * down) / 2;
-  pen.fillRect(left, top, scale * across, scale * down);
-  drawSticks(pen, everyJoint(pixels, 2).map(([u, v]) => [left + scale * u, top + scale * v]));
-}
+// Plots
 
-function turn(across, down) {
-  view.yaw -= across / 100;
-  view.pitch = clamp(view.pitch + down / 100, -Math.PI / 2, Math.PI / 2);
-  drawSpace();
-}
+const fractionAt = (element, event) => {
+  const { left, width } = element.getBoundingClientRect();
+  return (event.clientX - left) / width;
+};
 
-/** Calls `move` with each event of a drag on the element, and the one before it. */
-function onDrag(element, move) {
-  let last = null;
-  element.onpointerdown = (event) => {
-    element.setPointerCapture(event.pointerId);
-    move(event, (last = event));
-  };
-  element.onpointermove = (event) => {
-    if (!last) return;
-    move(event, last);
-    last = event;
-  };
-  element.onpointerup = element.onpointercancel = () => (last = null);
-}
-
-// Angles
-
-const MARGIN = { left: 42, right: 12, top: 6, bottom: 22 };
-const FIRST_SHOWN = /^(knee|hip|ankle|elbow|shoulder)_flexion$|^pelvis_pitch$/;
-const plots = new Map();
-const cell = (values, i, column) => values[i * run.ranges.length + column];
-const xOf = (plot, time) =>
-  MARGIN.left + ((time - times[0]) / (duration || 1)) * (plot.canvas.clientWidth - MARGIN.left - MARGIN.right);
-
-function ticks(low, high, most) {
-  const rough = (high - low) / most || 1, power = 10 ** Math.floor(Math.log10(rough));
-  const size = power * [1, 2, 5, 10].find((factor) => factor * power >= rough), found = [];
-  for (let i = Math.ceil(low / size); i * size <= high; i++) found.push(+(i * size).toPrecision(10) + 0);
-  return found;
-}
-
-function drawPlot(plot) {
-  const { pen, width, height } = surface(plot.canvas), bottom = height - MARGIN.bottom;
-  const edge = (i, column, sign) => cell(angles, i, column) + sign * BAND * cell(anglesSd, i, column);
-  // The axis suits what was measured; a guess's band may run off it.
-  let low = Infinity, high = -Infinity;
-  for (const measured of [true, false]) {
-    if (low < high) break;
-    for (const column of plot.columns) {
-      for (let i = 0; i < count; i++) {
-        if ((measured && cell(guessed, i, column)) || !Number.isFinite(edge(i, column, 1))) continue;
-        [low, high] = [Math.min(low, edge(i, column, -1) - 2), Math.max(high, edge(i, column, 1) + 2)];
-      }
-    }
-  }
-  if (!(low < high)) [low, high] = [-10, 10];
-  const left = xOf(plot, times[0]), span = width - MARGIN.left - MARGIN.right;
-  const x = (time) => left + ((time - times[0]) / (duration || 1)) * span;
-  const y = (value) => bottom - ((value - low) / (high - low)) * (bottom - MARGIN.top);
-  Object.assign(pen, { font: "11px system-ui, sans-serif", fillStyle: FAINT, textAlign: "right" });
-  for (const value of ticks(low, high, 5)) {
-    stroke(pen, [[left, y(value)], [left + span, y(value)]], RULE, 1);
-    pen.fillText(`${value}°`, left - 5, y(value) + 4);
-  }
-  pen.textAlign = "center";
-  for (const time of ticks(times[0], times[count - 1], width / 70)) pen.fillText(`${time} s`, x(time), height - 6);
-  pen.beginPath();
-  pen.rect(left, MARGIN.top, span, bottom - MARGIN.top);
-  pen.clip();
-  pen.fillStyle = `${run.colours.lost}38`;
-  for (const [first, last] of lostSpans) {
-    const from = x(times[first] - step / 2);
-    pen.fillRect(from, 0, Math.max(1, x(times[last] + step / 2) - from), height);
-  }
-  for (const column of plot.columns) {
-    const colour = colourOf(run.ranges[column].name);
-    const line = ([first, last], sign) =>
-      Array.from(times.subarray(first, last + 1), (time, i) => [x(time), y(edge(first + i, column, sign))]);
-    trace(pen, line([0, count - 1], 1).concat(line([0, count - 1], -1).reverse()));
-    pen.fillStyle = `${colour}38`;
-    pen.fill();
-    pen.setLineDash([2, 4]);
-    for (const [first, last] of stretches((i) => cell(guessed, i, column))) {
-      stroke(pen, line([Math.max(first - 1, 0), last + 1], 0), colour, 1);
-    }
-    pen.setLineDash([]);
-    for (const rows of stretches((i) => !cell(guessed, i, column))) stroke(pen, line(rows, 0), colour, 1.8);
+function drawPlots() {
+  const length = Math.min(state.window, duration);
+  const from = clamp(times[state.row] - length / 5, times[0], times[count - 1] - length), to = from + length;
+  const rows = Array.from(times.keys()).slice(Math.max(rowAt(from) - 1, 0), rowAt(to) + 2), x = percentOf(from, to);
+  plotted = [from, to];
+  for (const { svg, columns } of plots) {
+    const curves = columns.map((column) => ({
+      side: run.columns[column].side,
+      points: rows.map((row) => {
+        const value = angles(row, column), margin = margins(row, column);
+        return [times[row], value, value - margin, value + margin];
+      }),
+    }));
+    const drawn = drawCurves(svg, curves, from, to, " s");
+    drawSpans(drawn, x);
+    drawEvents(drawn, events.filter(({ time }) => time >= from && time <= to), x, 94, 6);
   }
 }
 
 function makePlots() {
-  run.ranges.forEach(({ name }, column) => {
-    const kind = name.replace(/^(left|right)_/, "");
-    if (!plots.has(kind)) plots.set(kind, { columns: [] });
-    plots.get(kind).columns.push(column);
-  });
-  for (const [kind, plot] of plots) {
-    const label = append(byId("choices"), "label"), box = append(label, "input");
-    label.append(words(kind));
-    plot.figure = append(byId("plots"), "figure");
-    plot.figure.dataset.angle = kind;
-    const caption = append(plot.figure, "figcaption");
-    append(caption, "b", words(kind));
-    plot.readings = plot.columns.map((column) => append(caption, "span", "", sideOf(run.ranges[column].name)));
-    plot.canvas = append(plot.figure, "canvas");
-    plot.cursor = append(plot.figure, "div", "", "cursor");
-    box.type = "checkbox";
-    box.checked = FIRST_SHOWN.test(kind) && plot.columns.some((column) => !run.ranges[column].held);
-    plot.figure.hidden = !box.checked;
-    box.onchange = () => {
-      plot.figure.hidden = !box.checked;
-      redraw();
+  byId("plots").replaceChildren();
+  plots = state.kinds.map((kind, place) => {
+    const plot = { ...addPlot(byId("plots")), columns: kinds.get(kind) }, choice = append(plot.caption, "select");
+    for (const [other, [column]] of kinds) choice.add(new Option(run.columns[column].name, other));
+    if (place) choice.add(new Option("Remove this plot", ""));
+    Object.assign(choice, { value: kind, ariaLabel: "The angle to plot" }).setAttribute("autocomplete", "off");
+    choice.onchange = () => {
+      state.kinds.splice(place, 1, ...[choice.value].filter(Boolean));
+      makePlots();
+      byId("plots").querySelectorAll("select")[place]?.focus();
     };
-    onDrag(plot.canvas, (event) => {
-      const [from, to] = [times[0], times[0] + (duration || 1)].map((time) => xOf(plot, time));
-      seek(rowAt(times[0] + (duration * (event.offsetX - from)) / (to - from)));
-    });
-  }
+    plot.figure.dataset.angle = kind;
+    plot.svg.ariaLabel = `${run.columns[plot.columns[0]].name} over time`;
+    plot.readings = plot.columns.map((column) => append(plot.caption, "span", "", run.columns[column].side));
+    plot.cursor = append(plot.area, "div", "", "cursor");
+    const go = (event) => seek(rowAt(plotted[0] + (plotted[1] - plotted[0]) * clamp(fractionAt(plot.area, event), 0, 1)));
+    onDrag(plot.area, go, go);
+    return plot;
+  });
+  byId("add").hidden = !unplotted();
+  drawPlots();
+  show(state.row);
 }
-const shownPlots = () => [...plots.values()].filter((plot) => !plot.figure.hidden);
+const unplotted = () => [...kinds.keys()].find((kind) => !state.kinds.includes(kind));
+
+/** Under the slider, which counts rows, and so is not even in time if the video pauses. */
+function drawTimeline() {
+  const svg = byId("timeline"), drawn = layer(svg);
+  const x = (time) => {
+    const row = rowAt(time);
+    return percentOf(0, count - 1)(row + clamp((time - times[row]) / step, -0.5, 0.5));
+  };
+  svg.classList.toggle("events", events.length > 0);
+  drawSpans(drawn, x);
+  if (events.length) shape(drawn, "line", { x2: 100, y1: 50, y2: 50, class: "rule" });
+  drawEvents(drawn, events, x, 50, 50);
+  shape(svg, "line", { id: "marker", y2: "100%", class: "now" });
+  const go = (event) => seek(clamp(Math.round((count - 1) * fractionAt(svg, event)), 0, count - 1));
+  onDrag(svg, go, go);
+}
 
 // Time
 
-const video = byId("video");
 // A little way into the frame, so that rounding never shows the one before.
-const videoTime = (i) => times[i] - times[0] + 0.3 * (i + 1 < count ? times[i + 1] - times[i] : step);
+const videoTime = (row) => times[row] - times[0] + 0.3 * (row + 1 < count ? times[row + 1] - times[row] : step);
 
-function show(next) {
-  row = byId("slider").value = next;
-  byId("now").textContent = `frame ${run.firstFrame + row}, ${times[row].toFixed(3)} s${lost[row] ? ", LOST" : ""}`;
-  byId("now").className = lost[row] ? "lost" : "";
-  drawSpace();
-  if (pixels.length) drawImage();
-  for (const plot of shownPlots()) {
-    plot.cursor.style.left = `${xOf(plot, times[row])}px`;
-    plot.columns.forEach((column, i) => {
-      const [value, band] = [cell(angles, row, column), BAND * cell(anglesSd, row, column)].map((v) => Math.round(v) + 0);
-      const doubt = cell(guessed, row, column) ? "?" : "";
-      plot.readings[i].textContent = `${sideOf(run.ranges[column].name)} ${value}° ± ${band}${doubt}`.trim();
-    });
+function show(row) {
+  const time = times[row], remark = ["", "tracking lost", "not in view"][states[row]];
+  const here = events.filter((event) => event.row === row).map(eventName);
+  state.row = byId("slider").value = row;
+  byId("now").textContent = [`${time.toFixed(2)} s`, `frame ${run.firstFrame + row}`, remark, ...here].filter(Boolean).join(", ");
+  byId("now").className = STATES[states[row]];
+  for (const end of ["x1", "x2"]) byId("marker").setAttribute(end, `${percentOf(0, count - 1)(row)}%`);
+  if (time < plotted[0] - step || time > plotted[1] + step) drawPlots();
+  for (const { cursor, readings, columns } of plots) {
+    cursor.style.left = `${clamp(percentOf(...plotted)(time), 0, 100)}%`;
+    columns.forEach((column, i) => (readings[i].textContent = reading(column, row)));
   }
+  drawSpace(row, state.view);
+  if (pixels) drawImage(row);
+  save();
 }
 
-function seek(next) {
+function seek(row) {
   cancelAnimationFrame(playing);
   playing = null;
   byId("play").textContent = "Play";
   video.pause();
-  if (!video.hidden) video.currentTime = videoTime(next);
-  show(next);
+  if (!video.hidden) video.currentTime = videoTime(row);
+  show(row);
 }
 
 function play() {
-  seek(row === count - 1 ? 0 : row);
+  seek(state.row === count - 1 ? 0 : state.row);
   byId("play").textContent = "Pause";
-  const began = performance.now() / 1000 - times[row];
+  const first = times[state.row], began = performance.now();
+  video.playbackRate = state.speed;
   if (!video.hidden) video.play().catch(() => {}); // it is refused if a seek comes first
   playing = requestAnimationFrame(function advance() {
-    const time = video.hidden ? performance.now() / 1000 - began : times[0] + video.currentTime - 0.49 * step;
-    show(rowAt(time));
-    if (row === count - 1 || (video.ended && !video.seeking)) seek(count - 1);
+    const byClock = first + (state.speed * (performance.now() - began)) / 1000;
+    show(rowAt(video.hidden ? byClock : times[0] + video.currentTime - 0.49 * step));
+    if (state.row === count - 1 || (video.ended && !video.seeking)) seek(count - 1);
     else playing = requestAnimationFrame(advance);
   });
 }
 
-function redraw() {
-  const { pen, width, height } = surface(byId("spans")), each = width / Math.max(count - 1, 1);
-  pen.fillStyle = run.colours.lost;
-  for (const [first, last] of lostSpans) pen.fillRect((first - 0.5) * each, 0, Math.max(2, (last - first + 1) * each), height);
-  shownPlots().forEach(drawPlot);
-  show(row);
+/** Not every browser prints a video, so paper gets a copy of its frame. */
+function copyFrame() {
+  if (video.hidden || video.readyState < 2) return;
+  const still = Object.assign(byId("still"), { width: video.videoWidth, height: video.videoHeight });
+  still.getContext("2d").drawImage(video, 0, 0);
 }
 
 function loadVideo() {
-  const giveUp = (caption) => {
-    video.hidden = true;
-    byId("video-caption").textContent = caption;
+  const stand = (width, height) => byId("views").classList.toggle("upright", height > width);
+  const hide = () => (video.hidden = byId("still").hidden = true);
+  stand(...run.imageSize);
+  byId("image").toggleAttribute("hidden", !pixels);
+  if (pixels) return hide();
+  video.onerror = () => {
+    hide();
+    byId("caption").textContent = "The video cannot be played here; open overlay.mp4 in the run's folder.";
   };
-  video.onerror = () => giveUp("The overlay cannot be played here; open overlay.mp4 in the run's folder.");
-  if (run.video.bytes) video.src = URL.createObjectURL(new Blob([unpack(run.video.bytes, Uint8Array)], { type: "video/mp4" }));
-  else if (run.video.link) video.src = run.video.link;
-  else {
-    giveUp("The joints as the first camera sees them; this run has no overlay.");
-    byId("image").hidden = false;
-  }
+  video.onloadedmetadata = () => {
+    stand(video.videoWidth, video.videoHeight);
+    video.currentTime = videoTime(state.row);
+  };
+  video.onseeked = copyFrame;
+  video.src = run.video.link ?? URL.createObjectURL(new Blob([unpack(run.video.bytes)], { type: "video/mp4" }));
 }
 
-writeWords();
-makePlots();
+// Controls
+
+function look(change) {
+  drawSpace(state.row, Object.assign(state.view, change));
+  save();
+}
+
+const turn = (across, down) =>
+  look({ yaw: state.view.yaw - across / 100, pitch: clamp(state.view.pitch + down / 100, -Math.PI / 2, Math.PI / 2) });
+
+function connectFigure() {
+  const space = byId("space");
+  onDrag(space, (event, last) => turn(event.clientX - last.clientX, event.clientY - last.clientY));
+  space.onkeydown = (event) => {
+    const move = { ArrowLeft: [-15, 0], ArrowRight: [15, 0], ArrowUp: [0, -15], ArrowDown: [0, 15] }[event.key];
+    if (!move) return;
+    event.preventDefault();
+    turn(...move);
+  };
+  space.onwheel = (event) => {
+    if (!event.ctrlKey) return; // a plain wheel scrolls the page; a pinch on a touchpad comes with Ctrl
+    event.preventDefault();
+    look({ zoom: clamp(state.view.zoom * Math.exp(-clamp(event.deltaY, -30, 30) / 150), 0.2, 6) });
+  };
+  byId("side").onclick = () => look(sideView(state.row));
+  byId("front").onclick = () => look(frontView(state.row));
+  byId("reset").onclick = () => look(FIRST_VIEW);
+}
+
+function connectClock() {
+  byId("slider").max = count - 1;
+  byId("slider").oninput = (event) => seek(+event.target.value);
+  byId("play").onclick = () => (playing === null ? play() : seek(state.row));
+  byId("earlier").hidden = byId("later").hidden = !events.length;
+  byId("earlier").onclick = () => seek((events.findLast(({ row }) => row < state.row) ?? state).row);
+  byId("later").onclick = () => seek((events.find(({ row }) => row > state.row) ?? state).row);
+  byId("speed").onchange = (event) => {
+    state.speed = +event.target.value;
+    if (playing === null) save();
+    else play();
+  };
+  byId("window").hidden = duration <= 5;
+  byId("window").onchange = (event) => {
+    state.window = +event.target.value;
+    makePlots();
+  };
+  byId("add").onclick = () => {
+    state.kinds.push(unplotted());
+    makePlots();
+  };
+}
+
+function showState() {
+  for (const name of ["speed", "window"]) byId(name).value = state[name];
+  makePlots();
+  seek(state.row);
+}
+
+byId("motion").hidden = false;
+document.querySelectorAll(".cycles").forEach(drawCycles);
+writeKey();
+drawTimeline();
 loadVideo();
-byId("slider").max = count - 1;
-byId("slider").oninput = (event) => seek(+event.target.value);
-byId("play").onclick = () => (playing === null ? play() : seek(row));
-onDrag(byId("space"), (event, last) => turn(event.clientX - last.clientX, event.clientY - last.clientY));
-byId("space").onkeydown = (event) => {
-  const move = { ArrowLeft: [-15, 0], ArrowRight: [15, 0], ArrowUp: [0, -15], ArrowDown: [0, 15] }[event.key];
-  if (!move) return;
-  event.preventDefault();
-  turn(...move);
-};
-byId("space").onwheel = (event) => {
-  event.preventDefault();
-  view.zoom = clamp(view.zoom * Math.exp(-event.deltaY / 600), 0.2, 6);
-  drawSpace();
-};
-addEventListener("resize", redraw);
-redraw();
+connectFigure();
+connectClock();
+showState();
+addEventListener("pageshow", (event) => event.persisted && showState());
+addEventListener("beforeprint", () => {
+  copyFrame();
+  if (playing !== null) seek(state.row);
+});
