@@ -16,6 +16,8 @@ class Measure(NamedTuple):
         activity: "walk", "run", "jump" or "repetitions".
         note: why it is withheld and how to film it, or a caution about its value.
         number: which jump or repetition it describes, from 1; None if it sums up the activity.
+        n: how many steps, jumps or repetitions it is the mean of.
+        sd: their standard deviation, in `unit`; None for fewer than two.
     """
 
     measure: str
@@ -27,6 +29,8 @@ class Measure(NamedTuple):
     activity: str = ""
     note: str = ""
     number: int | None = None
+    n: int | None = None
+    sd: float | None = None
 
 
 class Event(NamedTuple):
@@ -51,7 +55,7 @@ class CyclePoint(NamedTuple):
     """A point on an angle's mean curve over the gait cycle: a row of cycles.csv.
 
     Attributes:
-        angle: "hip_flexion", "knee_flexion" or "ankle_dorsiflexion".
+        angle: "hip_flexion" (the thigh's angle from the vertical), "knee_flexion" or "ankle_dorsiflexion".
         side: "left" or "right".
         percent: of the way from that foot's strike to its next.
         degrees: the mean over the strides.
@@ -67,3 +71,34 @@ class CyclePoint(NamedTuple):
     low: float | None
     high: float | None
     activity: str = ""
+
+
+class Bout(NamedTuple):
+    """A spell of one activity, from its first event to its last, in seconds."""
+
+    activity: str
+    start: float
+    stop: float
+
+
+class Difference(NamedTuple):
+    """How one measure changed between two recordings.
+
+    Attributes:
+        measure: its name, as in `Measure`; so too `side`, `unit` and `activity`.
+        before: its value in the first.
+        after: its value in the second.
+        difference: `after` less `before`.
+        low: the lower end of its 90% interval; None if nothing tells how uncertain it is.
+        high: its upper end.
+    """
+
+    measure: str
+    side: str
+    before: float
+    after: float
+    difference: float
+    low: float | None
+    high: float | None
+    unit: str
+    activity: str

@@ -12,6 +12,7 @@ from jaxtrack._errors import InputError
 from jaxtrack.body import Body
 from jaxtrack.io.runs._findings import findings
 from jaxtrack.io.runs._measures import CYCLES, EVENTS, MEASURES, read_rows
+from jaxtrack.io.runs._movement import movement
 from jaxtrack.io.runs._record import (
     DESCRIPTION,
     DETAILS,
@@ -25,7 +26,7 @@ from jaxtrack.io.runs._record import (
     restore_pairing,
 )
 from jaxtrack.io.runs._tables import project
-from jaxtrack.measure import CyclePoint, Event, Measure
+from jaxtrack.measure import CyclePoint, Event, Measure, Movement
 from jaxtrack.vision import Camera, moved_camera
 
 _LARGEST_INLINE_VIDEO = 32 * 2**20  # bytes
@@ -133,6 +134,10 @@ class Run:
     def overlay(self) -> Path | None:
         """The video with the body drawn on it, if there is one."""
         return path if (path := self.folder / OVERLAY).is_file() else None
+
+    def movement(self) -> Movement:
+        """The joints of the estimate and of every drawn path, for `jaxtrack.measure`."""
+        return movement(self)
 
     @property
     def measures(self) -> list[Measure]:
