@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import scipy  # loads its submodules on first use
 
 from jaxtrack.measure import _figures as figures
 from jaxtrack.measure._movement import Movement, half_width
@@ -16,39 +15,40 @@ from jaxtrack.measure._swings import Swings
 
 # Judgements.
 _TURN = 20.0  # degrees in one step, beyond which it belongs to a turn
-_CLOSING = 0.25  # a bout's last step only brings the feet together if it is this share of the one before
-_GAIT_STEPS = 5  # over which walking is told from running
+_CLOSING = (
+    0.6  # a last step that is shorter than the one before by this share of the median only closes the feet
+)
 _FAR = 0.5  # the farness beyond which a leg's angles are not used: 30° from a view along the walk
+_BRIEFEST = 0.1  # seconds; two strikes closer than this are a stumble or a fault, and no step
+_SLOWEST_RUN = 100  # steps a minute
 _FOR_ASYMMETRY, _FOR_VARIABILITY = 2, 5  # steps of each foot
 _OF_A_STRIDE = ("stride_length", "stride_time", "stance_time", "stance", "swing", "double_support", "cycle")
 _FAR_SIDE = (
     "This leg was always on the far side, where its bend reads too low. Film a pass in each direction."
 )
+_SLOW_MOTION = "Nobody runs so slowly. If this is slow motion, track it again with its true frame rate."
 
 _Table = dict[str, np.ndarray]  # (paths, steps, ...) by name
 
 
 def _read(swings: Swings, named: str | None) -> _Table:
     """A bout's steps on every path. Those left out of the means are NaN, but for their events."""
-    steps = Steps.of(swings)
+    steps = Steps.of(swings, named)
     hidden = steps.hidden()
     table = figures.stacked([steps.read(path, hidden) for path in swings.stretch.paths])
     overlap, length = table.pop("overlap"), table["step_length"][0]
-    table["stance"] = 100 * table["stance_time"] / table["stride_time"]
+    stride = np.maximum(table["stride_time"], _BRIEFEST)
+    table["stance"] = 100 * table["stance_time"] / stride
     table["swing"] = 100 - table["stance"]
-    table["double_support"] = 100 * (overlap + np.roll(overlap, 1, 1)) / table["stride_time"]
+    table["double_support"] = 100 * (overlap + np.roll(overlap, 1, 1)) / stride
     table["flight_time"] = -overlap
-    known, running = np.flatnonzero(np.isfinite(overlap[0])), np.full(len(swings), named == "run")
-    if len(known) and named is None:
-        usual = scipy.ndimage.median_filter(overlap[0, known], _GAIT_STEPS, mode="mirror")
-        running = np.interp(np.arange(len(swings)), known, usual) < 0
-    straight = np.abs(table.pop("turn")[0]) <= _TURN
-    straight[-1] &= not length[-1] < _CLOSING * length[-2]
+    straight = (np.abs(table.pop("turn")[0]) <= _TURN) & (table["step_time"][0] > _BRIEFEST)
+    straight[-1] &= not length[-2] - length[-1] > _CLOSING * np.ma.median(np.ma.masked_invalid(length))
     for name, values in table.items():
         if name not in ("off", "strike"):
             values[:, ~(straight & np.roll(straight, 1) if name in _OF_A_STRIDE else straight)] = np.nan
     table["far"] = (steps.farness > _FAR)[None]
-    return table | {"side": swings.sides[None], "running": running[None]}
+    return table | {"side": swings.sides[None], "running": steps.running[None]}
 
 
 def _by_side(table: _Table, name: str) -> list[np.ndarray]:
@@ -61,6 +61,8 @@ def _pace(table: _Table, activity: str) -> list[Measure]:
     )
     cadence = figures.figure("cadence", "both", activity, 60 / time.mean(1))
     speed = figures.figure("speed", "both", activity, length.sum(1) / time.sum(1))
+    if activity == "run" and 60 / time[0].mean() < _SLOWEST_RUN:
+        cadence, speed = (row._replace(note=row.note or _SLOW_MOTION) for row in (cadence, speed))
     return [figures.described(speed, length[0] / time[0]), figures.described(cadence, 60 / time[0])]
 
 
@@ -150,7 +152,7 @@ def _summary(table: _Table, activity: str, movement: Movement) -> tuple[list[Mea
 
 
 def measure_gait(bouts: Sequence[Swings], named: str | None) -> Results:
-    """Walking and running are told apart by their flight, unless one is `named`."""
+    """Walking and running are told apart by the hips' bounce, unless one is `named`."""
     results, tables = Results(), [_read(swings, named) for swings in bouts]
     for activity in ("run", "walk") if tables else ():
         for table in tables:

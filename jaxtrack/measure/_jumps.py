@@ -17,12 +17,14 @@ _GRAVITY = 9.81
 # Lengths are in legs, from hip to ankle. A toe marker leaves and meets the floor this far above its rest, and
 # the ankle, on tiptoe, this far; all from one jump on a force plate. A tracked foot points too little in the
 # air, so without markers the ankle is used.
-_TOE_REACH, _ANKLE_REACH = (0.033, 0.038), (0.135, 0.09)
+TIPTOE = 0.135
+_TOE_REACH, _ANKLE_REACH = (0.033, 0.038), (TIPTOE, 0.09)
 _REACH_SD = 0.02  # a judgement of how the ankle's differs between jumps
 # Judgements.
 _FLAT_ANKLE = 0.08  # the most that the ankle of a flat foot is above its toe
 _RESTING = 0.02  # within this of its lowest a foot rests, and of their usual height the hips stand
 _REST_TIME, _DIP_TIME, _STAND_TIME = 0.6, 1.5, 5.0  # seconds within which those are looked for
+_SHORTEST_REST = 0.06  # seconds, at either end of a recording
 _STRAIGHT, _STILL = 0.93, 0.12  # the hips of one who stands: their height over the ankles, and legs a second
 _SLOWEST = 0.5  # metres a second: the hips' least speed at a take-off or landing
 _FALLING = (0.45, 1.6)  # the hips' mean acceleration in a flight, in g; the tracker softens its corners
@@ -61,13 +63,13 @@ def _edge_frame(stretch: Stretch, edge: _Edge, path: int, sides: np.ndarray) -> 
 def _edges(stretch: Stretch, speed: np.ndarray) -> Iterator[_Edge]:
     sides = stretch.has("ankle")
     lower = stretch.pair("ankle")[:, sides, 2].min(1)
-    for a, b in itertools.pairwise(turning_points(lower, _ANKLE_REACH[0] * stretch.leg)):
+    for a, b in itertools.pairwise(turning_points(lower, TIPTOE * stretch.leg)):
         rising = bool(lower[b] > lower[a])
         frames = np.arange(a, b + 1)[:: 1 if rising else -1]
         halfway = int(crossing(lower[frames], (lower[a] + lower[b]) / 2))
         frames = frames[max(halfway - round(_REST_TIME * stretch.rate), 0) :]
         rest = frames[lower[frames] < lower[frames].min() + _RESTING * stretch.leg]
-        if len(rest) == 1 and rest[0] in (0, len(stretch) - 1):
+        if min(rest.max(), len(stretch) - 1 - rest.min()) < _SHORTEST_REST * stretch.rate:
             continue  # the recording begins or ends in the air
         frame = _edge_frame(stretch, _Edge(rising, frames, rest, np.nan), 0, sides)[0]
         if at(speed, frame) * (1 if rising else -1) > _SLOWEST:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxtrack.measure import _figures as figures
 from jaxtrack.measure._results import Results
@@ -14,9 +15,10 @@ from jaxtrack.measure._stretch import SIDES, Stretch
 
 # Judgements. Lengths are in legs, from hip to ankle.
 _TRUNK_TRAVEL, _LIMB_TRAVEL = 0.12, 0.3  # the least depth; a third as much if the activity is named
-_TRUNK_COUNT, _LIMB_COUNT = 2, 3  # the fewest repetitions that are an exercise; one if it is named
+_TRUNK_COUNT, _LIMB_COUNT = 2, 4  # the fewest repetitions that are an exercise; one if it is named
 _OF_THE_RANGE = 0.4  # a repetition spans at least this share of the whole range
 _RETURNS = 0.7  # and its way out and way back are within this ratio
+_ALIKE = 0.75  # the ratio within which neighbours' depths and periods lie
 _IN_PLACE = 0.7  # the most that the hips may move over the floor from its start to its end
 _LONGEST = 10.0  # seconds for one way, without the rests
 _MOVING = 0.1  # the share of its peak speed at which a movement begins and ends
@@ -137,13 +139,22 @@ def _sets(whole: Stretch, free: np.ndarray, part: _Part, least: float) -> Iterat
             yield best
 
 
+def _is_regular(own: _Set, fewest: int) -> bool:
+    """Whether so many in a row are alike in depth and in pace, as gestures seldom are."""
+    if len(own.frames) < fewest:
+        return False
+    depths, turns = np.diff(own.signal(0)[own.frames[:, :2]])[:, 0], own.frames[:, 1]
+    rows = sliding_window_view(depths, fewest), sliding_window_view(np.diff(turns), fewest - 1)
+    return bool(np.all([row.min(1) > _ALIKE * row.max(1) for row in rows], axis=0).any())
+
+
 def find_sets(stretches: Sequence[tuple[Stretch, np.ndarray]], named: bool) -> list[_Set]:
     """In each stretch's free frames: the hips' repetitions, or else the shoulders', or the busiest limb's."""
 
     def of(part: _Part) -> list[_Set]:
         least, fewest = (_LIMB_TRAVEL, _LIMB_COUNT) if part.base else (_TRUNK_TRAVEL, _TRUNK_COUNT)
         sets = [own for pair in stretches for own in _sets(*pair, part, least / 3 if named else least)]
-        return [own for own in sets if named or own.seated or len(own.frames) >= fewest]
+        return [own for own in sets if named or own.seated or _is_regular(own, fewest)]
 
     def travel(sets: list[_Set]) -> float:
         return sum(np.diff(own.signal(0)[own.frames[:, :2]]).sum() for own in sets)

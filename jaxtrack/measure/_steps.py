@@ -6,21 +6,32 @@ import numpy as np
 import scipy  # loads its submodules on first use
 
 from jaxtrack.measure._figures import method_errors
-from jaxtrack.measure._signals import at, leftward, quickening, slowing, smoothed, unit
+from jaxtrack.measure._jumps import TIPTOE
+from jaxtrack.measure._signals import at, crossing, leftward, quickening, slowing, smoothed, unit
 from jaxtrack.measure._swings import Swings
 
 PERCENTS = np.arange(0, 101, 2.0)
 ANGLES = ("hip_flexion", "knee_flexion", "ankle_dorsiflexion")
 
-# A heel strikes as its speed over the ground falls below a share of the swing's, and a toe leaves as its speed
-# exceeds one (after Ghoussayni et al., 2004). The shares were set on four laboratory walks.
-_STRIKE_SHARE, _OFF_SHARE = 0.1, 0.33
-_FASTEST_OFF = 1.5  # legs a second: that threshold in a brisk walk, which a run keeps
+# A heel strikes as its speed forwards and down falls below a share of the swing's, and a toe leaves as its speed
+# forwards and up exceeds one (after Ghoussayni et al., 2004). The shares were set on four laboratory walks.
+_STRIKE_SHARE, _OFF_SHARE = 0.1, 0.41
+_SLOWEST_STRIKE = 0.13  # legs a second, at which a tracked foot may still creep
+_JUST_OFF = 2.0  # a toe under this many thresholds as the recording begins left at most 40 ms before
+# Both events fall within this share of a step of the foot's furthest reach from the hips (the events of Zeni et
+# al., 2008). That bounds the harm of a tracked foot that slides in its stance.
+_NEAR_REACH = 0.16
+# In mid-stance a walker's hips are higher than between steps, and a runner's lower. The line between the two, in
+# legs, rises with the swing's speed in legs a second; it was drawn between 166 of the CMU's walks and runs.
+_VAULT_LINE = (3.0, 9.0), (-0.015, 0.038)
+_GAIT_STEPS = 5  # over which that is judged
 _FOOT_TIME = 0.012  # seconds over which a foot's path is smoothed
 _STILL_GROUND = 0.03  # of the swing's speed; a marker on a planted toe creeps at a third of this
 _GROUND_STEPS = 1.5  # over which the speed of a belt, or of a carried camera, is smoothed
 # Standard deviations of errors that the draws lack, and that last through a recording.
-_EVENT_SD = 0.012  # seconds from a strike, or a toe-off, to the force plate's
+_EVENT_SD = np.array(
+    [[0.016], [0.012]]
+)  # seconds from a toe-off, and a strike, to the four laboratories' own
 _FAR_TIME_SD, _FAR_PLACE_SD = (
     0.012,
     0.015,
@@ -37,18 +48,20 @@ class Steps:
     """What the estimate settles for all the paths of a bout. Step `i` ends with the strike of swing `i`.
 
     Attributes:
-        moving: for each swing, whether the ground moves: a belt, or the floor as a carried camera sees it.
+        running: for each swing, whether it is a run's.
+        moving: whether the ground moves: a belt, or the floor as a carried camera sees it.
         farness: from 1, if the camera looks squarely at the side away from the foot, to -1; 0 without one.
     """
 
     swings: Swings
     heel: str
     toe: str
+    running: np.ndarray
     moving: np.ndarray
     farness: np.ndarray
 
     @classmethod
-    def of(cls, swings: Swings) -> "Steps":
+    def of(cls, swings: Swings, named: str | None) -> "Steps":
         stretch, middles = swings.stretch, swings.passing[:, 1]
         (heel, toe), forward = stretch.feet(), at(swings.forward, middles)
         drift = (_steady(swings, stretch.pair(toe)) * forward).sum(1)
@@ -57,35 +70,49 @@ class Steps:
         if stretch.movement.camera is not None:
             to_camera = unit((stretch.movement.camera - at(stretch.middle("hip"), middles))[:, :2])
             farness = (to_camera * leftward(forward)).sum(1) * (2 * swings.sides - 1)
-        return cls(swings, heel, toe, moving, farness)
+        running = np.full(len(swings), named == "run") if named else _is_running(swings)
+        return cls(swings, heel, toe, running, moving, farness)
 
-    def _over_the_ground(self, path: int) -> tuple[np.ndarray, np.ndarray]:
-        """(frames, 2, 2) the heels and the toes, in axes that move with the ground."""
+    def _over_the_ground(self, path: int) -> np.ndarray:
+        """(4, frames, 2, 3) the heels, toes, ankles and hips, in axes that move with the ground."""
         stretch = self.swings.stretch
-        heels, toes = (
-            smoothed(stretch.pair(j, path), _FOOT_TIME * stretch.rate) for j in (self.heel, self.toe)
-        )
-        each = _steady(self.swings, toes) * self.moving[:, None]
+        joints = [stretch.pair(joint, path) for joint in (self.heel, self.toe, "ankle")]
+        joints.append(np.repeat(stretch.middle("hip", path)[:, None], 2, 1))
+        points = np.stack([smoothed(joint, _FOOT_TIME * stretch.rate) for joint in joints])
+        each = _steady(self.swings, points[1]) * self.moving[:, None]
         velocity = [np.interp(np.arange(len(stretch)), self.swings.passing[:, 1], axis) for axis in each.T]
-        ground = np.cumsum(velocity, 1).T[:, None]
-        return heels[..., :2] - ground, toes[..., :2] - ground
+        points[..., :2] -= np.cumsum(velocity, 1).T[:, None]
+        return points
 
-    def _events(self, heels: np.ndarray, toes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each swing's toe-off and strike in frames, and (swings, 2) whether the bout's ends hide them."""
-        swings, last = self.swings, len(heels) - 1
+    def _events(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(2, swings) each toe-off and strike in frames, and whether the bout's ends hide it."""
+        swings, leg, last = self.swings, self.swings.stretch.leg, points.shape[1] - 1
         edges = np.concatenate([[0], swings.passing[:, 1], [last]]).round().astype(int)
-        fastest = _FASTEST_OFF * swings.stretch.leg / swings.stretch.rate
-        offs, strikes = np.zeros((2, len(swings)))
-        for index, (side, speed) in enumerate(zip(swings.sides, swings.speeds, strict=True)):
+        slack = _NEAR_REACH * np.median(np.diff(swings.passing[:, 1]))
+        leaving = _OFF_SHARE * swings.speeds
+        landing = np.maximum(_STRIKE_SHARE * swings.speeds, _SLOWEST_STRIKE * leg / swings.stretch.rate)
+        frames, just_off = np.zeros((2, len(swings))), False
+        for index, side in enumerate(swings.sides):
             start, middle, stop = edges[index : index + 3]
-            forward = swings.forward[middle]
-            toe, heel = toes[start : middle + 1, side] @ forward, heels[middle : stop + 1, side] @ forward
-            offs[index] = start + quickening(toe, min(_OFF_SHARE * speed, fastest))
-            strikes[index] = middle + slowing(heel, _STRIKE_SHARE * speed)
-        hidden = np.stack([offs <= 0, strikes >= last], 1)
-        hidden[0, 0] |= offs[0] >= edges[1]
-        hidden[-1, 1] |= strikes[-1] <= edges[-2]
-        return offs, strikes, hidden
+            own, split = points[:, start : stop + 1, side], middle - start
+            (heel, toe, _, hips), heights = own[..., :2] @ swings.forward[middle], own[..., 2]
+            early, late, lifting = slice(split + 1), slice(split, None), toe + heights[1]
+            off = max(quickening(lifting[early], leaving[index]), quickening((toe - hips)[early], 0) - slack)
+            strike = slowing((heel - heights[0])[late], landing[index])
+            strike = min(strike, slowing((heel - hips)[late], 0) + slack)
+            if self.running[index]:  # the foot trails for long after it leaves
+                rising = heights[2, : heights[2, early].argmax() + 1]
+                off = min(off, crossing(rising, rising.min() + TIPTOE * leg))
+            elif index == 0:
+                opening = np.diff(lifting[:3])
+                just_off = opening[0] < min(opening[-1], _JUST_OFF * leaving[0])
+            frames[:, index] = start + off, middle + strike
+        hidden = np.stack([frames[0] <= 0, frames[1] >= last])
+        hidden[0, 0] &= not just_off
+        if self.running[0]:  # the first rise counts only if it began from the floor
+            ankle = points[2, :, swings.sides[0], 2]
+            hidden[0, 0] |= ankle[: edges[1] + 1].min() > ankle[: edges[3] + 1].min() + TIPTOE * leg / 3
+        return frames, hidden
 
     def _angles(self, path: int) -> np.ndarray:
         """(frames, 2, 3) `ANGLES` in degrees, in the upright plane along the walk."""
@@ -99,14 +126,14 @@ class Steps:
         return np.stack([thigh, thigh - shank, (sole - shank + 90) % 360 - 180], -1)
 
     def hidden(self) -> np.ndarray:
-        """(swings, 2) whether the estimate lacks each toe-off and strike."""
-        return self._events(*self._over_the_ground(0))[2]
+        """(2, swings) whether the estimate lacks each toe-off and strike."""
+        return self._events(self._over_the_ground(0))[1]
 
     def read(self, path: int, hidden: np.ndarray) -> dict[str, np.ndarray]:
         """A row for each step, in seconds, metres and degrees; NaN where the bout does not hold all of it."""
         swings, stretch, each = self.swings, self.swings.stretch, np.arange(len(self.swings))
-        heels, toes = self._over_the_ground(path)
-        offs, strikes = np.where(hidden.T, np.nan, self._events(heels, toes)[:2])
+        points = self._over_the_ground(path)
+        heels, (offs, strikes) = points[0, ..., :2], np.where(hidden, np.nan, self._events(points)[0])
         errors = method_errors(path, 5)
         late = _EVENT_SD * errors[:2, None] + _FAR_TIME_SD * errors[2:4, None] * self.farness / 2
         off, strike = stretch.time(np.stack([offs, strikes])) + late
@@ -144,3 +171,16 @@ def _steady(swings: Swings, toes: np.ndarray) -> np.ndarray:
     )
     sums = scipy.ndimage.gaussian_filter1d(weighted, _GROUND_STEPS, axis=0, mode="constant")
     return sums[:, :2] / sums[:, 2:]
+
+
+def _is_running(swings: Swings) -> np.ndarray:
+    hips, middles = swings.stretch.middle("hip")[:, 2] / swings.stretch.leg, swings.passing[:, 1]
+    between = (middles[1:] + middles[:-1]) / 2
+    vaults = (at(hips, middles[1:]) + at(hips, middles[:-1])) / 2 - at(hips, between)
+    whole = swings.whole[1:] & swings.whole[:-1]
+    used = whole if whole.any() else ~whole
+    speeds = (swings.speeds[1:] + swings.speeds[:-1]) / 2 * swings.stretch.rate / swings.stretch.leg
+    margins = (vaults - np.interp(speeds, *_VAULT_LINE))[used]
+    if len(margins) < 2 * _GAIT_STEPS:
+        return np.full(len(swings), np.median(margins) < 0)
+    return np.interp(middles, between[used], scipy.ndimage.median_filter(margins, _GAIT_STEPS, mode="mirror")) < 0

@@ -132,8 +132,9 @@ def find_swings(whole: Stretch, free: np.ndarray, fewest: int) -> Iterator[Swing
     usable = free & whole.known("hip", "ankle", heel, toe) & (standing_height > _UPRIGHT * whole.leg)
     for stretch in whole.parts(usable):
         feet = smoothed((stretch.pair(heel) + stretch.pair(toe))[..., :2] / 2, _FOOT_TIME * stretch.rate)
-        facing, forward = _directions(stretch, feet[:, 0] - feet[:, 1], heel, toe)
-        lead = ((feet[:, 0] - feet[:, 1]) * forward).sum(1)
+        facing, forward = _directions(stretch, apart := feet[:, 0] - feet[:, 1], heel, toe)
+        # Summing the changes leaves out what a twist of the hips would add, over feet that stay put.
+        lead = (np.diff(apart, axis=0, prepend=apart[:1]) * forward).sum(1).cumsum()
         window = max(round(_STANDING * stretch.rate), 2)
         moving = scipy.ndimage.morphological_gradient(lead, window) > _LEAST_SWING * stretch.leg
         for rows in spans(moving):
