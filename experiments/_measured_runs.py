@@ -43,7 +43,7 @@ def tracked_clip(data: Path, name: str, cache: Path) -> jaxtrack.Run:
 
 
 def tracked_walks(data: Path, count: int, cache: Path) -> Iterator[tuple[str, Movement, jaxtrack.Run]]:
-    """Walks of subjects that no model was fitted to, with each of `SETUPS` in turn: the truth, and the run."""
+    """Walks of subjects that no model was fitted to: one of `SETUPS`, the truth, and the run."""
     trials = [trial for trial in load_corpus(data, cache / "corpus", HELD_OUT) if trial.category == "walk"]
     made = 0
     for index, own in enumerate(sequences(trials, 100 * count)):

@@ -11,6 +11,7 @@ _PACKAGES = (
     "inference",
     "pipeline",
     "io",
+    "measure",
     "detect",
     "tracker",
     "cues",

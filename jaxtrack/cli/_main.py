@@ -18,6 +18,8 @@ from jaxtrack.cli._cache import use_compile_cache, use_trace_store
 _COMMANDS = {
     "demo": "render a walking figure, track it and print the true error",
     "track": "track a person in video or in 2D keypoints",
+    "measure": "measure walks, runs, jumps and repetitions in a run, or in C3D or TRC markers",
+    "compare": "show how the measures changed between recordings",
     "mark": "click a person's joints in a frame, to make a start file",
     "export": "write a run for OpenSim or Blender, or as TRC, BVH or C3D",
     "exemplars": "render a database of exemplars from motion capture",

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxtrack.io.keypoints._keypoints import read_keypoints as read_keypoints
     from jaxtrack.io.keypoints._start import read_start as read_start
     from jaxtrack.io.mocap._capture import MotionCapture as MotionCapture
+    from jaxtrack.io.mocap._movement import read_movement as read_movement
     from jaxtrack.io.mocap._read import read_motion as read_motion
     from jaxtrack.io.runs._export import export as export
     from jaxtrack.io.runs._run import Run as Run
@@ -31,6 +32,7 @@ _MODULES = {
     "read_cameras": ".cameras._calibration",
     "read_keypoints": ".keypoints._keypoints",
     "read_motion": ".mocap._read",
+    "read_movement": ".mocap._movement",
     "read_start": ".keypoints._start",
 }
 # These belong to the pipeline, and were released here.

@@ -88,7 +88,7 @@ def _too_few(name: str, activity: str, fewest: int) -> Measure:
 
 
 def _evenness(table: _Table, activity: str) -> Iterator[Measure]:
-    """Asymmetry is left less right, and variability the spread about each foot's own mean, as % of the mean."""
+    """Left less right, and the spread about each foot's own mean, both as a percentage of the mean."""
     for of in ("step_length", "step_time", "stance_time"):
         name, (left, right) = f"{of}_asymmetry", _by_side(table, of)
         if min(counts := (left.shape[1], right.shape[1])) < _FOR_ASYMMETRY:
@@ -106,7 +106,7 @@ def _evenness(table: _Table, activity: str) -> Iterator[Measure]:
         spread = np.hstack([side - side.mean(1, keepdims=True) for side in sides]).std(1, ddof=2)
         row = figures.figure(name, "both", activity, 100 * spread / np.hstack(sides).mean(1))
         count = sum(side.shape[1] for side in sides)
-        # The standard error of a normal sample's sd is that of a mean of items whose sd is its own over root 2.
+        # A normal sample's sd is as uncertain as the mean of items with that sd over root 2.
         yield row._replace(n=count, sd=None if row.value is None else row.value / np.sqrt(2))
 
 

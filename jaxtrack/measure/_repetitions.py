@@ -39,7 +39,7 @@ _BENDS = {
 
 
 class _Part(NamedTuple):
-    """The middle of two joints, followed upwards; or one side's joint, from its `base` along its main line."""
+    """The middle of two joints, followed upwards; or one joint, from its `base` along its main line."""
 
     joint: str
     base: str | None = None
@@ -130,7 +130,7 @@ def _sets(whole: Stretch, free: np.ndarray, part: _Part, least: float) -> Iterat
             continue
         rises = part.joint == "hip" and signal[points[1]] > signal[points[0]]
         seated = bool(rises and _is_seated(stretch, signal, *points[:2]))
-        # The rest is at the end from which more repetitions are whole, or else at which the part stays longer.
+        # The rest is the end from which more repetitions are whole, or else where the part stays longer.
         signs = (1,) if seated else (1, -1) if np.median(signal) < signal[points].mean() else (-1, 1)
         sets = [
             _Set(stretch, part, s * line, _cycles(stretch, s * signal, points, seated), seated) for s in signs
@@ -171,7 +171,7 @@ def _bend(stretch: Stretch, joints: tuple[str, str, str], path: int, frames: np.
 
 
 def _read(own: _Set, path: int, estimate: np.ndarray) -> dict[str, np.ndarray]:
-    """Extremes are read where the `estimate` of the signal has them, since noise would add to a draw's own."""
+    """Extremes are read where the signal's `estimate` has them, since noise would add to a draw's own."""
     stretch, signal, rows = own.stretch, own.signal(path), []
     speed, usual, upwards = np.gradient(signal), np.gradient(estimate), own.outward[2] > 0
     for start, turn, end in own.frames:

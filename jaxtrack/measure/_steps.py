@@ -13,16 +13,16 @@ from jaxtrack.measure._swings import Swings
 PERCENTS = np.arange(0, 101, 2.0)
 ANGLES = ("hip_flexion", "knee_flexion", "ankle_dorsiflexion")
 
-# A heel strikes as its speed forwards and down falls below a share of the swing's, and a toe leaves as its speed
-# forwards and up exceeds one (after Ghoussayni et al., 2004). The shares were set on four laboratory walks.
+# A heel strikes as its speed forwards and down falls below a share of the swing's, and a toe leaves as its
+# speed forwards and up exceeds one. The shares were set on four laboratory walks.
 _STRIKE_SHARE, _OFF_SHARE = 0.1, 0.41
 _SLOWEST_STRIKE = 0.13  # legs a second, at which a tracked foot may still creep
 _JUST_OFF = 2.0  # a toe under this many thresholds as the recording begins left at most 40 ms before
-# Both events fall within this share of a step of the foot's furthest reach from the hips (the events of Zeni et
-# al., 2008). That bounds the harm of a tracked foot that slides in its stance.
+# Both events fall within this share of a step of the foot's furthest reach from the hips, which Zeni et al.
+# (2008) take for the event. That bounds the harm of a tracked foot that slides in its stance; a judgement.
 _NEAR_REACH = 0.16
-# In mid-stance a walker's hips are higher than between steps, and a runner's lower. The line between the two, in
-# legs, rises with the swing's speed in legs a second; it was drawn between 166 of the CMU's walks and runs.
+# In mid-stance a walker's hips are higher than between steps, and a runner's lower. The line between them,
+# in legs, rises with the swing's speed in legs a second; it was drawn by eye among 166 CMU walks and runs.
 _VAULT_LINE = (3.0, 9.0), (-0.015, 0.038)
 _GAIT_STEPS = 5  # over which that is judged
 _FOOT_TIME = 0.012  # seconds over which a foot's path is smoothed
@@ -183,4 +183,7 @@ def _is_running(swings: Swings) -> np.ndarray:
     margins = (vaults - np.interp(speeds, *_VAULT_LINE))[used]
     if len(margins) < 2 * _GAIT_STEPS:
         return np.full(len(swings), np.median(margins) < 0)
-    return np.interp(middles, between[used], scipy.ndimage.median_filter(margins, _GAIT_STEPS, mode="mirror")) < 0
+    return (
+        np.interp(middles, between[used], scipy.ndimage.median_filter(margins, _GAIT_STEPS, mode="mirror"))
+        < 0
+    )

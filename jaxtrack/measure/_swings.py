@@ -106,7 +106,7 @@ def _swings(stretch: Stretch, lead: np.ndarray, forward: np.ndarray) -> tuple[Sw
 
 
 def _unbroken(swings: Swings, facing: np.ndarray, toe: str) -> Iterator[slice]:
-    """The runs of swings that go forwards over ground whose speed is steady, as a lunge's or a kick's is not."""
+    """The runs of swings that go forwards over steady ground. A lunge or a kick seems to jolt it."""
     middles = swings.passing[:, 1]
     forward = at(swings.forward, middles)
     ahead = (forward * at(facing, middles)).sum(1) > _FORWARDS

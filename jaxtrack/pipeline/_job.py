@@ -20,6 +20,7 @@ from jaxtrack.pipeline._footage import with_absences, with_camera_motion
 from jaxtrack.pipeline._gather import gather
 from jaxtrack.pipeline._inputs import Inputs, checksum
 from jaxtrack.pipeline._kept_fit import discard_fit
+from jaxtrack.pipeline._measure import measure_new_run
 from jaxtrack.pipeline._output import Output
 from jaxtrack.pipeline._stream import stream
 from jaxtrack.vision import Camera
@@ -173,6 +174,7 @@ class Job:
             _run(tracker, inputs, output, earlier, self.overlay, self.quiet)
         discard_fit(folder)
         run = load(folder)
+        measure_new_run(run)
         if self.report and not (folder / REPORT).exists():
             write_report(run)
         return run

@@ -20,6 +20,7 @@ from jaxtrack.io.runs import (
     DETAILS,
     ESTIMATES,
     EXPORTED_FILES,
+    MEASURE_FILES,
     OVERLAY,
     TABLES,
     Checkpoint,
@@ -34,11 +35,11 @@ from jaxtrack.io.runs import (
 )
 from jaxtrack.tracker import Estimate
 from jaxtrack.vision import Camera
-from jaxtrack.viz.report import REPORT
+from jaxtrack.viz.report import REPORTS
 
 _LOCK = ".jaxtrack.lock"
 _GROWING = (*TABLES, DETAILS, ESTIMATES)
-_OWN = (DESCRIPTION, CHECKPOINT, *_GROWING, OVERLAY, REPORT, *EXPORTED_FILES)
+_OWN = (DESCRIPTION, CHECKPOINT, *_GROWING, OVERLAY, *MEASURE_FILES, *REPORTS, *EXPORTED_FILES)
 
 
 def own_files(folder: Path) -> list[Path]:
@@ -122,7 +123,7 @@ class Output:
                 raise InputError(f"{path}: has changed since the run stopped; start again with --overwrite")
         self.describe(status="running", samples=earlier["samples"], diagnostics=earlier["diagnostics"])
         self._truncate(checkpoint.sizes)
-        for name in (OVERLAY, REPORT):
+        for name in (OVERLAY, *MEASURE_FILES, *REPORTS):
             (self.folder / name).unlink(missing_ok=True)
         return checkpoint
 

@@ -9,16 +9,17 @@ from typing import Any
 
 from jaxtrack._errors import InputError
 from jaxtrack.io.keypoints import is_keypoint_source
-from jaxtrack.io.runs import Run
+from jaxtrack.io.runs import MEASURES, Run, read_results
 from jaxtrack.io.video import natural_order
 from jaxtrack.pipeline._arguments import is_path, listed
+from jaxtrack.pipeline._measure import STUDY, write_study
 from jaxtrack.pipeline._track import track
 
 _SOURCES = ("videos", "keypoints", "cameras", "start")
 _MARKS = ("{trial}", "{stem}", "{name}")
 
 
-def _names(trials: list[Path]) -> list[str]:
+def trial_names(trials: list[Path]) -> list[str]:
     """A folder name for each trial: its own, with as many of its parents' as tell them all apart."""
     paths = [Path(os.path.abspath(trial)) for trial in trials]
     if twice := [path for path, count in Counter(paths).items() if count > 1]:
@@ -84,13 +85,26 @@ def each_trial(
                 f"with --trials, the {name} must be named after each trial, such as '{{trial}}/*.mp4' or "
                 "'{stem}.csv'"
             )
-    for trial, name in zip(paths, _names(paths), strict=True):
+    for trial, name in zip(paths, trial_names(paths), strict=True):
         if not options.get("quiet"):
             print(f"Trial {name}", flush=True)
         try:
             yield name, track(**options | _sources(trial, options), out=Path(out) / name)
         except InputError as error:
             yield name, error
+    _tabulate(Path(out), options)
+
+
+def _tabulate(folder: Path, options: dict[str, Any]) -> None:
+    """One table of every measured trial in the folder, those of earlier calls too."""
+    measured = [
+        path.parent for pattern in ("*", "*/person_*") for path in folder.glob(f"{pattern}/{MEASURES}")
+    ]
+    if measured or (folder / STUDY).exists():
+        trials = {p.relative_to(folder).as_posix(): read_results(p).measures for p in natural_order(measured)}
+        path = write_study(folder, trials, bool(options.get("overwrite")))
+        if not options.get("quiet"):
+            print(f"Wrote {path}", flush=True)
 
 
 def track_trials(
@@ -98,7 +112,8 @@ def track_trials(
 ) -> dict[str, Run | InputError]:
     """Track each trial into a subfolder of `out`. This is `jaxtrack track --trials`.
 
-    Returns each subfolder's name with its run, or with the error that stopped that trial alone.
+    Returns each subfolder's name with its run, or with the error that stopped that trial alone. The trials'
+    measures are gathered in `study.csv`.
 
     Args:
         trials: a video, a keypoint file or a folder for each.

@@ -2,6 +2,8 @@
 
 from jaxtrack.io.runs._checkpoint import Checkpoint, plain_leaves, read_checkpoint, write_checkpoint
 from jaxtrack.io.runs._export import EXPORTED_FILES, EXPORTS
+from jaxtrack.io.runs._measures import MEASURE_FILES, MEASURES, csv_text, read_results, write_results
+from jaxtrack.io.runs._movement import FEWEST_DRAWS, movement
 from jaxtrack.io.runs._record import (
     CHECKPOINT,
     DESCRIPTION,
@@ -28,24 +30,31 @@ __all__ = [
     "ESTIMATES",
     "EXPORTED_FILES",
     "EXPORTS",
+    "FEWEST_DRAWS",
+    "MEASURES",
+    "MEASURE_FILES",
     "OVERLAY",
     "TABLES",
     "Checkpoint",
     "Run",
+    "csv_text",
     "describe_body",
     "describe_camera",
     "describe_pairing",
     "details_type",
     "headers",
     "load",
+    "movement",
     "plain_details",
     "plain_leaves",
     "project",
     "read_checkpoint",
     "read_description",
+    "read_results",
     "record_type",
     "rows",
     "to_records",
     "write_checkpoint",
     "write_description",
+    "write_results",
 ]

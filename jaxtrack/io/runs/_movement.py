@@ -28,7 +28,7 @@ def _path(skeleton: Skeleton, dimensions: np.ndarray, poses: np.ndarray) -> np.n
 
 
 def movement(run: "Run", draws: bool = True) -> Movement:
-    """See `Run.movement`. Without `draws` it costs nothing, and serves to tell whether there is an activity."""
+    """See `Run.movement`. Without `draws` it costs nothing, and tells whether there is an activity."""
     unknown = run.lost[:, None] | run.lost_joints | run.unseen
     paths = None
     if draws and len(run) and run.samples.shape[1] >= FEWEST_DRAWS:

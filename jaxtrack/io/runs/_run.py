@@ -26,7 +26,7 @@ from jaxtrack.io.runs._record import (
     restore_pairing,
 )
 from jaxtrack.io.runs._tables import project
-from jaxtrack.measure import CyclePoint, Event, Measure, Movement
+from jaxtrack.measure import CyclePoint, Event, Measure, Movement, main_figures
 from jaxtrack.vision import Camera, moved_camera
 
 _LARGEST_INLINE_VIDEO = 32 * 2**20  # bytes
@@ -193,9 +193,9 @@ class Run:
         return f"{len(self)} frames" + (f" ({self.frames[0]}:{self.frames[-1] + 1})" if len(self) else "")
 
     def summary(self) -> str:
-        """A few lines on what was tracked, how well, and whether to trust it."""
+        """A few lines on what was tracked and measured, how well, and whether to trust it."""
         lead = f"Tracked {self._span()}" + ("." if self.complete else " so far; the run is unfinished.")
-        return "\n".join([lead, *findings(self)])
+        return "\n".join([lead, *main_figures(self.measures), *findings(self)])
 
     def __repr__(self) -> str:
         state = "" if self.complete else ", unfinished"
