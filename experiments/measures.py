@@ -26,7 +26,7 @@ _NEAR = 0.2  # seconds within which an event is the labelled one
 _PICTURED = ("outdoor", "circle", "treadmill_walk", "pan_run")
 _STEPLESS = ("pushup", "upper_sign", "squat", "jump cam01")
 _MAIN = ("cadence", "step_length", "speed")
-_COVERED = (*_MAIN, "step_width", "stance", "double_support", "knee_range")
+_COVERED = (*_MAIN, "step_width", "stance", "double_support", "step_length_asymmetry", "knee_range")
 _Labels = list[tuple[float, str, str]]
 _Scores = dict[str, Any]
 
@@ -110,45 +110,31 @@ def jump_and_squat_scores(data: Path, cache: Path) -> dict[str, _Scores]:
 
 
 def coverage(data: Path, count: int, cache: Path) -> tuple[dict[str, _Scores], str]:
-    """The truth is the same measure of the true joints, where both count the same number of steps."""
-    held: dict[str, list[tuple[str, bool, float]]] = defaultdict(list)
-    alike = tracked = 0
+    """The truth is the same measure of the true joints, which may count a step more or less at either end."""
+    held: list[tuple[str, str, bool, float]] = []
+    walks = 0
     for setup, truth, run in tracked_walks(data, count, cache):
         true, own = analyse(truth), analyse(run.movement())
-        tracked += 1
-        if true.get("steps") != own.get("steps"):
-            continue
-        alike += 1
+        walks += own.get("steps", activity="walk") is not None
         for row in own.measures:
-            reference = true.get(row.measure, row.side)
-            if (
-                row.unit
-                and row.low is not None
-                and row.high is not None
-                and reference
-                and reference.value is not None
-            ):
-                for name in {
-                    "every measure",
-                    row.measure if row.side == "both" or "range" in row.measure else "",
-                }:
-                    error = abs((row.value or 0) - reference.value)
-                    held[name].append((setup, row.low <= reference.value <= row.high, error))
-    found = {}
-    for name in (name for name in (*_COVERED, "every measure") if held[name]):
-        setups, covered, errors = map(np.array, zip(*held[name], strict=True))
-        each = {s: 100 * covered[setups == s].mean() if s in setups else "" for s in SETUPS}
-        error = np.median(errors) if name in _COVERED else ""
-        found[name] = {
-            "given": len(covered),
-            "covered_pct": 100 * covered.mean(),
-            **each,
-            "median_error": error,
-        }
-    return (
-        found,
-        f"Of {tracked} simulated walks, {alike} gave as many steps as their true joints, and are scored.",
-    )
+            reference = true.get(row.measure, row.side, row.activity)
+            if row.unit and row.value is not None and reference and reference.value is not None:
+                error = abs(row.value - reference.value)
+                name = row.measure if row.side == "both" or "range" in row.measure else "one side's"
+                held.append((name, setup, (row.low or 0) <= reference.value <= (row.high or 0), error))
+    names, setups, covered, errors = map(np.array, zip(*held, strict=True))
+
+    def scores(rows: np.ndarray) -> _Scores:
+        each = {s: 100 * covered[own].mean() if (own := rows & (setups == s)).any() else "" for s in SETUPS}
+        return {"given": int(rows.sum()), "covered_pct": 100 * covered[rows].mean(), **each}
+
+    found = {
+        n: scores(names == n) | {"median_error": np.median(errors[names == n])}
+        for n in _COVERED
+        if n in names
+    }
+    found["every measure"] = scores(np.ones(len(held), bool)) | {"median_error": ""}
+    return found, f"A walk was found in {walks} of the {count} that were simulated; some hide the legs."
 
 
 def _pictures(runs: dict[str, jaxtrack.Run]) -> Figure:

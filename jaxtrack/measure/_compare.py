@@ -37,7 +37,7 @@ def compare(before: Sequence[Measure], after: Sequence[Measure]) -> list[Differe
             continue
         change, reaches = second.value - first.value, [_reaches(first), _reaches(second)]
         half = float(np.linalg.norm(np.concatenate(reaches)))
-        ends = (change - half, change + half) if all(reaches) else (None, None)
-        values = first.value, second.value, change
-        differences.append(Difference(first.measure, first.side, *values, *ends, first.unit, first.activity))
+        low, high = (change - half, change + half) if all(reaches) else (None, None)
+        values = first.value, second.value, change, low, high
+        differences.append(Difference(first.measure, first.side, *values, first.unit, first.activity))
     return differences

@@ -127,8 +127,8 @@ def _angles(table: _Table, activity: str) -> tuple[list[Measure], list[CyclePoin
             rows += figures.mean(name, side, activity, values)
         half = half_width(mean).tolist() if len(mean) > 1 else [None] * len(PERCENTS)
         for percent, value, reach in zip(PERCENTS.tolist(), mean[0].tolist(), half, strict=True):
-            ends = (None, None) if reach is None else (value - reach, value + reach)
-            points.append(CyclePoint(angle, side, percent, value, *ends, activity))
+            low, high = (None, None) if reach is None else (value - reach, value + reach)
+            points.append(CyclePoint(angle, side, percent, value, low, high, activity))
     return rows, points
 
 

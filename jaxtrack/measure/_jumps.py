@@ -40,28 +40,30 @@ class _Edge(NamedTuple):
     rising: bool
     frames: np.ndarray
     rest: np.ndarray
+    toe: str
     frame: float
 
 
 def _edge_frame(stretch: Stretch, edge: _Edge, path: int, sides: np.ndarray) -> tuple[float, float]:
     """When the last of these feet leaves, or the first lands, and the ankles' height at rest."""
-    toe = stretch.feet()[1]
-    ankles, toes = (stretch.pair(joint, path)[:, sides, 2].min(1) for joint in ("ankle", toe))
-    level = float(np.fmin(ankles[edge.rest].mean(), toes[edge.rest].mean() + _FLAT_ANKLE * stretch.leg))
+    first, toe = edge.frames.min(), edge.toe
+    own, rest = stretch[first : edge.frames.max() + 1], edge.rest - first
+    ankles, toes = (own.pair(joint, path)[:, sides, 2].min(1) for joint in ("ankle", toe))
+    level = float(np.fmin(ankles[rest].mean(), toes[rest].mean() + _FLAT_ANKLE * stretch.leg))
     which = 0 if edge.rising else 1
     if stretch.movement.markers and toe != "ankle":
-        heights, reach = toes - toes[edge.rest].mean(), _TOE_REACH[which]
+        heights, reach = toes - toes[rest].mean(), _TOE_REACH[which]
     else:
         heights, reach = (
             ankles - level,
             _ANKLE_REACH[which] + _REACH_SD * figures.method_errors(path, 2)[which],
         )
-    heights = smoothed(heights, _FOOT_TIME * stretch.rate)[edge.frames]
+    heights = smoothed(heights, _FOOT_TIME * stretch.rate)[edge.frames - first]
     return float(at(edge.frames.astype(float), crossing(heights, reach * stretch.leg))), level
 
 
 def _edges(stretch: Stretch, speed: np.ndarray) -> Iterator[_Edge]:
-    sides = stretch.has("ankle")
+    sides, toe = stretch.has("ankle"), stretch.feet()[1]
     lower = stretch.pair("ankle")[:, sides, 2].min(1)
     for a, b in itertools.pairwise(turning_points(lower, TIPTOE * stretch.leg)):
         rising = bool(lower[b] > lower[a])
@@ -71,15 +73,16 @@ def _edges(stretch: Stretch, speed: np.ndarray) -> Iterator[_Edge]:
         rest = frames[lower[frames] < lower[frames].min() + _RESTING * stretch.leg]
         if min(rest.max(), len(stretch) - 1 - rest.min()) < _SHORTEST_REST * stretch.rate:
             continue  # the recording begins or ends in the air
-        frame = _edge_frame(stretch, _Edge(rising, frames, rest, np.nan), 0, sides)[0]
+        frame = _edge_frame(stretch, _Edge(rising, frames, rest, toe, np.nan), 0, sides)[0]
         if at(speed, frame) * (1 if rising else -1) > _SLOWEST:
-            yield _Edge(rising, frames, rest, frame)
+            yield _Edge(rising, frames, rest, toe, frame)
 
 
 def _is_stride(stretch: Stretch, edges: Sequence[_Edge]) -> bool:
     """Whether one foot is well ahead, and it is no hop on the other."""
     frames = np.array([edge.frame for edge in edges])
-    ankles, hips = at(stretch.pair("ankle"), frames), at(stretch.pair("hip"), frames)
+    own = stretch[(first := max(int(frames.min()) - 1, 0)) : int(frames.max()) + 2]
+    ankles, hips = (at(own.pair(joint), frames - first) for joint in ("ankle", "hip"))
     forward = unit(leftward((hips[:, 1] - hips[:, 0])[:, :2]))
     lead = np.abs(((ankles[:, 0] - ankles[:, 1])[:, :2] * forward).sum(1))
     hop = len(edges) == 2 and len(set(ankles[..., 2].argmin(1))) == 1
@@ -150,7 +153,9 @@ def _nearby(flight: Flight) -> Flight:
     edges, reach = (flight.off, flight.landing, flight.earlier), _STAND_TIME * flight.stretch.rate
     frames = [edge.frames for edge in edges if edge]
     start, stop = max(int(min(map(min, frames)) - reach), 0), int(max(map(max, frames)) + reach)
-    moved = (e and _Edge(e.rising, e.frames - start, e.rest - start, e.frame - start) for e in edges)
+    moved = (
+        e and e._replace(frames=e.frames - start, rest=e.rest - start, frame=e.frame - start) for e in edges
+    )
     return Flight(flight.stretch[start:stop], *moved)
 
 

@@ -112,6 +112,13 @@ def test_a_run_of_an_earlier_release_has_values_and_no_intervals(squats, monkeyp
     assert main(["measure", str(old), "--quiet"]) == 0 and rows(old / "measures.csv") == []
 
 
+def test_a_joint_that_the_other_hides_for_a_moment_is_still_measured(squats):
+    run, (left, right) = squats.squat(report=False), (JOINTS.index(f"{s}_ankle") for s in ("left", "right"))
+    run.unseen[5:10, left] = run.unseen[20:40, left] = run.unseen[50:52, [left, right]] = run.lost[70] = True
+    unknown = np.isnan(run.movement().joints[:, left, 0])
+    assert np.flatnonzero(unknown).tolist() == [*range(20, 40), 50, 51, 70]
+
+
 def test_trials_are_gathered_in_one_table(squats, tmp_path):
     trials = [shutil.copy(squats.keypoints, tmp_path / f"{name}.csv") for name in ("day10", "day2")]
     options = {"frame_rate": 15, "cues": ["keypoints"], "cameras": squats.cameras, "start": squats.start}

@@ -136,7 +136,10 @@ class Run:
         return path if (path := self.folder / OVERLAY).is_file() else None
 
     def movement(self) -> Movement:
-        """The joints of the estimate and of every drawn path, for `jaxtrack.measure`."""
+        """The joints of the estimate and of every drawn path, for `jaxtrack.measure`.
+
+        Those that were lost or unseen are NaN, unless one side hid the other for no longer than a step.
+        """
         return movement(self)
 
     @property
