@@ -20,9 +20,10 @@ PHONE = {"viewport": {"width": 390, "height": 844}, "is_mobile": True, "has_touc
 KNEE = "[data-angle=knee_flexion]"
 MEASURED = {
     "measures.csv": """measure,side,value,low,high,unit,activity,note,number
+steps,both,7,7,7,,walk,,
 cadence,both,112.3,110.1,114.6,steps/min,walk,,
 step_length,left,0.713,0.68,0.75,m,walk,,
-step_width,both,,,,m,walk,"A side view hides it; film from the <i>front.",
+step_width,both,,,,m,walk,"Too uncertain (± 0.1 m); film from the <i>front.",
 step_length,right,0.651,0.62,0.69,m,walk,,
 flight_time,both,0.501,0.499,0.503,s,jump,,1
 flight_time,both,0.47,,,s,jump,,2
@@ -144,10 +145,11 @@ def test_users_text_stays_text_and_odd_runs_draw(scene, visit, tmp_path):
 def test_it_leads_with_the_measures_and_marks_the_events(measured, visit):
     page = visit(measured)
     assert page.locator("h2").all_inner_texts()[:3] == ["Walking", "Jumps", "Moment by moment"]
+    assert cells(page, "#measures", "Steps") == ["7", "", ""]
     assert cells(page, "#measures", "Cadence") == ["112 (110 to 115)", "", ""]
     assert cells(page, "#measures", "Step length") == ["", "0.71 (0.68 to 0.75)", "0.65 (0.62 to 0.69)"]
     assert cells(page, "#measures", "Step width")[0] == "withheld note 1"
-    assert page.inner_text("#measures ol") == "A side view hides it; film from the <i>front."
+    assert page.inner_text("#measures ol") == "Too uncertain; film from the <i>front."
     assert cells(page, ".each", "1") + cells(page, ".each", "2") == ["0.501 (0.499 to 0.503)", "0.470"]
     assert page.locator(".cycles .curve").count() == 2
     marks = page.locator("#timeline .event").evaluate_all(

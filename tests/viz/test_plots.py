@@ -30,6 +30,15 @@ def test_the_painter_draws_on_the_body_and_shows_spread():
     assert painted(np.tile(POSE, (4, 1)), sd=0.1).sum() > 1.2 * sure.sum()
 
 
+def test_the_painter_draws_a_dozen_paths_however_many_there_are():
+    samples = POSE + np.random.default_rng(0).normal(0, 0.1, (64, len(POSE))).astype(np.float32)
+    fewer, dozen, every = (
+        Painter(BODY, CAMERA)(None, 0, POSE, samples[:count], np.zeros((len(JOINTS), 3)), False)
+        for count in (4, 12, 64)
+    )
+    assert (dozen == every).all() and (fewer != dozen).any()
+
+
 @pytest.mark.parametrize("view", [np.rot90, np.fliplr, lambda image: image[..., ::-1]])
 def test_the_painter_takes_any_view_of_an_image_and_leaves_it_alone(view):
     image = view(picture(0, (160, 160)))

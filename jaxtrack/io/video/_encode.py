@@ -26,7 +26,8 @@ def quick_bytes(seconds: float, frame_rate: float) -> float:
 
 def _quick_options(frame_rate: float) -> dict[str, str]:
     buffer = 8 * min(quick_bytes(0, frame_rate), 2**27)  # x264 counts bits in 32-bit integers
-    return {"maxrate": f"{buffer / _BUFFER:.0f}", "bufsize": f"{buffer:.0f}"}
+    # Without looking ahead, nothing is saved for a key frame, which then smears the picture.
+    return {"maxrate": f"{buffer / _BUFFER:.0f}", "bufsize": f"{buffer:.0f}", "rc-lookahead": "40"}
 
 
 def write_video(

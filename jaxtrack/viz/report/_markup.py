@@ -36,8 +36,8 @@ def number(value: float, decimals: int = 0) -> str:
 
 
 def figure(value: float, low: float | None, high: float | None, decimals: int = 0, unit: str = "") -> Markup:
-    """A value, and after it its interval."""
+    """A value, and after it its interval; a bare number that is exact, as a count is, has none."""
     shown = tag("b", number(value, decimals) + unit)
-    if low is None or high is None:
+    if low is None or high is None or (low == high and not unit):
         return shown
     return joined([shown, " ", tag("small", f"({number(low, decimals)} to {number(high, decimals)})")])

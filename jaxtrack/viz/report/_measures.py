@@ -1,6 +1,7 @@
 """The tables of measures, one part for each activity."""
 
 import math
+import re
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
@@ -11,7 +12,17 @@ _ACTIVITIES = {"walk": "Walking", "run": "Running", "jump": "Jumps", "repetition
 _EACH = {"jump": "Jump", "repetitions": "Repetition"}
 _SIDES = {"both": "Overall", "left": "Left", "right": "Right"}
 _DECIMALS = {"m": 2, "m/s": 2, "s": 2, "steps/min": 0, "%": 0, "deg": 0, "": 0}
-_UNITS = {"deg": "°"}
+_UNITS = {"deg": "degrees"}
+_MEANINGS = {  # by a name, or its last word; for those that are defined in more than one way
+    "steps": "whole ones, outside turns",
+    "asymmetry": "left less right, over their mean",
+    "variability": "standard deviation over mean",
+    "hip_rise": "above standing",
+    "flight_height": "from the time in the air",
+    "dip": "of the hips, before take-off",
+    "contact_time": "from landing to take-off",
+    "depth": "from rest to the turning point",
+}
 
 _Key = TypeVar("_Key")
 
@@ -40,6 +51,16 @@ def _label(row: Measure) -> Markup:
     return joined([row.measure.replace("_", " ").capitalize(), *unit])
 
 
+def _meaning(row: Measure) -> str:
+    meaning = _MEANINGS.get(row.measure) or _MEANINGS.get(row.measure.rpartition("_")[2])
+    return tag("small", meaning, kind="meaning") if meaning else ""
+
+
+def _sentence(note: str) -> str:
+    """Without the width of a withheld figure's interval, so that all with the same cause share one note."""
+    return re.sub(r" \(±[^)]*\)", "", note[:1].upper() + note[1:])
+
+
 def _cell(rows: list[Measure], decimals: int, notes: list[str]) -> Markup:
     """Of one row, or of none."""
     if not rows:
@@ -57,7 +78,7 @@ def _summary(rows: list[Measure], notes: list[str]) -> Markup:
     head = [tag("th", "Measure"), *(tag("th", _SIDES.get(side, side), kind=side) for side in sides)]
     body = [
         [
-            tag("th", _label(same[0]), scope="row"),
+            tag("th", _label(same[0]), _meaning(same[0]), scope="row"),
             *(_cell([row for row in same if row.side == side], _decimals(same), notes) for side in sides),
         ]
         for same in _grouped(rows, lambda row: (row.measure, row.unit)).values()
@@ -90,7 +111,7 @@ def _activity(name: str, rows: list[Measure], has_cycles: bool) -> Markup:
     tables = [
         _summary(overall, notes) if overall else "",
         _one_by_one(numbered, _EACH.get(name, "Number"), notes) if numbered else "",
-        tag("ol", *(tag("li", note[:1].upper() + note[1:]) for note in notes)) if notes else "",
+        tag("ol", *(tag("li", note) for note in notes)) if notes else "",
     ]
     cycles = tag("div", kind="cycles", **{"data-activity": name}) if has_cycles else ""
     title = tag("h2", _ACTIVITIES.get(name, name.capitalize() or "Measures"))
@@ -99,5 +120,7 @@ def _activity(name: str, rows: list[Measure], has_cycles: bool) -> Markup:
 
 def measure_tables(measures: list[Measure], with_cycles: set[str]) -> Markup:
     """Left and right side by side, and notes below. The script draws the cycles of the activities named."""
-    activities = _grouped(measures, lambda row: row.activity)
+    activities = _grouped(
+        (row._replace(note=_sentence(row.note)) for row in measures), lambda row: row.activity
+    )
     return joined(_activity(name, rows, name in with_cycles) for name, rows in activities.items())

@@ -20,8 +20,9 @@ function sideView(row) {
 function drawBones(svg, points, row) {
   const bones = run.chains.flatMap(([name, chain]) => chain.slice(1).map((joint, i) => [sideOf(name), chain[i], joint]));
   const depth = ([, from, to]) => (points[from][2] ?? 0) + (points[to][2] ?? 0);
-  const [[, shoulders], [, head]] = run.chains, between = (a, b) => points[a].map((value, axis) => (value + points[b][axis]) / 2);
-  const neck = [between(shoulders[0], shoulders[1]), between(head[0], head[2])];
+  const { trunk, head } = Object.fromEntries(run.chains);
+  const between = (a, b) => points[a].map((value, axis) => (value + points[b][axis]) / 2);
+  const neck = [between(trunk[0], trunk[1]), between(head[0], head[2])]; // from the shoulders to the ears
   shape(svg, "path", { d: pathThrough(neck), class: `bone thin ${STATES[states[row]]}` });
   for (const [side, ...ends] of bones.sort((a, b) => depth(b) - depth(a))) {
     const seen = ends.every((joint) => followed[row * jointCount + joint]);

@@ -13,7 +13,13 @@ for (const [kind, columns] of kinds) {
   if (!columns.some((column) => times.some((_, row) => Number.isFinite(angles(row, column))))) kinds.delete(kind);
 }
 
-const state = { row: run.firstShown, kinds: [...kinds.keys()].slice(0, 3), view: { ...FIRST_VIEW }, speed: 1, window: Infinity };
+const state = {
+  row: run.firstShown,
+  kinds: [...kinds.keys()].slice(0, 3),
+  view: { ...FIRST_VIEW },
+  speed: 1,
+  window: duration > 30 ? 20 : Infinity, // seconds in a plot; strides run together in more
+};
 let plots = [], plotted = [0, 0], playing = null, saving = null;
 
 // The browser's history keeps the state, so that Back returns to the same frame, plots and view.

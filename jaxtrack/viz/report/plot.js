@@ -58,7 +58,8 @@ function drawCycles(parent) {
     svg.ariaLabel = `${name} over the gait cycle`;
     drawCurves(svg, curves, 0, 100, "%");
   }
-  append(parent, "p", "The mean gait cycle, from a foot's strike (0%) to its next (100%).", "hint");
+  const hint = "The mean gait cycle, from a foot's strike (0%) to its next (100%).";
+  append(parent, "p", `${hint} Here the hip's flexion is the thigh's angle from the vertical.`, "hint");
 }
 
 const spans = [1, 2].flatMap((state) =>
