@@ -6,7 +6,6 @@ The picture shows the frames of the events that were found in four real videos, 
 """
 
 import csv
-from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -125,7 +124,7 @@ def coverage(data: Path, count: int, cache: Path) -> tuple[dict[str, _Scores], s
     names, setups, covered, errors = map(np.array, zip(*held, strict=True))
 
     def scores(rows: np.ndarray) -> _Scores:
-        each = {s: 100 * covered[own].mean() if (own := rows & (setups == s)).any() else "" for s in SETUPS}
+        each = {s: 100 * covered[its].mean() if (its := rows & (setups == s)).any() else "" for s in SETUPS}
         return {"given": int(rows.sum()), "covered_pct": 100 * covered[rows].mean(), **each}
 
     found = {

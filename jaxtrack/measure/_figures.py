@@ -12,7 +12,7 @@ _SIDE_ON = "Film from the side with a still camera, with the whole body large in
 _LENGTH = f"{_SIDE_ON}, and give the person's height."
 _TIME = f"{_SIDE_ON}, at 60 frames a second or more."
 _ANGLE = f"{_SIDE_ON}."
-_WIDTH = "Film from in front or behind, or add a second camera."
+_WIDTH = "Film many steps from in front or behind, or add a second camera."
 _EVEN = "Film more steps, walking both ways past the camera, or add a second camera."
 _STEADY = "It needs markers, or two cameras at 60 frames a second or more."
 

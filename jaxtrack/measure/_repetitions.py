@@ -218,7 +218,7 @@ def measure_repetitions(sets: Sequence[_Set]) -> Results:
     results.bouts.extend(Bout(activity, *span[:, 0].tolist()) for span in spans)
     table = figures.joined(tables)
     count = table["start"].shape[1]
-    for name in ("start", "turn", "end"):
+    for name in ("end", "turn", "start"):  # an end precedes a start at the same time
         results.events.extend(figures.events(name, ["both"] * count, activity, table.pop(name)))
     table = {n: v for n, v in table.items() if not n.endswith("range") or known_mean(v[0]) > _LEAST_RANGE}
     for name, values in table.items():

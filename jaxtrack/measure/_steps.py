@@ -109,9 +109,9 @@ class Steps:
             frames[:, index] = start + off, middle + strike
         hidden = np.stack([frames[0] <= 0, frames[1] >= last])
         hidden[0, 0] &= not just_off
-        if self.running[0]:  # the first rise counts only if it began from the floor
-            ankle = points[2, :, swings.sides[0], 2]
-            hidden[0, 0] |= ankle[: edges[1] + 1].min() > ankle[: edges[3] + 1].min() + TIPTOE * leg / 3
+        for index in np.flatnonzero(self.running[:2]).tolist():  # a first rise counts only from the floor
+            ankle = points[2, : edges[: index + 4][-1] + 1, swings.sides[index], 2]
+            hidden[0, index] |= ankle[: edges[index + 1] + 1].min() > ankle.min() + TIPTOE * leg / 3
         return frames, hidden
 
     def _angles(self, path: int) -> np.ndarray:

@@ -58,9 +58,10 @@ def analysed(source: Run | Path, activity: str | None, reading: Mapping[str, Any
 
 def _store(run: Run, results: Results) -> None:
     write_results(run.folder, results)
-    for name, options in zip(REPORTS, ({}, {"blur_face": True}, {"video": False}), strict=True):
+    _, blurred, without_video = REPORTS
+    for name in REPORTS:
         if len(run) and (run.folder / name).exists():
-            write_report(run, overwrite=True, **options)
+            write_report(run, overwrite=True, video=name != without_video, blur_face=name == blurred)
 
 
 def measure_new_run(run: Run) -> None:

@@ -104,6 +104,15 @@ def test_measure_writes_a_runs_tables_and_its_report_again(squats, capsys):
     assert {name: (squats.out / name).read_bytes() for name in before} == before
 
 
+def test_a_report_without_video_stays_so(squats):
+    run = squats.squat(report=False)
+    page = jt.viz.write_report(run, video=False)
+    before = page.read_bytes()
+    page.write_text("old")
+    jt.pipeline.measure_recording(run)
+    assert page.read_bytes() == before and "report.html" not in names(squats.out)
+
+
 def test_a_run_of_an_earlier_release_has_values_and_no_intervals(squats, monkeypatch, tmp_path):
     monkeypatch.setattr(Squatter, "DRAWS", 8)
     depth = [row for row in squats.squat(report=False).measures if row.measure == "depth"][-1]

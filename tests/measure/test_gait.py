@@ -70,6 +70,13 @@ def test_a_run_has_a_flight_and_slow_motion_is_remarked():
     assert "slow motion" in analyse(Movement(4 * times, joints)).get("cadence", activity="run").note
 
 
+def test_a_run_that_is_joined_in_flight_has_no_toe_off_for_it():
+    times, joints = paths.walk((1.1, 1.1), step=0.35, swing=0.5, lift=0.35, bounce=-0.04, rate=120)
+    for start in (0.27, 0.29, 0.31):  # the left foot left at 0.2 s, and the right lands at 0.35 s
+        events = analyse(Movement(times[times > start], joints[times > start])).events
+        assert next(event.side for event in events if event.event == "off") == "right"
+
+
 def test_a_limp_has_its_side():
     results = analyse(Movement(*paths.walk((0.66, 0.44))))
     assert [results.get("step_length", side).value for side in ("left", "right")] == pytest.approx(

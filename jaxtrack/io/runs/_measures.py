@@ -63,7 +63,7 @@ def read_results(folder: Path) -> Results:
 
 def write_results(folder: Path, results: Results) -> None:
     """Replace `MEASURE_FILES`. None takes its name until all are written, and measures.csv does so last."""
-    tables = (
+    tables: tuple = (
         (Measure._fields, results.measures),
         (Event._fields, results.events),
         (CyclePoint._fields, results.cycles),
