@@ -11,6 +11,8 @@ import numpy as np
 from jaxtrack._errors import InputError
 from jaxtrack.body import Body
 from jaxtrack.io.runs._findings import findings
+from jaxtrack.io.runs._measures import CYCLES, EVENTS, MEASURES, read_rows
+from jaxtrack.io.runs._movement import movement
 from jaxtrack.io.runs._record import (
     DESCRIPTION,
     DETAILS,
@@ -24,6 +26,7 @@ from jaxtrack.io.runs._record import (
     restore_pairing,
 )
 from jaxtrack.io.runs._tables import project
+from jaxtrack.measure import CyclePoint, Event, Measure, Movement, main_figures
 from jaxtrack.vision import Camera, moved_camera
 
 _LARGEST_INLINE_VIDEO = 32 * 2**20  # bytes
@@ -132,6 +135,28 @@ class Run:
         """The video with the body drawn on it, if there is one."""
         return path if (path := self.folder / OVERLAY).is_file() else None
 
+    def movement(self) -> Movement:
+        """The joints of the estimate and of every drawn path, for `jaxtrack.measure`.
+
+        Those that were lost or unseen are NaN, unless one side hid the other for no longer than a step.
+        """
+        return movement(self)
+
+    @property
+    def measures(self) -> list[Measure]:
+        """The rows of measures.csv; none if the run was not measured."""
+        return read_rows(self.folder / MEASURES, Measure)
+
+    @property
+    def events(self) -> list[Event]:
+        """The rows of events.csv, in order of time."""
+        return read_rows(self.folder / EVENTS, Event)
+
+    @property
+    def cycles(self) -> list[CyclePoint]:
+        """The rows of cycles.csv: the legs' mean angles over the gait cycle."""
+        return read_rows(self.folder / CYCLES, CyclePoint)
+
     def __len__(self) -> int:
         return len(self.frames)
 
@@ -171,9 +196,9 @@ class Run:
         return f"{len(self)} frames" + (f" ({self.frames[0]}:{self.frames[-1] + 1})" if len(self) else "")
 
     def summary(self) -> str:
-        """A few lines on what was tracked, how well, and whether to trust it."""
+        """A few lines on what was tracked and measured, how well, and whether to trust it."""
         lead = f"Tracked {self._span()}" + ("." if self.complete else " so far; the run is unfinished.")
-        return "\n".join([lead, *findings(self)])
+        return "\n".join([lead, *main_figures(self.measures), *findings(self)])
 
     def __repr__(self) -> str:
         state = "" if self.complete else ", unfinished"
