@@ -38,9 +38,7 @@ _CONTEST = 1.0  # seconds that hypotheses have to prove themselves: after a star
 _HOPELESS = 300.0
 _BEHIND = 40.0  # likewise later on, where there are keypoints
 _EVIDENCE_NOISE = 15.0  # by which the log evidences of two hypotheses differ by chance, over some seconds
-_QUICK = (
-    1.5  # statures a second across the image; a walker's foot is a little quicker
-)
+_QUICK = 1.5  # statures a second across the image; a walker's foot is a little quicker
 _RETRY = (0.25, 2.0)  # the first and the longest wait, in seconds, between attempts to recover a lost track
 _MENDABLE = 1.0  # torsos from the keypoints within which a track is mended in place, and not begun anew
 # The lasting error in a single camera's distance to the person, as a share of it, by what gave the scale.
