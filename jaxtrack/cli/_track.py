@@ -99,6 +99,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="SECONDS",
         help="how long after the first each view began recording, or 'auto'",
     )
+    add("--camera-travels", action=BooleanOptionalAction, help="the camera is carried, and not on a tripod")
 
     add = parser.add_argument_group("tracker", "An unknown NAME is answered with the choices.").add_argument
     add(

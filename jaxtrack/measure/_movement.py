@@ -31,14 +31,15 @@ class Movement:
         times: increasing, in seconds.
         joints: the estimate of `body.JOINTS`, in metres with z up; NaN where a joint was lost or not seen.
         draws: whole paths drawn from the posterior, each with its own body. Without them, no intervals.
-        camera: where the camera stood, if there was only one. It sees one leg worse than the other.
+        camera: where the camera stood, or where it was in each frame, if there was only one. It sees one leg
+            worse than the other.
         markers: whether the joints come from a laboratory's markers, whose toes tell when a jump begins.
     """
 
     times: Float[np.ndarray, "frames"]
     joints: Float[np.ndarray, "frames joints 3"]
     draws: Float[np.ndarray, "draws frames joints 3"] | None = None
-    camera: Float[np.ndarray, "3"] | None = None
+    camera: Float[np.ndarray, "*frames 3"] | None = None
     markers: bool = False
 
     def __post_init__(self) -> None:
@@ -52,8 +53,10 @@ class Movement:
             raise InputError(f"`joints` must have the shape {shape}, not {self.joints.shape}")
         if self.draws is not None and (self.draws.shape[1:] != shape or len(self.draws) < 2):
             raise InputError(f"`draws` must be two or more paths of shape {shape}, not {self.draws.shape}")
-        if self.camera is not None and self.camera.shape != (3,):
-            raise InputError(f"`camera` must be a place (x, y, z), not of shape {self.camera.shape}")
+        if self.camera is not None and self.camera.shape not in ((3,), (len(self.times), 3)):
+            raise InputError(
+                f"`camera` must be a place (x, y, z), or one for each frame, not of shape {self.camera.shape}"
+            )
 
     @classmethod
     def from_markers(

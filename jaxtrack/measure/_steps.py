@@ -68,7 +68,13 @@ class Steps:
         moving = np.abs(drift) > _STILL_GROUND * np.median(swings.speeds)
         farness = np.zeros(len(swings))
         if stretch.movement.camera is not None:
-            to_camera = unit((stretch.movement.camera - at(stretch.middle("hip"), middles))[:, :2])
+            places = np.broadcast_to(stretch.movement.camera, (len(stretch.movement.times), 3))
+            to_camera = unit(
+                (
+                    at(places[np.searchsorted(stretch.movement.times[:-1], stretch.times)], middles)
+                    - at(stretch.middle("hip"), middles)
+                )[:, :2]
+            )
             farness = (to_camera * leftward(forward)).sum(1) * (2 * swings.sides - 1)
         running = np.full(len(swings), named == "run") if named else _is_running(swings)
         return cls(swings, heel, toe, running, moving, farness)

@@ -39,7 +39,8 @@ def _pictures(runs: dict[int, Run], video: Video | None) -> Iterator[tuple[float
 
 
 def _distance(run: Run, frame: int) -> float:
-    return float(np.linalg.norm(run.poses[run.row(frame), :3] - np.asarray(run.cameras[0].position)))
+    place = run.poses[run.row(frame), :3] - run.camera_travel[run.row(frame)]
+    return float(np.linalg.norm(place - np.asarray(run.cameras[0].position)))
 
 
 def track_everyone(job: Job, folder: Path) -> list[Run]:

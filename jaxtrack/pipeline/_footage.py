@@ -24,7 +24,7 @@ from jaxtrack.vision import Camera, CameraMotion, CameraMotionEstimator, camera_
 _MOTION = "camera motion"  # the kind of its archive
 _ABSENT = 0.4  # seconds without a detection from which the person is taken to be gone, and not just missed
 _BOX_MARGIN = 0.15  # of a person's size, round their keypoints
-_TRAVELLING = 0.1  # the share of the frames with parallax from which the user is told
+_UNKNOWN = 0.1  # the share of the frames without a background from which the user is told
 
 
 def _boxes(people: Sequence[Keypoints], frame: int) -> np.ndarray:
@@ -89,9 +89,9 @@ def _measured(
     return CameraMotion(*(np.array(column)[rows] for column in columns.values()))
 
 
-def _notes(name: str, motion: CameraMotion, first: int) -> list[str]:
+def _notes(name: str, motion: CameraMotion, first: int, carried: bool) -> list[str]:
     notes = []
-    if not motion.still:
+    if not (motion.still or carried):
         turn = np.degrees(
             np.arccos(np.clip((np.trace(motion.rotation, axis1=1, axis2=2).min() - 1) / 2, -1, 1))
         )
@@ -99,17 +99,18 @@ def _notes(name: str, motion: CameraMotion, first: int) -> list[str]:
             f"The camera of {name} turns by up to {turn:.1f}° and zooms by {motion.zoom.min():.2f} to "
             f"{motion.zoom.max():.2f} times. That is taken out of the person's motion."
         )
-    if motion.travels.mean() > _TRAVELLING:
-        notes.append(
-            f"The camera of {name} also travels, which is not measured. The pose holds, but the person's "
-            "path and heading do not."
-        )
-    if not motion.still and motion.known.mean() < 1 - _TRAVELLING:
+    if not motion.still and motion.known.mean() < 1 - _UNKNOWN:
         notes.append(f"In {(~motion.known).sum()} frames of {name} the background did not show how it moved.")
     if len(cuts := first + np.flatnonzero(motion.cut)):
         shown = ", ".join([*map(str, cuts[:8]), *["..."] * (len(cuts) > 8)])
         notes.append(f"{name} has a cut before frame {shown}. Positions do not carry across a cut.")
     return notes
+
+
+def footage_notes(inputs: Inputs) -> list[str]:
+    """On each camera's turns and cuts."""
+    each = zip(inputs.videos, inputs.motions or (), strict=False)
+    return [note for v, m in each if m for note in _notes(v.name, m, inputs.span.start, inputs.carried)]
 
 
 def with_camera_motion(
@@ -132,8 +133,6 @@ def with_camera_motion(
         if (key := (view, frames)) not in known:
             still = _is_still(survey, view, camera, people)
             known[key] = None if still else _measured(folder, video, frames, camera, people, quiet)
-        if known[key] is not None:
-            inputs.notes.extend(_notes(video.name, known[key], frames.start))
         motions.append(known[key])
     moves = any(m is not None and (not m.still or m.cut.any()) for m in motions)
     return dataclasses.replace(inputs, motions=motions) if moves else inputs

@@ -33,6 +33,7 @@ class Inputs:
         motions: each camera's, with a row for each frame of `span`; None for one that is still.
         absent: for every frame from 0, whether a detector has shown that the person is not there.
         calibrated: whether the lenses were given.
+        carried: whether the one camera travels, and its path is estimated.
     """
 
     videos: list[Video]
@@ -51,6 +52,7 @@ class Inputs:
     motions: list[CameraMotion | None] | None = None
     absent: np.ndarray | None = None
     calibrated: bool = False
+    carried: bool = False
 
     @property
     def span(self) -> range:

@@ -14,9 +14,10 @@ from jaxtrack.io.video import BrokenVideoError
 from jaxtrack.lifting import Lifter
 from jaxtrack.pipeline import _whole_clip as whole_clip
 from jaxtrack.pipeline._arguments import CannotStartError, is_path, listed
+from jaxtrack.pipeline._carried import travel_notes, with_travel
 from jaxtrack.pipeline._detection import Detection
 from jaxtrack.pipeline._earlier import earlier_run, require_same
-from jaxtrack.pipeline._footage import with_absences, with_camera_motion
+from jaxtrack.pipeline._footage import footage_notes, with_absences, with_camera_motion
 from jaxtrack.pipeline._gather import gather
 from jaxtrack.pipeline._inputs import Inputs, checksum
 from jaxtrack.pipeline._kept_fit import discard_fit
@@ -62,6 +63,7 @@ class Job:
     lifter: Lifter | None = None
     motions: dict = dataclasses.field(default_factory=dict)
     shared: dict = dataclasses.field(default_factory=dict)
+    camera_travels: bool | None = None
 
     @property
     def paths(self) -> dict[str, list[str]]:
@@ -111,6 +113,7 @@ class Job:
             options |= {"height": self.height, "lengths": self.settings.refine, "lifter": self.lifter}
             options |= {"rate": self.settings.rate, "seed": self.seed}
             marked = with_absences(inputs) if detected else inputs
+            marked = with_travel(marked, self.camera_travels, options) if enough else marked
             if enough and (solver := whole_clip.solver(marked, *asked, options)):
                 self.shared["unfitted"] = False
                 return solver, marked
@@ -150,6 +153,10 @@ class Job:
         inputs = gather(**self.sources, **self.reading, person=person, detect=detection, height=self.height)
         detected = bool(detection and inputs.keypoints)
         request = self._request(inputs, detected)
+        if self.camera_travels is not None:
+            request["camera_travels"] = bool(self.camera_travels)
+        if self.camera_travels and max(len(inputs.videos), len(inputs.keypoints)) > 1:
+            raise InputError("--camera-travels takes one camera")
         if earlier and earlier["status"] == "broken video":
             # The background was learned from the broken video, and frames near the break may be wrong.
             inputs.notes.append("A broken video stopped the earlier run, so it is tracked from its start.")
@@ -167,6 +174,7 @@ class Job:
             earlier = None
         if not earlier or earlier["status"] != "complete":
             tracker, inputs = self._tracker(inputs, detected, folder)
+            inputs.notes.extend([*footage_notes(inputs), *travel_notes(inputs, self.camera_travels, tracker)])
             description = _describe(tracker, inputs, request, self.paths)
             output = Output(folder, description, tracker.cameras, inputs.camera_motion)
             for note in () if self.quiet else description["notes"]:

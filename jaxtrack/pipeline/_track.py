@@ -44,6 +44,7 @@ def track(
     scale: float | str | None = None,
     up: str | None = None,
     offsets: Sequence[float] | str | None = None,
+    camera_travels: bool | None = None,
     lifter: Lifter | str | Path | None = None,
     report: bool = True,
     resume: bool = False,
@@ -83,6 +84,8 @@ def track(
             person. By default z, unless the person and the cameras show that to be wrong.
         offsets: for each view, the seconds by which it began recording after the first, or "auto" to
             estimate them from the person's motion. By default they are estimated, and used if clear.
+        camera_travels: whether the one camera is carried, so that its path must be estimated. By default
+            that is found from the video, if there is one.
         lifter: your own `lifting.Lifter` or its file, for the fit of the whole clip.
         report: whether to write `report.html`.
         resume: finish the run in `out`, which must have had the same arguments.
@@ -136,6 +139,7 @@ def track(
         overwrite,
         quiet,
         network,
+        camera_travels=camera_travels,
     )
     try:
         with locked(folder), noting_compilation(quiet):

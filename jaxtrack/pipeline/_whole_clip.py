@@ -12,6 +12,7 @@ from jaxtrack._pauses import after_pause
 from jaxtrack.body import JOINTS
 from jaxtrack.cues import Guide
 from jaxtrack.pipeline._arguments import listed
+from jaxtrack.pipeline._carried import as_carried
 from jaxtrack.pipeline._inputs import Inputs
 from jaxtrack.pipeline._kept_fit import kept_fit
 from jaxtrack.pipeline._progress import progress_bar
@@ -128,7 +129,7 @@ def solver(
     """None if the keypoints make no person, or leave a long gap through which only the images can lead."""
     sampling = _sampling(inputs, settings, objects) if settings.solver == "hmc" else {}
     try:
-        found = ClipSolver.of(**arguments, **sampling)
+        found = ClipSolver.of(**as_carried(inputs, arguments), **sampling)
     except InputError:
         return None
     bridged = found.reaches(arguments["times"]) | (inputs.absent is not None)

@@ -9,6 +9,7 @@ from jaxtrack.tracker._pose_model import pose_model
 from jaxtrack.tracker._settings import PRESETS, Settings, preset
 from jaxtrack.tracker._synthetic import SyntheticWalk, synthetic_walk
 from jaxtrack.tracker._tracker import Tracker
+from jaxtrack.tracker.clip._belt import passing_ground as passing_ground
 from jaxtrack.tracker.clip._estimates import estimates_of as estimates_of
 from jaxtrack.tracker.clip._fit import fit_clip
 from jaxtrack.tracker.clip._result import ClipFit, Fitted

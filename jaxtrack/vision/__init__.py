@@ -8,6 +8,9 @@ from jaxtrack.vision._edge_model import EdgeModel
 from jaxtrack.vision._edge_samples import EdgeSamples, collect_edge_samples
 from jaxtrack.vision._edge_table import EdgeTable
 from jaxtrack.vision._frames import rgb_frame
+from jaxtrack.vision._moved import CAMERA_PLACE as CAMERA_PLACE
+from jaxtrack.vision._moved import camera_place as camera_place
+from jaxtrack.vision._moved import carried_camera as carried_camera
 from jaxtrack.vision._moved import moved_camera
 from jaxtrack.vision._rays import undistort
 from jaxtrack.vision._sampling import PackedImage, blur

@@ -2,8 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import numpy as np
+import scipy  # loads its submodules on first use
 from jaxtyping import Bool, Float, UInt8
 from numpy.typing import ArrayLike
 
@@ -12,6 +14,7 @@ from jaxtrack.vision._camera import Camera
 from jaxtrack.vision._cuts import CutDetector
 from jaxtrack.vision._frames import rgb_frame
 from jaxtrack.vision._keyframe import FEWEST, Keyframe, Measurement
+from jaxtrack.vision._parallax import turn_and_travel
 from jaxtrack.vision._patches import Pyramid
 from jaxtrack.vision._turn import Lens, Turn
 
@@ -20,6 +23,7 @@ _LONGEST = 480  # pixels along a reduced image, at most
 _NOISE, _JOLT, _TREMOR = 0.5, 1.0, 4  # reduced pixels, reduced pixels, frames
 _PATIENCE = 12  # frames for which a keyframe is kept while it cannot be found, as when someone passes close
 _EVIDENCE, _MEMORY = 3, 20  # frames of parallax that show travel, and frames without that end it
+_STEADYING = 3.0  # frames over which a carried camera's own rotation is smoothed against the background's
 _COUNTS = ("_moved", "_frames", "_lost", "_astray", "_evidence", "_travelling")
 
 
@@ -34,6 +38,9 @@ class CameraMotion:
         travels: true where parallax shows that the camera also moves from its place. The rotation is then
             the one that best holds the broadest layer of the background.
         known: false where too little background was found to tell. Rotation and zoom then hold.
+        own_rotation: the rotation if the camera travels and does not zoom, as parallax tells it from travel.
+        advance: its travel in the first frame's axes, over the distance of the nearer background.
+        rushing: true where the ground goes by too fast to be followed, so that `advance` misses it.
     """
 
     rotation: Float[np.ndarray, "*frames 3 3"]
@@ -41,11 +48,23 @@ class CameraMotion:
     cut: Bool[np.ndarray, "*frames"]
     travels: Bool[np.ndarray, "*frames"]
     known: Bool[np.ndarray, "*frames"]
+    own_rotation: Any = None
+    advance: Any = None
+    rushing: Any = None
 
     @property
     def still(self) -> bool:
         """Whether the camera never moved by more than noise; rotation is then exactly identity, zoom 1."""
         return bool((self.rotation == np.eye(3)).all() and (self.zoom == 1).all())
+
+    def carried(self) -> "CameraMotion":
+        """These frames for a camera that is known to travel: with its true rotation, and no zoom."""
+        # Parallax gives the slow part of the turn. The background's own is steadier from frame to frame.
+        apart = scipy.ndimage.gaussian_filter1d(
+            self.own_rotation @ self.rotation.mT, _STEADYING, 0, mode="nearest"
+        )
+        left, _, right = np.linalg.svd(apart)
+        return dataclasses.replace(self, rotation=left @ right @ self.rotation, zoom=np.ones_like(self.zoom))
 
 
 class CameraMotionEstimator:
@@ -60,6 +79,8 @@ class CameraMotionEstimator:
         self._moved = False
         self._frames = self._lost = self._astray = self._evidence = self._travelling = 0
         self._turn = self._shot_start = Turn()
+        # The camera's own rotation over its advance, as four rows: now, and in the keyframe.
+        self._pose = self._key_pose = np.eye(4, 3)
         self._speed: np.ndarray | None = None  # the last step; None at rest
         self._shape: tuple[int, ...] | None = None
         self._held: tuple[Keyframe, Pyramid] | None = None  # with the last frame that was measured
@@ -84,7 +105,8 @@ class CameraMotionEstimator:
         self._frames += 1
         turn = self._reported()
         row = turn.rotation, turn.zoom, cut, self._travelling > 0 and bool(self._moved), known
-        return CameraMotion(*map(np.array, row))
+        own = self._pose[:3], self._pose[3], bool(found and found.rushing and not cut)
+        return CameraMotion(*map(np.array, (*row, *own)))
 
     def state(self) -> dict[str, np.ndarray]:
         """All that it remembers after one frame or more, as arrays that can be saved."""
@@ -94,6 +116,7 @@ class CameraMotionEstimator:
             "image": self._held[1].image,
             "counts": np.array([getattr(self, name) for name in _COUNTS]),
             "turns": np.stack([self._turn.numbers, self._shot_start.numbers]),
+            "poses": np.stack([self._pose, self._key_pose]),
             "speed": np.zeros(0) if self._speed is None else self._speed,
             "shape": np.array(self._shape),
             "thumbnail": np.asarray(self._cuts._last),
@@ -105,6 +128,7 @@ class CameraMotionEstimator:
         vars(self).update(zip(_COUNTS, state["counts"].tolist(), strict=True))
         self._held = Keyframe.restored(self._lens, state), Pyramid(state["image"], 1)
         self._turn, self._shot_start = map(Turn.of, state["turns"])
+        self._pose, self._key_pose = state["poses"]
         self._speed = state["speed"] if state["speed"].size else None
         self._shape = tuple(state["shape"].tolist())
         self._cuts._last, self._cuts._change = state["thumbnail"], float(state["change"])
@@ -123,12 +147,20 @@ class CameraMotionEstimator:
             return
         self._speed = None if found.resting else found.turn.since(self._turn) / (1 + self._lost)
         self._turn, self._lost, self._held = found.turn, 0, (keyframe, pyramid)
+        self._pose = self._key_pose if found.pairs is None else self._travelled(*found.pairs)
         if keyframe.worn(found):
             self._renew(pyramid, boxes)
 
+    def _travelled(self, *pairs: np.ndarray) -> np.ndarray:
+        before, after = (self._lens.directions(points, Turn()) for points in pairs)
+        last, key = self._pose, self._key_pose
+        guess = last[:3] @ key[:3].T, last[:3] @ (last[3] - key[3])
+        turn, travel = turn_and_travel(before, after, *guess, self._lens.focal[0])
+        return np.vstack([turn @ key[:3], key[3] + travel @ turn @ key[:3]])
+
     def _renew(self, pyramid: Pyramid, boxes: np.ndarray) -> Keyframe:
         keyframe = Keyframe(self._lens, pyramid, self._turn, boxes)
-        self._held, self._lost = (keyframe, pyramid), 0
+        self._held, self._lost, self._key_pose = (keyframe, pyramid), 0, self._pose
         return keyframe
 
     def _notice_motion(self) -> None:
@@ -184,4 +216,7 @@ def camera_motion(
         np.array([row.rotation for row in rows]).reshape(-1, 3, 3),
         np.array([row.zoom for row in rows]),
         *(np.array([getattr(row, name) for row in rows], bool) for name in ("cut", "travels", "known")),
+        np.array([row.own_rotation for row in rows]).reshape(-1, 3, 3),
+        np.array([row.advance for row in rows]).reshape(-1, 3),
+        np.array([row.rushing for row in rows], bool),
     )

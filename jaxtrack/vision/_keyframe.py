@@ -31,6 +31,8 @@ class Measurement:
         support: how many patches agree.
         parallax: whether the others show that the camera has travelled.
         left: what the turn leaves unexplained of each patch's move; zero for those not found.
+        rushing: whether the ground goes by too fast to be followed.
+        pairs: where the patches that were found lay in the keyframe, and lie now; None at rest.
     """
 
     turn: Turn
@@ -38,6 +40,8 @@ class Measurement:
     support: int
     parallax: bool
     left: Points
+    rushing: bool = False
+    pairs: tuple[Points, Points] | None = None
 
 
 class Keyframe:
@@ -129,11 +133,14 @@ class Keyframe:
         left[found] = points - self._lens.pixels(self._directions[found], turn)
         deep = parallax(points, unexplained * ~unmoved[:, None])
         travelled = deep.sum() >= max(FEWEST, _DEEP * len(points)) and self._spans(points[deep])
+        rushing = False
         # Beside a runner the ground goes by too fast to be followed, while the distance is followed well.
         if ground.sum() >= 3 * FEWEST and self._spans(self._patches.points[ground]):
             held = ground[found][background].sum()
-            travelled |= held < _RUSHING * ground.sum() and background.sum() - held > (~ground).sum() / 3
-        return Measurement(turn, False, int(background.sum()), bool(travelled), left)
+            rushing = held < _RUSHING * ground.sum() and background.sum() - held > (~ground).sum() / 3
+        support, travelled = int(background.sum()), bool(travelled or rushing)
+        rushing = rushing and found[ground].mean() < _DEEP  # A camera that only sways still finds the ground.
+        return Measurement(turn, False, support, travelled, left, bool(rushing), (origins, points))
 
     def _refine(
         self, points: Points, found: Chosen, turn: Turn, background: Chosen

@@ -1,9 +1,14 @@
 """A camera that has turned and zoomed."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 
 from jaxtrack.vision._camera import Camera
+
+CAMERA_PLACE = ("camera_x", "camera_y", "camera_z")  # among a frame's diagnostics, if the camera is carried
 
 
 def moved_camera(cameras: Camera, rotation: np.ndarray | None, zoom: np.ndarray | None) -> Camera:
@@ -17,3 +22,17 @@ def moved_camera(cameras: Camera, rotation: np.ndarray | None, zoom: np.ndarray 
     matrix, shift, focal = map(np.asarray, (cameras.rotation, cameras.translation, cameras.focal))
     changed = turn @ matrix, (turn @ shift[..., None])[..., 0], focal * factor
     return eqx.tree_at(lambda c: (c.rotation, c.translation, c.focal), cameras, changed)
+
+
+def camera_place(diagnostics: Mapping[str, Any]) -> np.ndarray | None:
+    """A carried camera's place in one frame or in each, from a run's diagnostics; None for any other."""
+    if not all(name in diagnostics for name in CAMERA_PLACE):
+        return None
+    return np.stack([diagnostics[name] for name in CAMERA_PLACE], -1).astype(np.float32)
+
+
+def carried_camera(camera: Camera, place: np.ndarray | None) -> Camera:
+    """The camera with its centre at this place, if there is one. NumPy only."""
+    if place is None:
+        return camera
+    return eqx.tree_at(lambda c: c.translation, camera, -np.asarray(camera.rotation) @ place)

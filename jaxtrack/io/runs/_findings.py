@@ -40,6 +40,16 @@ def _uncertainty(run: "Run") -> str:
     )
 
 
+def _travel(run: "Run") -> list[str]:
+    if "camera_sd" not in run.diagnostics:
+        return []
+    distance = np.linalg.norm(run.camera_travel[-1] - run.camera_travel[0])
+    return [
+        f"The camera was carried, and ends {distance:.1f} m from its start. Positions there are uncertain by a "
+        f"further {run.diagnostics['camera_sd'][-1]:.2f} m."
+    ]
+
+
 def _limbs(run: "Run") -> list[str]:
     ends = {limb: run.joint_names.index(end) for limb, end in _LIMB_ENDS.items() if end in run.joint_names}
     hidden = [
@@ -73,7 +83,7 @@ def findings(run: "Run") -> list[str]:
     """The uncertainty, what was lost or never seen, and a last line if the run should not be trusted."""
     absent = _flag(run, "absent")
     lost = run.lost & ~absent
-    lines = [] if run.lost.all() else [_uncertainty(run), *_mixing(run), *_limbs(run)]
+    lines = [] if run.lost.all() else [_uncertainty(run), *_travel(run), *_mixing(run), *_limbs(run)]
     if absent.any():
         lines.append(f"The person was not in view in {_spans(run, absent)}; frames.csv marks them lost.")
     if lost.any():

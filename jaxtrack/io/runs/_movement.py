@@ -49,4 +49,6 @@ def movement(run: "Run", draws: bool = True) -> Movement:
         for index, dimensions in enumerate(run.sample_dimensions):
             paths[index] = _path(run.body.skeleton, dimensions, run.samples[:, index])
     camera = np.asarray(run.cameras[0].position) if len(run.cameras) == 1 else None
+    if camera is not None and run.camera_travel.any():
+        camera = camera + run.camera_travel
     return Movement(run.times, np.where(unknown[..., None], np.nan, run.joints), paths, camera)

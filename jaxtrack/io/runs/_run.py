@@ -27,7 +27,7 @@ from jaxtrack.io.runs._record import (
 )
 from jaxtrack.io.runs._tables import project
 from jaxtrack.measure import CyclePoint, Event, Measure, Movement, main_figures
-from jaxtrack.vision import Camera, moved_camera
+from jaxtrack.vision import Camera, camera_place, carried_camera, moved_camera
 
 _LARGEST_INLINE_VIDEO = 32 * 2**20  # bytes
 
@@ -118,17 +118,25 @@ class Run:
         return tuple(point.name for point in self.body.skeleton.points)
 
     @property
+    def camera_travel(self) -> np.ndarray:
+        """(frames, 3) how far a carried camera is from the place of `cameras[0]`; zeros for any other."""
+        if (places := camera_place(self.diagnostics)) is None:
+            return np.zeros((len(self), 3), np.float32)
+        return places - np.asarray(self.cameras[0].position)
+
+    @property
     def joints_2d(self) -> np.ndarray:
         """(frames, cameras, joints, 2) pixels of the joints in the source videos."""
         views = zip(self.cameras, self.camera_rotation.swapaxes(0, 1), self.camera_zoom.T, strict=True)
-        return np.stack([_through_moving(camera, self.joints, *motion) for camera, *motion in views], 1)
+        joints = self.joints - self.camera_travel[:, None]
+        return np.stack([_through_moving(camera, joints, *motion) for camera, *motion in views], 1)
 
     def camera_at(self, frame: int, camera: int = 0) -> Camera:
-        """A camera as it was in this frame of the source video, after any turning and zooming."""
+        """A camera as it was in this frame of the source video, after any travel, turning and zooming."""
         row = self.row(frame)
-        return moved_camera(
-            self.cameras[camera], self.camera_rotation[row, camera], self.camera_zoom[row, camera]
-        )
+        place = camera_place({name: values[row] for name, values in self.diagnostics.items()})
+        there = carried_camera(self.cameras[camera], place)
+        return moved_camera(there, self.camera_rotation[row, camera], self.camera_zoom[row, camera])
 
     @property
     def overlay(self) -> Path | None:

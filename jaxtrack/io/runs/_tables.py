@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtrack.vision import Camera, moved_camera
+from jaxtrack.vision import Camera, camera_place, carried_camera, moved_camera
 
 TABLES = ("joints.csv", "joints_2d.csv", "angles.csv", "frames.csv", "visibility.csv")
 
@@ -45,7 +45,8 @@ def rows(
         for name, row in zip(names, values.tolist(), strict=True):
             yield f"{lead},{before}{name}" + layout % tuple(row)
 
-    now = map(moved_camera, cameras, detail["rotation"], detail["zoom"])
+    place = camera_place(dict(zip(description["diagnostics"], record["diagnostics"], strict=True)))
+    now = map(moved_camera, (carried_camera(c, place) for c in cameras), detail["rotation"], detail["zoom"])
     pixels = [(text_cell(c.name) + ",", np.asarray(project(c, record["joints"]))) for c in now]
     angles = np.degrees(np.stack([record["pose"], record["pose_sd"]], 1)[3:])
     return [

@@ -69,13 +69,13 @@ def draw(
 
 
 @tuned_jit
-def _figures(setting: Setting, states: Array, shared: Array, floors: Array) -> tuple:
+def _figures(setting: Setting, states: Array, shared: Array, floors: Array, veers: Array | None) -> tuple:
     def one(state: Array, own: Array, floor: Array) -> tuple:
         figure = setting.figure(state, own)
-        pose = figure.pose - figure.body.beyond_limits(figure.pose) - floor * (np.arange(len(state)) == 2)
-        return pose, figure.body.joints(pose)
+        pose = (figure.pose - figure.body.beyond_limits(figure.pose)).at[2].add(-floor)
+        return pose, figure.body.joints(pose), figure.size * figure.travel
 
-    poses, joints = jax.vmap(jax.vmap(one, (0, None, None)))(states, shared, floors)
+    poses, joints, travel = jax.vmap(jax.vmap(one, (0, None, None)))(states, shared, floors)
     hips = joints[:, :, _HIPS].mean(2)
     lines = hips - setting.places[None, :1] + floors[:, None, None] * np.array([[[0, 0, 1]]], "f")
     distances = jnp.linalg.norm(lines, axis=-1)
@@ -85,6 +85,12 @@ def _figures(setting: Setting, states: Array, shared: Array, floors: Array) -> t
 
     posture = jnp.linalg.norm(sd(joints - hips[:, :, None]), axis=-1)
     sight = lines[0] / distances[0, :, None]
+    camera = setting.places[None, 0] + travel[0] - floors[0] * np.array([[0, 0, 1]], "f")
+    if veers is not None:
+        x, y, z = jnp.moveaxis(joints - poses[:, :, None, :3], -1, 0)
+        cos, sin = jnp.cos(veers)[..., None], jnp.sin(veers)[..., None]
+        poses = poses.at[..., :3].add(travel).at[..., 3].add(veers)
+        joints = poses[:, :, None, :3] + jnp.stack([cos * x - sin * y, sin * x + cos * y, z], -1)
     return (
         poses[0],
         sd(poses),
@@ -94,16 +100,31 @@ def _figures(setting: Setting, states: Array, shared: Array, floors: Array) -> t
         posture,
         sd(distances),
         poses[1:].swapaxes(0, 1),
+        jnp.column_stack([camera, jnp.linalg.norm(sd(travel), axis=-1)]),
     )
 
 
-def summarised(setting: Setting, paths: Paths, floors: np.ndarray) -> tuple[Fitted, np.ndarray]:
-    """Each frame's figures, and its draws of the pose. Each path is lowered by its one of `floors`."""
+def summarised(
+    setting: Setting, paths: Paths, floors: np.ndarray, veers: np.ndarray | None = None
+) -> tuple[Fitted, np.ndarray, np.ndarray]:
+    """Each frame's figures, its draws of the pose, and the first camera's path as in `ClipFit`.
+
+    Each path is lowered by its one of `floors`. Under a carried camera, its heading is turned by its `veers`.
+    """
     count = paths.states.shape[1]
     blocks = np.minimum(np.arange(-(-count // _AT_ONCE) * _AT_ONCE), count - 1).reshape(-1, _AT_ONCE)
     found = jax.device_get(
-        [_figures(setting, paths.states[:, rows], paths.shared, floors) for rows in blocks]
+        [
+            _figures(
+                setting,
+                paths.states[:, rows],
+                paths.shared,
+                floors,
+                veers if veers is None else veers[:, rows],
+            )
+            for rows in blocks
+        ]
     )
-    *columns, samples = (np.concatenate(column)[:count] for column in zip(*found, strict=True))
+    *columns, samples, camera = (np.concatenate(column)[:count] for column in zip(*found, strict=True))
     frames = Fitted(*columns)
-    return frames._replace(posture_sd=np.median(frames.posture_sd, axis=1)), samples
+    return frames._replace(posture_sd=np.median(frames.posture_sd, axis=1)), samples, camera

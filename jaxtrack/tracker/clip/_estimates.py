@@ -7,6 +7,7 @@ from jaxtrack.tracker._data import Estimate
 from jaxtrack.tracker._streaming import FIGURES
 from jaxtrack.tracker.clip._result import ClipFit
 from jaxtrack.tracker.clip._terms import SOLES
+from jaxtrack.vision import CAMERA_PLACE
 
 _UNKNOWN_SD = 1.0  # metres and radians, in a frame that the fit does not reach
 
@@ -28,6 +29,8 @@ def estimates_of(fit: ClipFit, frames: np.ndarray, times: np.ndarray, absent: np
         f"{JOINTS[sole]}_contact": chance * ~unknown
         for sole, chance in zip(SOLES, fit.contacts.T, strict=True)
     }
+    if fit.camera_path is not None:
+        columns |= dict(zip((*CAMERA_PLACE, "camera_sd"), fit.camera_path.T, strict=True))
     return [
         Estimate(
             int(frame),

@@ -11,6 +11,7 @@ from jaxtrack.body import JOINTS, Body, centred, rough_poses
 from jaxtrack.lifting import BONES, Lifted, Lifter
 from jaxtrack.tracker._start import CONFIDENT
 from jaxtrack.tracker.clip._modes import decided, moments
+from jaxtrack.tracker.clip._travel import ground_velocity
 
 LONGEST_LINK = 0.45  # seconds; frames further apart are not tied
 _SPEED_OVER = 0.1  # seconds either side, over which a keypoint's speed is measured
@@ -59,6 +60,7 @@ class Evidence(NamedTuple):
         aim: from the camera's frame to that of `directions`, which are `BONES` and then the upward one.
         contact: the network's chance that each heel and toe rests.
         end_speeds: of their ankles and of the wrists, in the camera that sees each move most.
+        ground: roughly the velocity at which the resting feet pass the first camera.
     """
 
     gaps: Float[Any, "frames"]
@@ -73,6 +75,7 @@ class Evidence(NamedTuple):
     directions_sd: Float[Any, "frames cameras bones+1 3"]
     contact: Float[Any, "frames 4"]
     end_speeds: Float[Any, "frames 6"]
+    ground: Float[Any, "frames 2"]
 
 
 def lift(lifter: Lifter, footage: Footage, up: np.ndarray | None) -> Lifted:
@@ -192,7 +195,7 @@ def gather(
     each = (_one_camera(body, lifter, *view, level) for view in zip(views, rotations, strict=True))
     *columns, contact, joints = (np.stack(column, 1) for column in zip(*each, strict=True))
     gaps = np.diff(views[0].times, prepend=-np.inf)
-    seen = Evidence(np.where(gaps <= LONGEST_LINK, gaps, np.inf), *columns, None, None)  # type: ignore[arg-type, call-arg]
+    seen = Evidence(np.where(gaps <= LONGEST_LINK, gaps, np.inf), *columns, *[None] * 3)  # type: ignore[arg-type, call-arg]
     seen = seen._replace(
         speeds=np.nan_to_num(seen.speeds),
         contact=0.99 * contact.sum(1) / np.maximum((contact > 0).sum(1), 1),
@@ -201,4 +204,5 @@ def gather(
     # Each frame starts from the camera that is surest over the whole clip, of those that see it.
     best = np.argmin(seen.directions_sd.mean((0, 2, 3)) + 1e3 * ~seen.lifted - seen.lifted.mean(0), axis=1)
     chosen = joints[np.arange(len(best)), best] + (places[best] - places[0])[:, None]
+    seen = seen._replace(ground=ground_velocity(views[0].times, chosen[:, _ENDS[:2], :2], seen.contact))
     return seen, centred(rough_poses(chosen))

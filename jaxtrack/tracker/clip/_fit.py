@@ -34,6 +34,7 @@ def fit_clip(
     seed: int = 0,
     cues: Sequence[Cue | str] | None = None,
     images: Any = None,
+    camera_travels: bool = False,
 ) -> ClipFit:
     """The posterior of a person's whole motion, given all their keypoints: its mode, and paths drawn from it.
 
@@ -59,9 +60,12 @@ def fit_clip(
         cues: further ones, such as "edges" or your own, that remember nothing of earlier frames. With any
             list, even an empty one, the paths are drawn by HMC, and the estimate is their mean.
         images: for those cues; `images[i]` is frame i's RGB array, or a list with one for each camera.
+        camera_travels: whether the one camera is carried. Its path is then estimated from the resting feet.
+            `rotation` must be its true turns, as `CameraMotion.carried` gives; without, it keeps its aim.
     """
     seen: dict[str, Any] = {"depths": depths, "rotation": rotation, "zoom": zoom, "cuts": cuts}
     known: dict[str, Any] = {"height": height, "placed": placed, "focal_sd": focal_sd, "lengths": lengths}
+    known["camera_travels"] = camera_travels
     clip = problem(
         keypoints, times, camera, lifter=lifter, rate=rate, cues=cues, images=images, **seen, **known
     )

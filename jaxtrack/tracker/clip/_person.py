@@ -27,6 +27,9 @@ _GRAVITY = np.array([0, 0, 0, -9.81], np.float32)
 # Judgements: the share of each of `SUPPORTS`' contacts that are with the floor; that of the frames with no
 # foot down that are flight; and the chance that a hand holds on, with more when no foot is down.
 _ON_FLOOR, _ALOFT, _HOLDING = np.repeat(np.array([0.9, 0.9, 0.1], "f"), 2), 0.3, (0.1, 0.7)
+# Judgements, for a carried camera: its acceleration in m/s² (2 to 8 give the same steps); the sd of its height
+# in metres, and the seconds in which that is forgotten; and the sd of its start in metres.
+_CARRYING, _HEIGHT_SD, _HEIGHT_SECONDS, _START_SD = 4.0, 0.1, 3.0, 0.01
 
 
 class Setting(NamedTuple):
@@ -42,6 +45,8 @@ class Setting(NamedTuple):
         blazepose: the keypoints are that detector's.
         floor: roughly the floor's height, or NaN if no foot shows it.
         grounded: the floor is the calibration's z = 0.
+        veering: the sd of a carried camera's heading after a metre. None, for one that stays in its place,
+            compiles another program.
     """
 
     body: Body
@@ -55,19 +60,26 @@ class Setting(NamedTuple):
     blazepose: Any
     floor: Any = np.float32(np.nan)
     grounded: Any = np.False_
+    veering: Any = None
+
+    @property
+    def carried(self) -> bool:
+        return self.veering is not None
 
     def figure(self, state: Float[Array, " dofs"], vector: Float[Array, " shared"]) -> Figure:
         """A state's root is measured from the first camera, as if `Shared` changed nothing.
 
         So the person stays where they are in the image while the size, the tilt or the focal length moves.
         """
-        shared = Shared.of(vector)
+        shared, dofs = Shared.of(vector), len(self.body.dofs)
+        state, travel = state[:dofs], state[dofs:] if self.carried else np.zeros(3, "f")
         body, turn, axis = shared.resized(self.body), shared.turn(), self.rotation[2]
         size = body.stature / self.body.stature
         root = size * (state[:3] + jnp.expm1(shared.focal) * (state[:3] @ axis) * axis) @ turn
         pose = jnp.append(self.places[0] + root, uncentred(state)[3:])
         joints = body.joints(pose)
-        return Figure(state, shared, body, size, pose, joints, terms.directions(joints), self.places, turn)
+        bones = terms.directions(joints)
+        return Figure(state, shared, body, size, pose, joints, bones, self.places, turn, travel)
 
 
 class Person(SquaresModel):
@@ -143,9 +155,19 @@ def _movement(
     rests = Stencil.fresh(white(jnp.full((len(SUPPORTS), 1), widths.rest * tall)))
     contact = Stencil(tuple(jnp.concatenate(pair, -1) for pair in zip(slips.taps, rests.taps, strict=True)))  # type: ignore[arg-type]
     chance = jnp.column_stack([seen.contact, *[_HOLDING[0] + _HOLDING[1] * footless] * 2])
-    staying = linked[:, None] * delayed(chance, 1) / (1 + (seen.end_speeds / widths.still) ** 4)
+    staying, camera = linked[:, None] * delayed(chance, 1), {}
+    if not setting.carried:
+        staying /= 1 + (seen.end_speeds / widths.still) ** 4
+    else:
+        # The image no longer shows what stays put. The network knows it of a foot, but nothing does of a hand.
+        staying *= np.isin(SUPPORTS, SOLES)[None]
+        held = jnp.column_stack([~linked / _START_SD] * 2 + [each(1 / _HEIGHT_SD)])
+        camera = {
+            "carrying": terms.Carrying(Stencil.acceleration(gaps, white(jnp.full(3, _CARRYING)))),
+            "holding": terms.Holding(Stencil(Stencil.lasting(gaps, held, _HEIGHT_SECONDS, 0).taps)),
+        }
     shares = jnp.stack([staying, each(_ON_FLOOR * found)], -1)
-    return {
+    return camera | {
         "posture": terms.Posture(posture, *kinds),
         "limits": terms.Limits(Stencil.fresh(each(jnp.full(len(widths.bending), 1 / _LIMIT_SD)))),
         "turning": terms.Turning(

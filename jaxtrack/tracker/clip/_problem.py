@@ -17,6 +17,7 @@ from jaxtrack.tracker._start import enough_keypoints
 from jaxtrack.tracker.clip._evidence import LONGEST_LINK, Evidence, Footage, gather, levelled, nearest
 from jaxtrack.tracker.clip._images import Sampling
 from jaxtrack.tracker.clip._person import USUAL_HEIGHT, Setting
+from jaxtrack.tracker.clip._travel import VEERING, first_guess
 from jaxtrack.vision import Camera, undistort
 
 _UNSEEN = 0.12  # seconds without keypoints that are interpolated, and that are extrapolated at either end
@@ -71,7 +72,10 @@ class Problem(NamedTuple):
     def evidence(self, rows: np.ndarray | slice) -> tuple[Evidence, np.ndarray]:
         """That of some of the fitted frames, and their states' first guess."""
         views, setting = [view.take(rows) for view in self.views], self.setting
-        return gather(setting.body, self.lifter, views, self.rotations, setting.places, self.level)
+        seen, states = gather(setting.body, self.lifter, views, self.rotations, setting.places, self.level)
+        if setting.carried:
+            states = np.hstack([states, first_guess(seen.gaps, seen.ground)])
+        return seen, states
 
 
 def excerpts(count: int, most: int) -> np.ndarray:
@@ -98,6 +102,7 @@ def problem(
     rate: float = 30.0,
     cues: Sequence[Cue | str] | None = None,
     images: Any = None,
+    camera_travels: bool = False,
 ) -> Problem:
     """From the arguments of `fit_clip`."""
     times = np.asarray(times, float)
@@ -108,6 +113,8 @@ def problem(
         raise InputError("a clip is fitted to the keypoints of one Camera, or of a list of them")
     if len(cameras) > 1 and (focal_sd or not placed):
         raise InputError("several cameras must be calibrated and placed")
+    if len(cameras) > 1 and camera_travels:
+        raise InputError("a camera that travels must be the only one")
     if (height is not None and not 0 < height < np.inf) or not 0 <= focal_sd < 1:
         raise InputError(f"the height must be positive and focal_sd from 0 to 1, not {height} and {focal_sd}")
     if cues and images is None and any(cue.needs == "image" for cue in checked_cues(cues)):
@@ -157,6 +164,7 @@ def problem(
         np.float32(focal_sd),
         np.bool_(lengths),
         np.bool_(all(view.depths.any() for view in views)),
+        veering=VEERING[int(rotation is None)] if camera_travels else None,
     )
     # After a cut, the camera may be anywhere.
     level = placed or not np.ptp(shots[rows])

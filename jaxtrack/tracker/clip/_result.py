@@ -57,6 +57,8 @@ class ClipFit:
         unseen: (frames, joints) whether no camera shows a joint.
         lost: whether the keypoints contradict a frame, and `lost_joints` whether they do a joint's limb.
         sampling: (frames, 4) HMC's effective draws, acceptance, divergences and step size; NaN without it.
+        camera_path: (frames, 4) a carried camera's x, y and z, and the sd of its travel since the first
+            frame, in metres; None if it stayed in its place.
     """
 
     body: Body
@@ -75,6 +77,7 @@ class ClipFit:
     lost: Any = None
     lost_joints: Any = None
     sampling: Any = None
+    camera_path: Any = None
 
     def __repr__(self) -> str:
         return f"ClipFit({len(self.times)} frames; joints ± {1000 * self.frames.posture_sd.mean():.0f} mm)"
@@ -117,6 +120,8 @@ class ClipFit:
             "frames": frames,
             "joined": covered & np.append(False, covered[:-1]),
         }
+        if self.camera_path is not None:
+            changes["camera_path"] = mixed(self.camera_path)
         if self.samples is not None:
             changes |= {
                 "samples": posed(self.samples),
@@ -143,8 +148,7 @@ def taken(fits: Sequence[ClipFit], rows: Sequence[np.ndarray]) -> ClipFit:
     def joined(columns: Sequence[np.ndarray]) -> np.ndarray:
         return np.concatenate([column[own] for column, own in zip(columns, rows, strict=True)])
 
-    changes: Any = {
-        name: joined([getattr(fit, name) for fit in fits]) for name in ("times", "joined", "samples", *_MARKS)
-    }
+    names = ["times", "joined", "samples", *_MARKS] + ["camera_path"] * (fits[0].camera_path is not None)
+    changes: Any = {name: joined([getattr(fit, name) for fit in fits]) for name in names}
     frames = Fitted(*map(joined, zip(*(fit.frames for fit in fits), strict=True)))
     return dataclasses.replace(fits[0], frames=frames, **changes)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jaxtyping import Bool
 from jaxtrack._errors import InputError
 from jaxtrack.body import Body
 from jaxtrack.tracker.clip import _marks as marks
+from jaxtrack.tracker.clip._belt import belt_speed
 from jaxtrack.tracker.clip._draws import DRAWS, Paths, draw, summarised
 from jaxtrack.tracker.clip._evidence import LONGEST_LINK
 from jaxtrack.tracker.clip._images import sampled
@@ -18,6 +19,7 @@ from jaxtrack.tracker.clip._problem import Problem, excerpts, problem
 from jaxtrack.tracker.clip._result import ClipFit, taken
 from jaxtrack.tracker.clip._scene import surroundings
 from jaxtrack.tracker.clip._shared import OFFSETS, Shared
+from jaxtrack.tracker.clip._travel import TURN_SD, Way, as_moves, walked
 from jaxtrack.tracker.clip._widths import Widths, shipped_widths
 from jaxtrack.tracker.clip._window import Solved, solve
 
@@ -48,11 +50,12 @@ class ClipSolver:
 
     Attributes:
         windows: how many there are.
+        belt: the speed at which the resting feet move steadily, if they do, and its sd; in m/s.
     """
 
     def __init__(self, clip: Problem, seed: int = 0, widths: Widths | None = None) -> None:
         self._clip, self._seed, self._widths = clip, seed, widths or shipped_widths()
-        self._setting = clip.setting
+        self._setting, self._carried = clip.setting, clip.setting.carried
         self._known: tuple[Solved, Paths] | None = None
         self._first = first = self._solved(excerpts(len(clip.rows), _WINDOW))
         if not marks.explained(first.misses, first.confidence).any():
@@ -65,6 +68,8 @@ class ClipSolver:
         self.body = Body(jax.device_put(bodies[0].dimensions))
         self.sample_dimensions = np.array([body.dimensions for body in bodies[1:]])
         self.cameras, self.notes = [self._around.camera, *clip.cameras[1:]], self._around.notes
+        seen = cast(tuple, self._known)[0].seen
+        self.belt = None if self._carried else belt_speed(self._setting, seen, first.paths, _WINDOW)
         self.windows = 1 + -(-max(len(clip.rows) - _WINDOW, 0) // self._step)
 
     @classmethod
@@ -84,6 +89,8 @@ class ClipSolver:
         paths = draw(solved, self._widths, rows, self._seed, drawn, chains)
         if known is None:
             self._known, self._setting = (solved._replace(factor=None), paths), solved.setting
+        if self._carried:
+            paths = paths._replace(states=as_moves(paths.states, np.isfinite(seen.gaps)))
         sided, apart, contacts = jax.tree.map(
             lambda leaf: np.asarray(leaf)[: len(rows)],
             (solved.seen, solved.misses["keypoints"], solved.contacts),
@@ -99,11 +106,25 @@ class ClipSolver:
     def _rows(self, window: int) -> np.ndarray:
         return np.arange(window * self._step, min(window * self._step + _WINDOW, len(self._clip.rows)))
 
-    def _reported(self, rows: np.ndarray, window: _Window) -> ClipFit:
+    def _walked(self, rows: np.ndarray, window: _Window, start: Way) -> Way:
+        """The way through a window under a carried camera, which is at the origin in the clip's first frame."""
+        states, times = window.paths.states, self._clip.times[rows]
+        start = start if rows[0] else start._replace(place=states[:, 0, :2])
+        gaps = np.diff(times, prepend=times[0])
+        x, y, _ = (self._clip.views[0].turns[rows] @ self._setting.rotation)[:, 2].T
+        errors = self._setting.veering, TURN_SD * ~self._setting.placed * np.unwrap(np.arctan2(y, x))
+        return walked(start, states[..., -3:-1], rows, gaps, window.joined, *errors, self._seed)
+
+    def _reported(self, rows: np.ndarray, window: _Window, way: Way | None) -> ClipFit:
         """The first frames of a window, less those in which no person explains the keypoints."""
         count, times = len(rows), self._clip.times[rows]
-        paths = Paths(window.paths.states[:, :count], window.paths.shared)
-        frames, samples = summarised(self._setting, paths, self._around.zeros)
+        paths, veers = Paths(window.paths.states[:, :count].copy(), window.paths.shared), None
+        if way is not None:
+            paths.states[..., -3:-1], veers = (
+                way.place[:, :count] - paths.states[..., :2],
+                way.veer.astype("f"),
+            )
+        frames, samples, camera = summarised(self._setting, paths, self._around.zeros, veers)
         kept = marks.explained(window.misses, window.confidence)[:count]
         kept &= np.isfinite(frames.joints_sd).all((1, 2))
         given = np.stack([view.confidence[rows] for view in self._clip.views], 1)
@@ -123,6 +144,7 @@ class ClipSolver:
             marks.unseen(window.confidence[:count]),
             *marks.contradicted(times, torsos, given),
             window.sampling[:count],
+            camera if self._carried else None,
         )
         if kept.any():
             return taken([whole], [kept])
@@ -134,15 +156,18 @@ class ClipSolver:
         return np.diff(ends)[np.searchsorted(self._clip.times, times)] <= LONGEST_LINK
 
     def init(self) -> np.ndarray:
-        """The state before the first part: the window, and the heading's whole turns before it."""
-        return np.zeros(2, np.int64)
+        """The state before the first part: the window, and the heading's whole turns before it.
+
+        Under a carried camera, the `Way` of each path at that window's first frame follows.
+        """
+        return np.zeros(2 + 3 * (1 + DRAWS)) if self._carried else np.zeros(2, np.int64)
 
     def parts(self, state: np.ndarray) -> Iterator[tuple[ClipFit, float, np.ndarray]]:
         """From this state on: each window's fit, the time before which it is to be used, and the next state.
 
         Each reaches a few frames past both ends of its time, with values that its neighbour has too.
         """
-        first, turns = state.tolist()
+        (first, turns), reached = map(int, state[:2]), state[2:].reshape(-1, 3)
         before = self._solved(self._rows(first - 1)).turned(turns) if 0 < first < self.windows else None
         for index in range(first, self.windows):
             rows, last = self._rows(index), index == self.windows - 1
@@ -155,8 +180,11 @@ class ClipSolver:
                 window = _blended(before, own)
             before = own
             until = np.inf if last else self._clip.times[rows[self._step + _MARGIN // 2]]
-            fit = self._reported(rows if last else rows[: self._step + _MARGIN], window)
-            yield fit, until, np.array([index + 1, turns])
+            way = self._walked(rows, window, Way(reached[:, :2], reached[:, 2])) if self._carried else None
+            if way is not None and not last:
+                reached = np.column_stack([way.place[:, self._step], way.veer[:, self._step]])
+            fit = self._reported(rows if last else rows[: self._step + _MARGIN], window, way)
+            yield fit, until, np.append([index + 1, turns], reached).astype(state.dtype)
 
     def whole(self, times: np.ndarray, progress: Callable[[int], object] = lambda frames: None) -> ClipFit:
         """All the parts as one. `progress` counts the frames of these times."""

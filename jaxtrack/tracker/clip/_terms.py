@@ -36,6 +36,7 @@ class Figure(NamedTuple):
         state: the root's place as `Person` gives it, and then the angles of a `centred` pose.
         size: the body's, over the one assumed.
         places: of the cameras, and `turn` the tilt that they share.
+        travel: how far a carried camera has moved, over `size`. `pose` and `joints` leave it out.
     """
 
     state: Float[Array, " dofs"]
@@ -47,6 +48,7 @@ class Figure(NamedTuple):
     bones: Float[Array, "bones 3"]
     places: Float[Array, "cameras 3"]
     turn: Float[Array, "3 3"]
+    travel: Float[Array | np.ndarray, "3"]
 
 
 def directions(joints: Float[Array, "joints 3"]) -> Float[Array, "bones 3"]:
@@ -154,6 +156,20 @@ class Bending(_HeavyTailed):
         return view.state[3:, None]
 
 
+class Carrying(_HeavyTailed):
+    """Nor does a carried camera."""
+
+    def values(self, view: Figure) -> Array:
+        return jnp.asarray(view.travel)
+
+
+class Holding(Term):
+    """It sets out from the origin, and stays near one height."""
+
+    def values(self, view: Figure) -> Array:
+        return jnp.asarray(view.travel)
+
+
 class Momentum(Term):
     """The centre of mass is pushed little along the ground. Upwards, it is supported or else falls freely.
 
@@ -171,7 +187,8 @@ class Momentum(Term):
 
     def values(self, view: Figure) -> Array:
         centre = MASSES @ view.joints
-        return jnp.append(self.axes @ (view.state[:3] + (centre - view.pose[:3]) / view.size), centre[2])
+        place = view.state[:3] + view.travel + (centre - view.pose[:3]) / view.size
+        return jnp.append(self.axes @ place, centre[2] + view.size * view.travel[2])
 
     def cost(self, squares: Array) -> Array:
         upwards = -jnp.logaddexp(-student(squares[:, 2:3]), self.odds - squares[:, 3] / 2)
@@ -179,7 +196,7 @@ class Momentum(Term):
 
 
 def clearances(figure: Figure, sole: Float[Array, " joints"]) -> Float[Array, " joints"]:
-    return (figure.joints[:, 2] - figure.shared.floor) / figure.size - sole
+    return (figure.joints[:, 2] - figure.shared.floor) / figure.size + figure.travel[2] - sole
 
 
 class Contacts(Term):
@@ -199,7 +216,7 @@ class Contacts(Term):
     odds: Float[Array, "frames 2"]
 
     def values(self, view: Figure) -> Array:
-        places = (view.joints[SUPPORTS] - view.places[:1]) / view.size
+        places = (view.joints[SUPPORTS] - view.places[:1]) / view.size + view.travel[None]
         return jnp.column_stack([places, clearances(view, self.sole)[SUPPORTS]])
 
     def bearing(self, squares: Array) -> Array:

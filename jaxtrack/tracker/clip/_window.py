@@ -19,6 +19,8 @@ from jaxtrack.tracker.clip._widths import Widths
 _STEPS = (4, 16)  # of Gauss-Newton at most: before the floor is found, and after
 # Precisions of the first step in the root's position, its turn, and a joint's angle.
 DAMPING = np.repeat([0.1, 2.0, 20.0], [3, 3, len(DOF_SUBSETS["all"]) - 6]).astype(np.float32)
+_TRAVEL_DAMPING = np.full(3, 0.1, np.float32)  # of a carried camera's place
+_LOOSER = 4.0  # a factor on the feet's slip, until the floor is found under a carried camera
 _SWAP_COST = 4.0  # log odds against a detector's exchange of the arms, or of the legs
 _TWINS = np.array([0, *(index + 1 if index % 2 else index - 1 for index in range(1, len(JOINTS)))])
 _PAIRS = np.array(
@@ -94,9 +96,11 @@ def _climb(
     iterations: Array,
     held: Array,
 ) -> tuple:
-    seen, kinds = _sided(seen, setting, widths, at), Postures.near(setting.prior, at.states)
+    seen = _sided(seen, setting, widths, at)
+    kinds = Postures.near(setting.prior, at.states[:, : len(DAMPING)])
     model = person(seen, kinds, steps, setting, widths)
-    at, factor, _ = gauss_newton(model, at, DAMPING, iterations, held)
+    damping = np.append(DAMPING, _TRAVEL_DAMPING)[: at.states.shape[1]]
+    at, factor, _ = gauss_newton(model, at, damping, iterations, held)
     values = model.by_term(jax.vmap(model.values, (0, 0, None))(model.terms, at.states, at.shared))
     feet: Any = model.terms["contacts"]
     bearing = feet.bearing(model.by_term(model.residuals(at) ** 2)["contacts"])
@@ -137,8 +141,11 @@ def solve(
     offsets = seen.rays[0].size + seen.directions[0].size + len(widths.posture)
     at = Unknowns(states, shared, jax.device_put(np.zeros(offsets, "f")))
     for stage, iterations in enumerate(_STEPS):
+        # The camera's first guess is rough, and a foot that seemed to slip would be taken to bear no weight.
+        loose = setting.carried and not stage
+        own = widths._replace(slip=np.asarray(widths.slip * _LOOSER)) if loose else widths
         sided, kinds, unknowns, factor, *rest = _climb(
-            setting, seen, steps, widths, at, np.int32(iterations), np.bool_(known is not None)
+            setting, seen, steps, own, at, np.int32(iterations), np.bool_(known is not None)
         )
         at = Unknowns(*unknowns)
         found = Solved(Evidence(*sided), Postures(*kinds), steps, setting, at, Factor(*factor), *rest)

@@ -13,11 +13,12 @@ from PIL import Image, ImageColor, ImageDraw, ImageFont
 
 from jaxtrack._numerics.compile import tuned_jit
 from jaxtrack.body import JOINTS, Body
-from jaxtrack.vision import Camera, moved_camera
+from jaxtrack.vision import Camera, camera_place, carried_camera, moved_camera
 from jaxtrack.viz._figure import BAND, BLANK, CHAINS, LOST, UNSEEN, side_colour
 
 _MOST_SAMPLES = 12
 _REMEMBERED_WORDS = 256
+_PLACING = 4  # the entries of a pose that give its place and its heading
 _REGION = 2.146  # standard deviations that hold 90% of a normal in two dimensions
 _LIMB_JOINTS = slice(5, 17)
 _SMALL = 1050  # pixels; Pillow's lines have hard edges, so a smaller picture's are drawn larger and reduced
@@ -131,8 +132,13 @@ class Painter:
 
     def begin(self, pose: np.ndarray, samples: np.ndarray, marks: Marks) -> tuple[Camera, tuple]:
         """The camera of a frame, and the geometry to draw, which the device may not have finished."""
-        camera = moved_camera(self._first, marks.rotation, marks.zoom)
-        return camera, _geometry(self._body, camera, pose, samples[:_MOST_SAMPLES])
+        place, samples = camera_place(marks.diagnostics), samples[:_MOST_SAMPLES]
+        camera = moved_camera(carried_camera(self._first, place), marks.rotation, marks.zoom)
+        if (
+            place is not None
+        ):  # Each path has a camera of its own, so only its posture belongs in this picture.
+            samples = np.where(np.arange(len(pose)) < _PLACING, pose, samples)
+        return camera, _geometry(self._body, camera, pose, samples)
 
     def __call__(
         self,
@@ -159,6 +165,11 @@ class Painter:
             "absent"
         ):
             across, along = self._variances(joints_sd, local[0])
+            if (
+                camera_place(figures := marks.diagnostics) is not None
+            ):  # The path's drift is not in the picture.
+                across = np.full_like(across, figures["posture_sd"] ** 2 / 3)
+                along = np.full_like(along, figures["distance_sd"] ** 2)
             radii = self._radii(across, np.eye(3)[:, :2]) * focal / np.maximum(local[0, :, 2:], 0.1)
             self._draw_body(picture, outlines, depths, pixels, radii, lost, marks)
             if person is None:

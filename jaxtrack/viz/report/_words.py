@@ -107,9 +107,12 @@ def _accuracy(run: Run) -> str:
     pose, distance = (
         100 * BAND * np.median(run.diagnostics[name][~run.lost]) for name in ("posture_sd", "distance_sd")
     )
+    drift = ""
+    if "camera_sd" in run.diagnostics:
+        drift = f" The camera was carried, and its path is known to within {BAND * run.diagnostics['camera_sd'][-1]:.1f} m by the end."
     return (
         f"A typical joint is placed to within {pose:.0f} cm, measured from the hips, and the distance from "
-        f"the camera to within {distance:.0f} cm (90% intervals)."
+        f"the camera to within {distance:.0f} cm (90% intervals).{drift}"
     )
 
 
@@ -137,7 +140,7 @@ def far_side(run: Run) -> str:
     if len(run.cameras) > 1 or run.lost.all():
         return ""
     poses = run.poses[~run.lost]
-    x, y, _ = (np.asarray(run.cameras[0].position) - poses[:, :3]).T
+    x, y, _ = (np.asarray(run.cameras[0].position) + run.camera_travel[~run.lost] - poses[:, :3]).T
     leftward = np.mean(np.sin(np.arctan2(y, x) - poses[:, run.body.dofs.index("heading")]))
     if not abs(leftward) > _SIDE_ON:
         return ""

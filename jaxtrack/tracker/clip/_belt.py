@@ -1,0 +1,75 @@
+"""Feet that rest and yet move steadily, as a camera sees them that is taken to stay in its place."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtrack._numerics.compile import tuned_jit
+from jaxtrack.body import JOINTS
+from jaxtrack.tracker.clip._draws import Paths
+from jaxtrack.tracker.clip._evidence import Evidence
+from jaxtrack.tracker.clip._person import Setting
+from jaxtrack.tracker.clip._problem import excerpts, problem
+from jaxtrack.tracker.clip._terms import SOLES
+from jaxtrack.tracker.clip._travel import STRIDE_SD, ground_velocity, resting
+from jaxtrack.tracker.clip._window import padded
+
+_SLIDING = 0.25  # m/s, steadily. Our clips of firm ground reach 0.19, and most stay under 0.1.
+# Where there is other evidence of travel: the m/s that suffice, at this quantile of the frames. Feet that are
+# followed from behind slide little in the image, and a camera may also stand and wait.
+_CREEPING, _AT_TIMES = 0.12, 0.75
+_JUDGED = 1280  # frames, at most
+_ANKLES = [JOINTS.index("left_ankle"), JOINTS.index("right_ankle")]
+
+
+def _sliding(seen: Evidence) -> Float[np.ndarray, "frames 3"]:
+    """The resting feet's velocity across the first camera's line of sight, which no error in depth touches."""
+    lines = np.insert(seen.rays[:, 0, _ANKLES], 2, 1, -1) @ seen.rotation[:, 0]
+    lines /= np.linalg.norm(lines, axis=-1, keepdims=True)
+    contact = seen.contact * np.tile(seen.confidence[:, 0, _ANKLES] > 0, 2)
+    return (
+        ground_velocity(np.cumsum(seen.gaps.clip(max=10), dtype=float), lines, contact) * seen.distance[:, :1]
+    )
+
+
+def _is_steady(sliding: np.ndarray) -> bool:
+    return bool(np.linalg.norm(np.median(sliding, axis=0)) > _SLIDING)
+
+
+def passing_ground(parallax: bool, *, seed: int = 0, **arguments: Any) -> float:
+    """From those of `fit_clip`: the radians per second at which resting feet slide, or 0 if they stay put."""
+    clip = problem(**arguments)
+    seen = clip.evidence(excerpts(len(clip.rows), _JUDGED))[0]
+    speeds = np.linalg.norm(sliding := _sliding(seen), axis=1)
+    slides = _is_steady(sliding) or (parallax and np.quantile(speeds, _AT_TIMES) > _CREEPING)
+    return float(np.mean(speeds / seen.distance[:, 0]) * slides)
+
+
+@tuned_jit
+def _soles(setting: Setting, states: Array, shared: Array) -> Array:
+    return jax.vmap(lambda state: setting.figure(state, shared).joints[SOLES, :2])(states)
+
+
+def belt_speed(setting: Setting, seen: Evidence, paths: Paths, length: int) -> tuple[float, float] | None:
+    """In m/s, with its sd; None if the feet stay put. The paths are padded to `length`."""
+    count = paths.states.shape[1]
+    seen = Evidence(*(np.asarray(rows)[:count] for rows in seen))
+    contact, gaps = seen.contact, seen.gaps
+    if not _is_steady(_sliding(seen)):
+        return None
+    soles = np.array(
+        [_soles(setting, padded(own, length), shared) for own, shared in zip(*paths, strict=True)]
+    )
+    weights = np.tile(resting(contact), 2) * contact**2
+    weights = np.minimum(weights[1:], weights[:-1]) * np.isfinite(gaps[1:, None])
+    velocities = np.diff(soles[:, :count], axis=1) / gaps[1:, None, None]
+    ways = np.einsum("ptfx,tf->px", velocities, weights)
+    along = np.einsum("ptfx,px->ptf", velocities, ways / np.linalg.norm(ways, axis=1, keepdims=True))
+    speeds = np.quantile(
+        along.reshape(len(along), -1), 0.5, 1, weights=weights.ravel(), method="inverted_cdf"
+    )
+    return float(speeds[0]), float(
+        np.hypot(np.sqrt(np.mean((speeds[1:] - speeds[0]) ** 2)), STRIDE_SD * speeds[0])
+    )

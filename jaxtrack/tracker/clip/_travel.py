@@ -1,0 +1,94 @@
+"""Ground that passes the camera: a belt, or the floor under a camera that is carried.
+
+Where the camera is carried, three more numbers end each state: how far it has moved, over the body's size.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+_SMOOTHING = 0.4  # seconds: about a step, over which the resting feet's velocity is averaged
+_LEAST_REST = 0.02  # the mean weight of resting feet nearby, below which they show no velocity
+# Errors that add up along the way, which no residual shows. Judgements, checked on rendered walks: the
+# relative sd of every stride's length; and the heading's in radians after a metre, if the camera's turns
+# were measured and if not.
+STRIDE_SD, VEERING = 0.02, np.radians([1.0, 3.0], dtype=np.float32)
+TURN_SD = 0.2  # relative, of the turns that were measured through an unknown lens
+_UNSEEN_SPEED = 1.0  # m/s: the sd of a person's velocity while nobody sees them
+
+
+def resting(contact: Float[np.ndarray, "frames 4"]) -> Float[np.ndarray, "frames 2"]:
+    """A weight for each foot from the chances of the heels and toes. A flat foot counts most."""
+    heel, toe = contact[:, :2], contact[:, 2:]
+    return (heel * toe) ** 2 + 0.1 * np.maximum(heel, toe) ** 4
+
+
+def ground_velocity(
+    times: np.ndarray, ankles: Float[np.ndarray, "frames 2 axes"], contact: Float[np.ndarray, "frames 4"]
+) -> Float[np.ndarray, "frames axes"]:
+    """That of the resting feet, over about a step."""
+    weights, gaps = resting(contact), np.diff(times)
+    weights = np.minimum(weights[1:], weights[:-1]) * (gaps < _SMOOTHING)[:, None]
+    moves = np.einsum("tf,tfx->tx", weights, np.diff(ankles, axis=0))
+    near = np.exp(-(((times[:, None] - times[1:]) / _SMOOTHING) ** 2) / 2)
+    seconds = near @ (weights.sum(1) * gaps)
+    return near @ moves / np.maximum(seconds, _LEAST_REST * _SMOOTHING)[:, None]
+
+
+def first_guess(gaps: np.ndarray, ground: Float[np.ndarray, "frames 2"]) -> Float[np.ndarray, "frames 3"]:
+    """The camera's travel that holds the ground still. It begins anew wherever the frames are not linked."""
+    linked = np.isfinite(gaps)
+    path = np.cumsum(-ground * np.where(linked, gaps, 0)[:, None], axis=0)
+    path -= path[np.maximum.accumulate(np.arange(len(gaps)) * ~linked)]
+    return np.pad(path, ((0, 0), (0, 1)))
+
+
+def as_moves(states: Float[np.ndarray, "paths frames n"], joined: np.ndarray) -> np.ndarray:
+    """With the person's move since the frame before in place of the camera's x and y.
+
+    Each window has an origin of its own, but neighbours agree on these, which can therefore be blended.
+    """
+    way, states = states[..., :2] + states[..., -3:-1], states.copy()
+    states[..., -3:-1] = np.diff(way, axis=1, prepend=way[:, :1]) * joined[:, None]
+    return states
+
+
+class Way(NamedTuple):
+    """On each path, where the person has come to, and by how many radians the world has veered."""
+
+    place: Float[np.ndarray, "paths *frames 2"]
+    veer: Float[np.ndarray, "paths *frames"]
+
+
+def walked(
+    start: Way,
+    moves: Float[np.ndarray, "paths frames 2"],
+    rows: np.ndarray,
+    unseen: Float[np.ndarray, " frames"],
+    joined: Bool[np.ndarray, " frames"],
+    veering: float,
+    doubtful: Float[np.ndarray, " frames"],
+    seed: int,
+) -> Way:
+    """From the first of these frames on. `unseen` is the seconds since the frame before.
+
+    `doubtful` is the sd, in radians and with a sign, of an error in the camera's bearing that grows as it turns.
+    The first path is the estimate. The others draw their errors, alike in every window that has these `rows`.
+    """
+
+    def noise(stream: int, *shape: int) -> np.ndarray:
+        drawn = np.random.default_rng([seed, stream]).normal(size=(len(moves), *shape))
+        drawn[0] = 0
+        return drawn
+
+    own = np.stack([noise(row + 1, 3) for row in rows[1:].tolist()] or [noise(0, 3)], 1)[:, : len(rows) - 1]
+    steps, leaps = moves[:, 1:] @ [1, 1j], (_UNSEEN_SPEED * unseen * ~joined)[1:]
+    turns = veering * np.sqrt(np.abs(steps[0]) + leaps) * own[..., 0]
+    turns += noise(0, 2)[:, 1:] * np.diff(doubtful)
+    veer = np.cumsum(np.column_stack([start.veer, turns]), axis=1)
+    steps = steps * np.exp(STRIDE_SD * noise(0, 2)[:, :1] + 1j * veer[:, 1:]) + leaps * (
+        own[..., 1:] @ [1, 1j]
+    )
+    way = np.cumsum(np.column_stack([start.place @ [1, 1j], steps]), axis=1)
+    return Way(np.stack([way.real, way.imag], -1), veer)
