@@ -212,3 +212,5 @@ def test_reports_for_sharing_have_their_own_names_and_never_lead_to_the_overlay(
     blurred, whole = video_in(scene.out / "report_blurred.html")[7], open_video(run.overlay)[7]
     assert sharpness(blurred[..., 1], 60, 60) < 5 < sharpness(whole[..., 1], 60, 60)
     assert main([*command, "trc", "--blur-face"]) == 2
+    with pytest.raises(jt.InputError, match="writes this report again"):
+        write_report(run, scene.out / "report.html", overwrite=True, blur_face=True)

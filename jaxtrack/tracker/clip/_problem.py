@@ -16,6 +16,7 @@ from jaxtrack.tracker._pose_model import checked_cues
 from jaxtrack.tracker._start import enough_keypoints
 from jaxtrack.tracker.clip._evidence import LONGEST_LINK, Evidence, Footage, gather, levelled, nearest
 from jaxtrack.tracker.clip._images import Sampling
+from jaxtrack.tracker.clip._legs import with_legs_sorted
 from jaxtrack.tracker.clip._person import USUAL_HEIGHT, Setting
 from jaxtrack.vision import Camera, undistort
 
@@ -140,7 +141,7 @@ def problem(
     if not (usable := np.any([view.usable for view in views], axis=0)).any():
         raise InputError("no frame has 6 of the 12 limb joints, or the face and both shoulders")
     rows, paused = _chosen(times + _PAUSE * shots.astype(float), usable, 0.81 / rate)
-    views = [view.take(rows)._replace(times=paused) for view in views]
+    views = [with_legs_sorted(view.take(rows)._replace(times=paused)) for view in views]
     lifter = lifter or Lifter.load()
     rotations = np.array([one.rotation for one in cameras], float)
     places = -np.einsum("ci,cij->cj", np.array([one.translation for one in cameras], float), rotations)

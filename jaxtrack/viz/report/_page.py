@@ -81,7 +81,12 @@ def write_report(
             followed. Other people's faces are not blurred.
     """
     run = run if isinstance(run, Run) else load(run)
-    path = Path(path or run.folder / (_WITHOUT_VIDEO if not video else _BLURRED if blur_face else REPORT))
+    name = _WITHOUT_VIDEO if not video else _BLURRED if blur_face else REPORT
+    path = Path(path or run.folder / name)
+    if path.parent.resolve() == run.folder.resolve() and path.name.lower() in REPORTS[: REPORTS.index(name)]:
+        raise InputError(
+            f"{path}: measuring writes this report again, with more in view; choose another name"
+        )
     if not len(run):
         raise InputError(f"{run.folder}: has no frame to report")
     with creating(path, overwrite) as partial:
