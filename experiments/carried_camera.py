@@ -55,7 +55,7 @@ def long_walk(clip: Path, metres: float) -> np.ndarray:
 
 
 def filmed(path: Path, cameras: list[Camera], joints: np.ndarray) -> np.ndarray:
-    """Write the video, and give keypoints with lasting errors of 0.25% of its width, and a third as much jitter."""
+    """Write the video, and give keypoints with lasting errors of 0.25% of its width, and some jitter."""
     write_video(
         path, ((row / 30, picture(*pair)) for row, pair in enumerate(zip(cameras, joints, strict=True))), 30
     )
@@ -67,7 +67,7 @@ def filmed(path: Path, cameras: list[Camera], joints: np.ndarray) -> np.ndarray:
 
 
 def path_error(found: np.ndarray, true: np.ndarray) -> tuple[np.ndarray, float]:
-    """A path on the floor, turned and shifted onto the true one; and its mean miss, as a share of the length."""
+    """A path on the floor, turned and shifted onto the true one; and its mean miss over the length."""
     found, true = (own[:, :2] @ [1, 1j] for own in (found, true))
     found = (found - found.mean()) * np.exp(1j * np.angle(np.vdot(found - found.mean(), true))) + true.mean()
     return found, float(np.abs(found - true).mean() / abs(true[-1] - true[0]))

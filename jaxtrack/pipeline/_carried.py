@@ -38,7 +38,7 @@ def as_carried(inputs: Inputs, arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def with_travel(inputs: Inputs, asked: bool | None, arguments: dict[str, Any]) -> Inputs:
-    """The inputs, marked as `carried` if the user says so, or if resting feet and the background both pass."""
+    """The inputs, as `carried` if the user says so, or if resting feet and the background both pass."""
     motion = (inputs.motions or [None])[0]
     if asked is False or len(inputs.keypoints) > 1:
         return inputs
@@ -47,7 +47,7 @@ def with_travel(inputs: Inputs, asked: bool | None, arguments: dict[str, Any]) -
     carried = dataclasses.replace(inputs, carried=True, motions=[motion.carried()])
     if asked:
         return carried
-    # A step sideways looks like a pan in the background. But in a pan, resting feet keep their place before it.
+    # A step sideways looks like a pan in the background. But in a pan, resting feet stay put against it.
     try:
         feet = passing_ground(motion.travels.mean() > _AT_TIMES, **arguments)
     except InputError:  # the search for a start says what is wrong with the keypoints
@@ -92,6 +92,6 @@ def travel_notes(inputs: Inputs, asked: bool | None, source: object) -> list[str
             * (len(inputs.keypoints) == 1)
         ]
     return [
-        "The camera also travels, which a run that is filtered frame by frame does not measure. The pose holds, "
-        "but the person's path and heading are not in the world."
+        "The camera also travels, which a run that is filtered frame by frame does not measure. The pose "
+        "holds, but the person's path and heading are not in the world."
     ]

@@ -22,7 +22,7 @@ _STARTS = np.array([[1, 0, 0], [1, 0, 1], [0, 0, 1], [-1, 0, 1], [0, 1, 0]]) / n
 
 
 def _moves(before: Rays, after: Rays, turns: np.ndarray, ways: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For each trial and point: where the turn puts it, its move from there, and the line that it should take."""
+    """For each trial and point: where the turn puts it, its move from there, and its epipolar line."""
     turned = before @ turns.mT
     plane = turned[..., :2] / turned[..., 2:].clip(0.05)
     return plane, after[:, :2] - plane, ways[:, None, 2:] * after[:, :2] - ways[:, None, :2]

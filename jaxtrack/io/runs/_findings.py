@@ -16,6 +16,7 @@ _LIMB_ENDS = {
 _TOO_OFTEN = 0.25  # the share of the person's frames that may be lost in a run that is still to be trusted
 _MOSTLY = 0.8
 _MOST_SPANS = 8
+_END_ON = 0.5  # the share of a path along the line of sight from which a carried camera shortens it
 _FEW_DRAWS = 30  # effective draws, below which the ends of a 90% interval are unsteady
 
 
@@ -44,10 +45,14 @@ def _travel(run: "Run") -> list[str]:
     if "camera_sd" not in run.diagnostics:
         return []
     distance = np.linalg.norm(run.camera_travel[-1] - run.camera_travel[0])
-    return [
-        f"The camera was carried, and ends {distance:.1f} m from its start. Positions there are uncertain by a "
-        f"further {run.diagnostics['camera_sd'][-1]:.2f} m."
-    ]
+    line = f"The camera was carried, and ends {distance:.1f} m from its start. Positions there are uncertain "
+    line += f"by a further {run.diagnostics['camera_sd'][-1]:.2f} m."
+    sight = (run.poses[:, :3] - run.camera_travel - np.asarray(run.cameras[0].position))[1:, :2]
+    moves = np.diff(run.poses[:, :2], axis=0)
+    along = np.abs(np.sum(moves * sight, 1)) / np.linalg.norm(sight, axis=1)
+    if along.sum() > _END_ON * np.linalg.norm(moves, axis=1).sum():
+        line += " Filmed from ahead or behind, distances read up to a third short; film from the side."
+    return [line]
 
 
 def _limbs(run: "Run") -> list[str]:

@@ -13,7 +13,7 @@ from jaxtrack.tracker.clip._evidence import Evidence
 from jaxtrack.tracker.clip._person import Setting
 from jaxtrack.tracker.clip._problem import excerpts, problem
 from jaxtrack.tracker.clip._terms import SOLES
-from jaxtrack.tracker.clip._travel import STRIDE_SD, ground_velocity, resting
+from jaxtrack.tracker.clip._travel import DEPTH_SD, STRIDE_SD, ground_velocity, resting
 from jaxtrack.tracker.clip._window import padded
 
 _SLIDING = 0.25  # m/s, steadily. Our clips of firm ground reach 0.19, and most stay under 0.1.
@@ -25,7 +25,7 @@ _ANKLES = [JOINTS.index("left_ankle"), JOINTS.index("right_ankle")]
 
 
 def _sliding(seen: Evidence) -> Float[np.ndarray, "frames 3"]:
-    """The resting feet's velocity across the first camera's line of sight, which no error in depth touches."""
+    """The resting feet's velocity across the first camera's line of sight, where depth cannot mislead."""
     lines = np.insert(seen.rays[:, 0, _ANKLES], 2, 1, -1) @ seen.rotation[:, 0]
     lines /= np.linalg.norm(lines, axis=-1, keepdims=True)
     contact = seen.contact * np.tile(seen.confidence[:, 0, _ANKLES] > 0, 2)
@@ -66,10 +66,9 @@ def belt_speed(setting: Setting, seen: Evidence, paths: Paths, length: int) -> t
     weights = np.minimum(weights[1:], weights[:-1]) * np.isfinite(gaps[1:, None])
     velocities = np.diff(soles[:, :count], axis=1) / gaps[1:, None, None]
     ways = np.einsum("ptfx,tf->px", velocities, weights)
-    along = np.einsum("ptfx,px->ptf", velocities, ways / np.linalg.norm(ways, axis=1, keepdims=True))
-    speeds = np.quantile(
-        along.reshape(len(along), -1), 0.5, 1, weights=weights.ravel(), method="inverted_cdf"
-    )
-    return float(speeds[0]), float(
-        np.hypot(np.sqrt(np.mean((speeds[1:] - speeds[0]) ** 2)), STRIDE_SD * speeds[0])
-    )
+    ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+    along = np.einsum("ptfx,px->ptf", velocities, ways).reshape(len(ways), -1)
+    speed, *drawn = np.quantile(along, 0.5, 1, weights=weights.ravel(), method="inverted_cdf")
+    sight = paths.states[0, :, :2].mean(0)
+    lasting = speed * np.hypot(STRIDE_SD, DEPTH_SD * (ways[0] @ sight) ** 2 / (sight @ sight))
+    return float(speed), float(np.sqrt(np.mean((np.array(drawn) - speed) ** 2) + lasting**2))

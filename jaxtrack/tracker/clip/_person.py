@@ -27,9 +27,12 @@ _GRAVITY = np.array([0, 0, 0, -9.81], np.float32)
 # Judgements: the share of each of `SUPPORTS`' contacts that are with the floor; that of the frames with no
 # foot down that are flight; and the chance that a hand holds on, with more when no foot is down.
 _ON_FLOOR, _ALOFT, _HOLDING = np.repeat(np.array([0.9, 0.9, 0.1], "f"), 2), 0.3, (0.1, 0.7)
-# Judgements, for a carried camera: its acceleration in m/s² (2 to 8 give the same steps); the sd of its height
-# in metres, and the seconds in which that is forgotten; and the sd of its start in metres.
-_CARRYING, _HEIGHT_SD, _HEIGHT_SECONDS, _START_SD = 4.0, 0.1, 3.0, 0.01
+# Judgements, for a carried camera: its acceleration in m/s² (2 to 8 give the same steps); the sd of its
+# height in metres, and the seconds in which that is forgotten; and the sds of its first place and speed.
+_CARRYING, _HEIGHT_SD, _HEIGHT_SECONDS, _START_SD, _SPEED_SD = 4.0, 0.1, 3.0, 0.01, 3.0
+# A factor on the slip of feet that alone hold the world in place. At 1, the laboratory's slowest walk came
+# out 9% short; at a third or a sixth, 2 to 3%.
+_FIRMER = 1 / 3
 
 
 class Setting(NamedTuple):
@@ -129,6 +132,18 @@ def _sightings(seen: Evidence, setting: Setting, widths: Widths, tall: Array) ->
     }
 
 
+def _camera(gaps: Array, steadiness: Array) -> dict[str, Term]:
+    """It sets out anew wherever the frames are not linked. Its first speed matters if no foot rests."""
+    first = ~jnp.isfinite(gaps)
+    start = Stencil.fresh(jnp.column_stack([first / _START_SD + delayed(first, 1) / (_SPEED_SD * gaps)] * 2))
+    height = Stencil.lasting(gaps, jnp.full((len(gaps), 1), 1 / _HEIGHT_SD), _HEIGHT_SECONDS, 0)
+    held = Stencil(tuple(map(jnp.hstack, zip(start.taps, height.taps, strict=True))))  # type: ignore[arg-type]
+    return {
+        "carrying": terms.Carrying(Stencil.acceleration(gaps, steadiness)),
+        "holding": terms.Holding(held),
+    }
+
+
 def _movement(
     seen: Evidence, kinds: Postures, setting: Setting, widths: Widths, tall: Array
 ) -> dict[str, Term]:
@@ -151,7 +166,8 @@ def _movement(
     footless = jnp.prod(1 - seen.contact, axis=1)
     aloft = 1e-4 + _ALOFT * delayed(footless, 1)
     sole = each(jnp.zeros(len(JOINTS)).at[SOLES].set(tall * jnp.repeat(widths.sole, 2)))
-    slips = Stencil.rate(gaps, white(jnp.full((len(SUPPORTS), 3), widths.slip * tall)))
+    slip = widths.slip * tall * (_FIRMER if setting.carried else 1)
+    slips = Stencil.rate(gaps, white(jnp.full((len(SUPPORTS), 3), slip)))
     rests = Stencil.fresh(white(jnp.full((len(SUPPORTS), 1), widths.rest * tall)))
     contact = Stencil(tuple(jnp.concatenate(pair, -1) for pair in zip(slips.taps, rests.taps, strict=True)))  # type: ignore[arg-type]
     chance = jnp.column_stack([seen.contact, *[_HOLDING[0] + _HOLDING[1] * footless] * 2])
@@ -159,13 +175,11 @@ def _movement(
     if not setting.carried:
         staying /= 1 + (seen.end_speeds / widths.still) ** 4
     else:
-        # The image no longer shows what stays put. The network knows it of a foot, but nothing does of a hand.
-        staying *= np.isin(SUPPORTS, SOLES)[None]
-        held = jnp.column_stack([~linked / _START_SD] * 2 + [each(1 / _HEIGHT_SD)])
-        camera = {
-            "carrying": terms.Carrying(Stencil.acceleration(gaps, white(jnp.full(3, _CARRYING)))),
-            "holding": terms.Holding(Stencil(Stencil.lasting(gaps, held, _HEIGHT_SECONDS, 0).taps)),
-        }
+        # The image no longer shows what stays put. The network knows that of a foot, but not of a hand.
+        staying, camera = (
+            staying * np.isin(SUPPORTS, SOLES)[None],
+            _camera(gaps, white(jnp.full(3, _CARRYING))),
+        )
     shares = jnp.stack([staying, each(_ON_FLOOR * found)], -1)
     return camera | {
         "posture": terms.Posture(posture, *kinds),

@@ -19,7 +19,7 @@ from jaxtrack.tracker.clip._problem import Problem, excerpts, problem
 from jaxtrack.tracker.clip._result import ClipFit, taken
 from jaxtrack.tracker.clip._scene import surroundings
 from jaxtrack.tracker.clip._shared import OFFSETS, Shared
-from jaxtrack.tracker.clip._travel import TURN_SD, Way, as_moves, walked
+from jaxtrack.tracker.clip._travel import Way, as_moves, walked
 from jaxtrack.tracker.clip._widths import Widths, shipped_widths
 from jaxtrack.tracker.clip._window import Solved, solve
 
@@ -107,13 +107,13 @@ class ClipSolver:
         return np.arange(window * self._step, min(window * self._step + _WINDOW, len(self._clip.rows)))
 
     def _walked(self, rows: np.ndarray, window: _Window, start: Way) -> Way:
-        """The way through a window under a carried camera, which is at the origin in the clip's first frame."""
+        """The way through a window under a carried camera, which sets out from its given place."""
         states, times = window.paths.states, self._clip.times[rows]
         start = start if rows[0] else start._replace(place=states[:, 0, :2])
-        gaps = np.diff(times, prepend=times[0])
+        unseen = np.diff(times, prepend=times[0]) * ~window.joined
         x, y, _ = (self._clip.views[0].turns[rows] @ self._setting.rotation)[:, 2].T
-        errors = self._setting.veering, TURN_SD * ~self._setting.placed * np.unwrap(np.arctan2(y, x))
-        return walked(start, states[..., -3:-1], rows, gaps, window.joined, *errors, self._seed)
+        turned = np.unwrap(np.arctan2(y, x)) * ~self._setting.placed
+        return walked(start, states, rows, unseen, self._setting.veering, turned, self._seed)
 
     def _reported(self, rows: np.ndarray, window: _Window, way: Way | None) -> ClipFit:
         """The first frames of a window, less those in which no person explains the keypoints."""

@@ -6,15 +6,17 @@ Where the camera is carried, three more numbers end each state: how far it has m
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 _SMOOTHING = 0.4  # seconds: about a step, over which the resting feet's velocity is averaged
 _LEAST_REST = 0.02  # the mean weight of resting feet nearby, below which they show no velocity
-# Errors that add up along the way, which no residual shows. Judgements, checked on rendered walks: the
-# relative sd of every stride's length; and the heading's in radians after a metre, if the camera's turns
-# were measured and if not.
-STRIDE_SD, VEERING = 0.02, np.radians([1.0, 3.0], dtype=np.float32)
-TURN_SD = 0.2  # relative, of the turns that were measured through an unknown lens
+# Errors that add up along the way, and that no residual shows. The first two are relative sds of every move,
+# and of its part along the line of sight, where the priors shorten a stride. They cover the errors of the
+# laboratory's walks, of `walk`, and of `experiments.carried_camera`.
+STRIDE_SD, DEPTH_SD = 0.02, 0.3
+# Judgements: the heading's sd after a metre, if the camera's turns were measured and if not; and the relative
+# sd of turns that were measured through an unknown lens.
+VEERING, _TURN_SD = np.radians([1.0, 3.0], dtype=np.float32), 0.2
 _UNSEEN_SPEED = 1.0  # m/s: the sd of a person's velocity while nobody sees them
 
 
@@ -63,32 +65,34 @@ class Way(NamedTuple):
 
 def walked(
     start: Way,
-    moves: Float[np.ndarray, "paths frames 2"],
+    states: Float[np.ndarray, "paths frames n"],
     rows: np.ndarray,
     unseen: Float[np.ndarray, " frames"],
-    joined: Bool[np.ndarray, " frames"],
     veering: float,
-    doubtful: Float[np.ndarray, " frames"],
+    turned: Float[np.ndarray, " frames"],
     seed: int,
 ) -> Way:
-    """From the first of these frames on. `unseen` is the seconds since the frame before.
+    """The sum of the moves, from the first of these frames on. The first path is the estimate.
 
-    `doubtful` is the sd, in radians and with a sign, of an error in the camera's bearing that grows as it turns.
-    The first path is the estimate. The others draw their errors, alike in every window that has these `rows`.
+    The others draw their errors, alike in every window that has these `rows`.
+
+    Args:
+        states: as `as_moves` gives them.
+        unseen: the seconds before each frame in which the person was not followed.
+        turned: the camera's bearing, as far as it rests on an unknown lens.
     """
 
-    def noise(stream: int, *shape: int) -> np.ndarray:
-        drawn = np.random.default_rng([seed, stream]).normal(size=(len(moves), *shape))
-        drawn[0] = 0
-        return drawn
+    def noise(stream: int) -> np.ndarray:
+        drawn = np.random.default_rng([seed, stream]).normal(size=(len(states), 3))
+        return drawn * (np.arange(len(states)) > 0)[:, None]
 
-    own = np.stack([noise(row + 1, 3) for row in rows[1:].tolist()] or [noise(0, 3)], 1)[:, : len(rows) - 1]
-    steps, leaps = moves[:, 1:] @ [1, 1j], (_UNSEEN_SPEED * unseen * ~joined)[1:]
-    turns = veering * np.sqrt(np.abs(steps[0]) + leaps) * own[..., 0]
-    turns += noise(0, 2)[:, 1:] * np.diff(doubtful)
+    (stride, depth, lens), fresh = noise(0).T[..., None], np.stack([noise(row + 1) for row in rows], 1)[:, 1:]
+    # Places on the floor are complex numbers.
+    steps, leaps = states[:, 1:, -3:-1] @ [1, 1j], _UNSEEN_SPEED * unseen[1:]
+    sight = np.exp(1j * np.angle(states[0, 1:, :2] @ [1, 1j]))
+    steps += STRIDE_SD * stride * steps + DEPTH_SD * depth * (steps / sight).real * sight
+    turns = veering * np.sqrt(np.abs(steps[0]) + leaps) * fresh[..., 0] + _TURN_SD * lens * np.diff(turned)
     veer = np.cumsum(np.column_stack([start.veer, turns]), axis=1)
-    steps = steps * np.exp(STRIDE_SD * noise(0, 2)[:, :1] + 1j * veer[:, 1:]) + leaps * (
-        own[..., 1:] @ [1, 1j]
-    )
+    steps = steps * np.exp(1j * veer[:, 1:]) + leaps * (fresh[..., 1:] @ [1, 1j])
     way = np.cumsum(np.column_stack([start.place @ [1, 1j], steps]), axis=1)
     return Way(np.stack([way.real, way.imag], -1), veer)

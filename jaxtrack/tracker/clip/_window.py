@@ -20,7 +20,7 @@ _STEPS = (4, 16)  # of Gauss-Newton at most: before the floor is found, and afte
 # Precisions of the first step in the root's position, its turn, and a joint's angle.
 DAMPING = np.repeat([0.1, 2.0, 20.0], [3, 3, len(DOF_SUBSETS["all"]) - 6]).astype(np.float32)
 _TRAVEL_DAMPING = np.full(3, 0.1, np.float32)  # of a carried camera's place
-_LOOSER = 4.0  # a factor on the feet's slip, until the floor is found under a carried camera
+_LOOSER = 12.0  # a factor on the feet's slip, until the floor is found under a carried camera
 _SWAP_COST = 4.0  # log odds against a detector's exchange of the arms, or of the legs
 _TWINS = np.array([0, *(index + 1 if index % 2 else index - 1 for index in range(1, len(JOINTS)))])
 _PAIRS = np.array(

@@ -109,7 +109,8 @@ def _accuracy(run: Run) -> str:
     )
     drift = ""
     if "camera_sd" in run.diagnostics:
-        drift = f" The camera was carried, and its path is known to within {BAND * run.diagnostics['camera_sd'][-1]:.1f} m by the end."
+        metres = BAND * run.diagnostics["camera_sd"][-1]
+        drift = f" The camera was carried, and by the end its place is known to within {metres:.1f} m."
     return (
         f"A typical joint is placed to within {pose:.0f} cm, measured from the hips, and the distance from "
         f"the camera to within {distance:.0f} cm (90% intervals).{drift}"
