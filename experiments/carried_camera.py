@@ -67,17 +67,17 @@ def filmed(path: Path, cameras: list[Camera], joints: np.ndarray) -> np.ndarray:
 
 
 def path_error(found: np.ndarray, true: np.ndarray) -> tuple[np.ndarray, float]:
-    """A path on the floor, turned and shifted onto the true one; and its mean miss over the length."""
+    """A path on the floor, turned and shifted onto the true one; and its mean miss."""
     found, true = (own[:, :2] @ [1, 1j] for own in (found, true))
     found = (found - found.mean()) * np.exp(1j * np.angle(np.vdot(found - found.mean(), true))) + true.mean()
-    return found, float(np.abs(found - true).mean() / abs(true[-1] - true[0]))
+    return found, float(np.abs(found - true).mean())
 
 
 def _case(options: Options, name: str, folder: Path) -> tuple[jt.Run, np.ndarray]:
     (clip, first, last, degrees), metres = CASES[name], 3 if options.quick else 10
     joints = long_walk(options.data / "gait" / clip, metres)
-    hips = joints[:, HIPS].mean(1)
-    steady, bearings = np.linspace(0, hips[-1, 0], len(hips)), np.radians(np.linspace(first, last, len(hips)))
+    steady = np.linspace(0, joints[-1, HIPS, 0].mean(), len(joints))
+    bearings = np.radians(np.linspace(first, last, len(joints)))
     places = np.column_stack([steady - 3.5 * np.cos(bearings), -3.5 * np.sin(bearings), 1.35 + 0 * steady])
     if name == "tripod":
         places[:, :2], bearings = (metres / 2, -6), np.arctan2(6, steady - metres / 2)
@@ -88,7 +88,7 @@ def _case(options: Options, name: str, folder: Path) -> tuple[jt.Run, np.ndarray
     keypoints = filmed(folder / f"{name}.mp4", cameras, joints)
     height = tomllib.loads((options.data / "gait" / clip / "clip.toml").read_text())["height"]
     plain: dict[str, Any] = {"out": folder / name, "overlay": False, "report": False, "quiet": True}
-    return jt.track(folder / f"{name}.mp4", keypoints=keypoints, height=height, **plain), hips
+    return jt.track(folder / f"{name}.mp4", keypoints=keypoints, height=height, **plain), joints[:, HIPS].mean(1)
 
 
 def main(options: Options, cases: tuple[str, ...] = tuple(CASES)) -> dict[str, Any]:
@@ -107,7 +107,7 @@ def main(options: Options, cases: tuple[str, ...] = tuple(CASES)) -> dict[str, A
             "length, m": length,
             "its sd": float(np.sqrt(np.mean((lengths - length) ** 2))),
             "true length": float(np.linalg.norm((true[-1] - true[0])[:2])),
-            "mean miss, %": 100 * miss,
+            "mean miss, m": miss,
         }
         print(name, f"({len(run) / 30:.2f} s):", *run.notes)
         ax.plot(*true[:, :2].T, "k", path.real, path.imag)

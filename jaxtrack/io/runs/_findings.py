@@ -51,7 +51,7 @@ def _travel(run: "Run") -> list[str]:
     moves = np.diff(run.poses[:, :2], axis=0)
     along = np.abs(np.sum(moves * sight, 1)) / np.linalg.norm(sight, axis=1)
     if along.sum() > _END_ON * np.linalg.norm(moves, axis=1).sum():
-        line += " Filmed from ahead or behind, distances read up to a third short; film from the side."
+        line += " Filmed from ahead or behind, distances read a quarter short, or more; film from the side."
     return [line]
 
 

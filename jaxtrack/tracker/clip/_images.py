@@ -114,7 +114,8 @@ def sampled(
     ]
     length = min(-(-len(rows) // _LENGTHS) * _LENGTHS, len(states))
     crops = jax.tree.map(lambda *leaves: np.stack(leaves), *each, *each[-1:] * (length - len(each)))
-    subject = Subject.checked(setting.body, stacked, states[0], None, sampling.cues, SecondOrder(), None)
+    pose = states[0, : len(setting.body.dofs)]
+    subject = Subject.checked(setting.body, stacked, pose, None, sampling.cues, SecondOrder(), None)
     seeds = np.array([seed, rows[0]], np.uint32)
     found, *figures = jax.device_get(_sample(subject, widths, solved.cut(length), crops, zero, seeds))
     found = found[:, :, : len(rows)]

@@ -161,6 +161,8 @@ def _movement(
     posture = Stencil.lasting(
         gaps, each(1 / widths.posture[:, None]), widths.posture_seconds[:, None], widths.habit[:, None]
     )
+    # A carried camera's first axis is no direction in particular.
+    push = jnp.append(_PUSH[[1, 1]] if setting.carried else _PUSH, widths.push)
     bearing = jnp.arctan2(setting.rotation[2, 1], setting.rotation[2, 0])
     cos, sin = jnp.cos(bearing), jnp.sin(bearing)
     footless = jnp.prod(1 - seen.contact, axis=1)
@@ -189,7 +191,7 @@ def _movement(
         ),
         "bending": terms.Bending(Stencil.acceleration(gaps, white(widths.bending[:, None]))),
         "momentum": terms.Momentum(
-            Stencil.acceleration(gaps, white(jnp.append(_PUSH, widths.push)), _GRAVITY),
+            Stencil.acceleration(gaps, white(push), _GRAVITY),
             each(jnp.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])),
             jnp.log(aloft / (1 - aloft) * widths.push[0] / widths.push[1]),
         ),
