@@ -121,12 +121,13 @@ def test_without_feet_the_path_is_unknown_and_says_so(followed):
 
 
 @pytest.mark.slow
-def test_without_video_sliding_feet_are_given_both_explanations(followed):
-    run = jt.track(keypoints=followed[2][:60], cameras=followed[0].camera, **PLAIN)
+@pytest.mark.parametrize("rate", [30, 12])
+def test_without_video_sliding_feet_are_given_a_speed_and_both_explanations(followed, rate):
+    run = jt.track(keypoints=followed[2][:60], cameras=followed[0].camera, **PLAIN | {"frame_rate": rate})
     (note,) = (note for note in run.notes if "treadmill" in note)
     assert "--camera-travels" in note and "camera_x" not in run.diagnostics
     speed, _, sd = note.split(" at ")[1].split()[:3]
-    true = 30 * np.linalg.norm(np.diff(followed[0].poses[:60, :2], axis=0), axis=1).mean()
+    true = rate * np.linalg.norm(np.diff(followed[0].poses[:60, :2], axis=0), axis=1).mean()
     assert abs(float(speed) - true) < 1.645 * float(sd) < 0.2
 
 

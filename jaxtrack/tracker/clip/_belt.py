@@ -4,46 +4,29 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxtrack._numerics.compile import tuned_jit
-from jaxtrack.body import JOINTS
 from jaxtrack.tracker.clip._draws import Paths
 from jaxtrack.tracker.clip._evidence import Evidence
 from jaxtrack.tracker.clip._person import Setting
 from jaxtrack.tracker.clip._problem import excerpts, problem
 from jaxtrack.tracker.clip._terms import SOLES
-from jaxtrack.tracker.clip._travel import DEPTH_SD, STRIDE_SD, ground_velocity, resting
+from jaxtrack.tracker.clip._travel import DEPTH_SD, STRIDE_SD, is_steady, resting
 from jaxtrack.tracker.clip._window import padded
 
-_SLIDING = 0.25  # m/s, steadily. Our clips of firm ground reach 0.19, and most stay under 0.1.
 # Where there is other evidence of travel: the m/s that suffice, at this quantile of the frames. Feet that are
 # followed from behind slide little in the image, and a camera may also stand and wait.
 _CREEPING, _AT_TIMES = 0.12, 0.75
 _JUDGED = 1280  # frames, at most
-_ANKLES = [JOINTS.index("left_ankle"), JOINTS.index("right_ankle")]
-
-
-def _sliding(seen: Evidence) -> Float[np.ndarray, "frames 3"]:
-    """The resting feet's velocity across the first camera's line of sight, where depth cannot mislead."""
-    lines = np.insert(seen.rays[:, 0, _ANKLES], 2, 1, -1) @ seen.rotation[:, 0]
-    lines /= np.linalg.norm(lines, axis=-1, keepdims=True)
-    contact = seen.contact * np.tile(seen.confidence[:, 0, _ANKLES] > 0, 2)
-    return (
-        ground_velocity(np.cumsum(seen.gaps.clip(max=10), dtype=float), lines, contact) * seen.distance[:, :1]
-    )
-
-
-def _is_steady(sliding: np.ndarray) -> bool:
-    return bool(np.linalg.norm(np.median(sliding, axis=0)) > _SLIDING)
 
 
 def passing_ground(parallax: bool, *, seed: int = 0, **arguments: Any) -> float:
     """From those of `fit_clip`: the radians per second at which resting feet slide, or 0 if they stay put."""
     clip = problem(**arguments)
     seen = clip.evidence(excerpts(len(clip.rows), _JUDGED))[0]
-    speeds = np.linalg.norm(sliding := _sliding(seen), axis=1)
-    slides = _is_steady(sliding) or (parallax and np.quantile(speeds, _AT_TIMES) > _CREEPING)
+    speeds = np.linalg.norm(seen.sliding, axis=1)
+    slides = is_steady(seen.sliding) or (parallax and np.quantile(speeds, _AT_TIMES) > _CREEPING)
     return float(np.mean(speeds / seen.distance[:, 0]) * slides)
 
 
@@ -57,7 +40,7 @@ def belt_speed(setting: Setting, seen: Evidence, paths: Paths, length: int) -> t
     count = paths.states.shape[1]
     seen = Evidence(*(np.asarray(rows)[:count] for rows in seen))
     contact, gaps = seen.contact, seen.gaps
-    if not _is_steady(_sliding(seen)):
+    if not is_steady(seen.sliding):
         return None
     soles = np.array(
         [_soles(setting, padded(own, length), shared) for own, shared in zip(*paths, strict=True)]

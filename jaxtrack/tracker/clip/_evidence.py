@@ -11,10 +11,11 @@ from jaxtrack.body import JOINTS, Body, centred, rough_poses
 from jaxtrack.lifting import BONES, Lifted, Lifter
 from jaxtrack.tracker._start import CONFIDENT
 from jaxtrack.tracker.clip._modes import decided, moments
-from jaxtrack.tracker.clip._travel import ground_velocity
+from jaxtrack.tracker.clip._travel import ground_velocity, is_steady
 
 LONGEST_LINK = 0.45  # seconds; frames further apart are not tied
 _SPEED_OVER = 0.1  # seconds either side, over which a keypoint's speed is measured
+_MOVING = 10.0  # m/s: the speed given to a hand or foot that cannot be taken to stay put
 _ENDS = np.array(
     [JOINTS.index(f"{s}_{end}") for end in ("ankle", "ankle", "wrist") for s in ("left", "right")]
 )
@@ -61,6 +62,7 @@ class Evidence(NamedTuple):
         contact: the network's chance that each heel and toe rests.
         end_speeds: of their ankles and of the wrists, in the camera that sees each move most.
         ground: roughly the velocity at which the resting feet pass the first camera.
+        sliding: its part across the line of sight, which is read from the image alone.
     """
 
     gaps: Float[Any, "frames"]
@@ -76,6 +78,7 @@ class Evidence(NamedTuple):
     contact: Float[Any, "frames 4"]
     end_speeds: Float[Any, "frames 6"]
     ground: Float[Any, "frames 2"]
+    sliding: Float[Any, "frames 3"]
 
 
 def lift(lifter: Lifter, footage: Footage, up: np.ndarray | None) -> Lifted:
@@ -195,14 +198,21 @@ def gather(
     each = (_one_camera(body, lifter, *view, level) for view in zip(views, rotations, strict=True))
     *columns, contact, joints = (np.stack(column, 1) for column in zip(*each, strict=True))
     gaps = np.diff(views[0].times, prepend=-np.inf)
-    seen = Evidence(np.where(gaps <= LONGEST_LINK, gaps, np.inf), *columns, *[None] * 3)  # type: ignore[arg-type, call-arg]
+    seen = Evidence(np.where(gaps <= LONGEST_LINK, gaps, np.inf), *columns, *[None] * 4)  # type: ignore[arg-type, call-arg]
     seen = seen._replace(
         speeds=np.nan_to_num(seen.speeds),
         contact=0.99 * contact.sum(1) / np.maximum((contact > 0).sum(1), 1),
-        end_speeds=np.nan_to_num(np.fmax.reduce(seen.speeds[..., _ENDS], axis=1), nan=10),
+        end_speeds=np.nan_to_num(np.fmax.reduce(seen.speeds[..., _ENDS], axis=1), nan=_MOVING),
     )
     # Each frame starts from the camera that is surest over the whole clip, of those that see it.
     best = np.argmin(seen.directions_sd.mean((0, 2, 3)) + 1e3 * ~seen.lifted - seen.lifted.mean(0), axis=1)
     chosen = joints[np.arange(len(best)), best] + (places[best] - places[0])[:, None]
-    seen = seen._replace(ground=ground_velocity(views[0].times, chosen[:, _ENDS[:2], :2], seen.contact))
+    times, lines = views[0].times, views[0].steady_rays[:, _ENDS[:2]] @ rotations[0]
+    shown = seen.contact * (views[0].confidence[:, _ENDS[:4]] > 0)
+    seen = seen._replace(
+        ground=ground_velocity(times, chosen[:, _ENDS[:2], :2], seen.contact),
+        sliding=ground_velocity(times, lines, shown) * seen.distance[:, :1],
+    )
+    if is_steady(seen.sliding):  # On a slow belt, a foot would otherwise be held still and then jump.
+        seen.end_speeds[:, :4] = _MOVING
     return seen, centred(rough_poses(chosen))

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 _SMOOTHING = 0.4  # seconds: about a step, over which the resting feet's velocity is averaged
 _LEAST_REST = 0.02  # the mean weight of resting feet nearby, below which they show no velocity
+_SLIDING = 0.25  # m/s, steadily. Our clips of firm ground reach 0.19, and most stay under 0.1.
 # Errors that add up along the way, and that no residual shows. The first two are relative sds of every move,
 # and of its part along the line of sight, where the priors shorten a stride. They cover the errors of the
 # laboratory's walks, of `walk`, and of `experiments.carried_camera`.
@@ -36,6 +37,11 @@ def ground_velocity(
     near = np.exp(-(((times[:, None] - times[1:]) / _SMOOTHING) ** 2) / 2)
     seconds = near @ (weights.sum(1) * gaps)
     return near @ moves / np.maximum(seconds, _LEAST_REST * _SMOOTHING)[:, None]
+
+
+def is_steady(sliding: Float[np.ndarray, "frames 3"]) -> bool:
+    """Whether the resting feet keep sliding one way."""
+    return bool(np.linalg.norm(np.median(sliding, axis=0)) > _SLIDING)
 
 
 def first_guess(gaps: np.ndarray, ground: Float[np.ndarray, "frames 2"]) -> Float[np.ndarray, "frames 3"]:
