@@ -97,7 +97,8 @@ def test_what_is_cut_off_is_marked_unseen_and_uncertain(walk):
     assert not run.lost.any() and run.unseen[:, LEGS].all() and not run.unseen[:, : shoulder + 2].any()
     assert np.abs(run.joints_2d[:, 0] - found[..., :2])[found[..., 2] > 0].mean() < 3
     assert run.poses_sd[:, run.body.dofs.index("left_knee_flexion")].min() > 0.5
-    assert run.joints_sd[:, ankle, 0].min() > 4 * run.joints_sd[:, shoulder, 0].max()
+    # In height, which the doubt about the distance leaves alone.
+    assert run.joints_sd[:, ankle, 2].min() > 4 * run.joints_sd[:, shoulder, 2].max()
     assert re.search("only guessed: .*left hip, right hip, left knee", run.summary())
     assert "0,0.000000,left_ankle,1,0" in (run.folder / "visibility.csv").read_text()
 
