@@ -1,13 +1,18 @@
 """`jaxtrack export`."""
 
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 
 from jaxtrack._errors import InputError
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("folder", metavar="DIR", help="the output folder of a run")
+    add(
+        "folder",
+        metavar="DIR",
+        help="the output folder of a run; with --person all, everyone goes into one file",
+    )
     add(
         "--to",
         required=True,
@@ -45,21 +50,27 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from jaxtrack.io import export, load
+    from jaxtrack.io import export
+    from jaxtrack.io.runs import load_people
     from jaxtrack.viz.report import write_report
 
     if arguments.to != "html" and (arguments.blur_face or not arguments.video):
         raise InputError(f"--blur-face and --no-video are for --to html; {arguments.to} holds no video")
-    result = load(arguments.folder)
+    people = load_people(Path(arguments.folder))
+    result = next(iter(people.values()))
     if arguments.to == "html":
+        if "" not in people:
+            raise InputError(
+                f"{arguments.folder}: holds a run for each person; give one, such as {result.folder}"
+            )
         privacy = {"video": arguments.video, "blur_face": arguments.blur_face}
         path = write_report(result, arguments.out, overwrite=arguments.overwrite, **privacy)
     else:
-        path = export(
-            result, arguments.to, arguments.out, overwrite=arguments.overwrite, markers=arguments.markers
-        )
-    if result.lost.any() or not result.complete:
-        print(result.summary())
+        options = {"overwrite": arguments.overwrite, "markers": arguments.markers}
+        path = export(people.get("", arguments.folder), arguments.to, arguments.out, **options)
+    for name, own in people.items():
+        if own.lost.any() or not own.complete:
+            print(f"{name}: " * bool(name) + own.summary())
     if arguments.to == "bvh" and result.times[0]:
         print(f"BVH has no clock; its first frame is {result.times[0]:.3f} s into the video.")
     if arguments.blur_face and result.overlay:

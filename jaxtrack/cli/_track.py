@@ -55,8 +55,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         nargs="+",
         type=_person,
         metavar="WHO",
-        help="whom to follow in each view: a number counted from 0 at the left, or a name in the keypoints; "
-        "'all' tracks everyone, into subfolders of DIR",
+        help="whom to follow in each view: a number, counted from 0 as people appear and from the left, or a "
+        "name in the keypoints; 'all' tracks everyone, into subfolders of DIR",
     )
     add("--height", type=float, metavar="METRES", help="the person's stature")
     add(

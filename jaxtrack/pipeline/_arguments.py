@@ -2,15 +2,12 @@
 
 import operator
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxtrack._errors import InputError
 from jaxtrack.body import JOINTS
-from jaxtrack.io.keypoints import Keypoints
 from jaxtrack.io.video import is_image
 
 
@@ -61,21 +58,5 @@ def keypoint_array(points: Any, name: str, first_axis: str) -> np.ndarray:
     return np.where(np.isfinite(array).all(-1, keepdims=True), array, 0)
 
 
-class NobodyLeftError(InputError):
-    """There are fewer people than a `Rank` needs."""
-
-
 class CannotStartError(InputError):
     """No track can begin from what is known of this person."""
-
-
-@dataclass(frozen=True)
-class Rank:
-    """A person by their place among everyone, with the main subject at 0."""
-
-    place: int
-
-    def among(self, people: Sequence[Keypoints]) -> Keypoints:
-        if self.place >= len(people):
-            raise NobodyLeftError(f"there are only {len(people)} people")
-        return people[self.place]

@@ -12,9 +12,8 @@ from jaxtrack import detect
 from jaxtrack._archive import read_arrays
 from jaxtrack._errors import InputError
 from jaxtrack.body import JOINTS
-from jaxtrack.io.keypoints import Keypoints
+from jaxtrack.io.keypoints import Keypoints, numbered, numbers_of
 from jaxtrack.io.video import BrokenVideoError, Video
-from jaxtrack.pipeline._arguments import Rank
 from jaxtrack.pipeline._journal import Journal, journal
 from jaxtrack.pipeline._kept import DETECTIONS, keep, kept_path
 from jaxtrack.pipeline._progress import counted, progress_bar
@@ -29,10 +28,6 @@ _NEEDS = (
 _SMALL = 100  # pixels of height, below which the detector's joints are ever further off
 _CONFIDENT = 0.3
 _COLUMNS = ("people", "frames", "points", "depths")
-
-
-def _middle(points: np.ndarray) -> np.ndarray:
-    return np.average(points[:, :2], axis=0, weights=points[:, 2] + 1e-6)
 
 
 def _height(person: Keypoints) -> float:
@@ -55,15 +50,9 @@ def _nearest(people: list[Keypoints], near: np.ndarray, times: np.ndarray, first
     return min((person for person in people if miss(person) < _NEAR), key=miss, default=None)
 
 
-def _from_the_left(people: list[Keypoints], number: int, name: str) -> Keypoints:
-    """Counted from 0 in the first frame that shows so many, as in a keypoint file."""
-    frames, counts = np.unique(np.concatenate([person.frames for person in people]), return_counts=True)
-    if not 0 <= number < counts.max():
-        raise InputError(
-            f"{name}: has no person {number}; they count from 0, and it shows {counts.max()} at most"
-        )
-    frame = int(frames[np.argmax(counts > number)])
-    return sorted((p for p in people if frame in p.frames), key=lambda p: _middle(p.at(frame))[0])[number]
+def by_number(people: list[Keypoints]) -> dict[int, Keypoints]:
+    """The same people in the same order, under the numbers that `--person` takes."""
+    return dict(zip(numbers_of([(int(p.frames[0]), p.points[0]) for p in people]), people, strict=True))
 
 
 class Detection:
@@ -153,8 +142,6 @@ class Detection:
         if not people:
             why = _NEEDS * (self._detector is None)
             raise InputError(f"{video.name}: nobody was found in frames {frames.start}:{frames.stop}{why}")
-        if isinstance(person, Rank):
-            return person.among(people)
         if isinstance(person, str):
             raise InputError(
                 f"{video.name}: the detector gives no names such as {person!r}; use a number or all"
@@ -163,7 +150,7 @@ class Detection:
             notes.append(
                 f"{video.name} shows several people; the one who fills most of it is followed (--person)."
             )
-        return people[0] if person is None else _from_the_left(people, person, video.name)
+        return people[0] if person is None else numbered(video.name, by_number(people), person)
 
     def in_each(
         self, videos: list[Video], ranges: list[range], chosen: list, near: list, notes: list[str]

@@ -7,22 +7,18 @@ from pathlib import Path
 import numpy as np
 
 from jaxtrack._errors import InputError
-from jaxtrack.io.runs import OVERLAY, Run
+from jaxtrack.io.runs import OVERLAY, Run, people_folders, person_folder
 from jaxtrack.io.video import Video, open_video, write_video
-from jaxtrack.pipeline._arguments import CannotStartError, NobodyLeftError, Rank, listed
+from jaxtrack.pipeline._arguments import CannotStartError, listed
 from jaxtrack.pipeline._job import Job
 from jaxtrack.pipeline._output import locked, own_files
 from jaxtrack.pipeline._progress import counted, progress_bar
 from jaxtrack.viz.overlay import Painter, paint_row
 
-_PREFIX = "person_"
-
 
 def _people_folders(folder: Path) -> list[Path]:
     """The subfolders in which an earlier call left runs."""
-    return sorted(
-        p for p in folder.glob(f"{_PREFIX}*") if p.name[len(_PREFIX) :].isdecimal() and own_files(p)
-    )
+    return [path for path in people_folders(folder).values() if own_files(path)]
 
 
 def _pictures(runs: dict[int, Run], video: Video | None) -> Iterator[tuple[float, np.ndarray]]:
@@ -43,7 +39,10 @@ def _distance(run: Run, frame: int) -> float:
 
 
 def track_everyone(job: Job, folder: Path) -> list[Run]:
-    """Track each person into a subfolder, the main subject first. One with no start is passed over."""
+    """Track each person into a subfolder with their number. One with no start is passed over.
+
+    The main subject is tracked first, and places the camera for the rest.
+    """
     earlier = [*own_files(folder), *_people_folders(folder)]
     if earlier and not (job.resume or job.overwrite):
         raise InputError(
@@ -51,16 +50,14 @@ def track_everyone(job: Job, folder: Path) -> list[Run]:
             "--resume, or replace it with --overwrite"
         )
     runs: dict[int, Run] = {}
-    for person in itertools.count():
+    for person in job.numbers():
         try:
-            with locked(folder / f"{_PREFIX}{person}"):
-                runs[person] = job.run(folder / f"{_PREFIX}{person}", Rank(person))
+            with locked(own := person_folder(folder, person)):
+                runs[person] = job.run(own, person)
             if not job.shared.pop("unfitted", False):
                 job.shared.setdefault("camera", runs[person].cameras[0])
-        except NobodyLeftError:
-            break
         except CannotStartError as error:
-            if not person:
+            if not runs:
                 raise
             if not job.quiet:
                 print(f"Note: person {person} is left out: {error}", flush=True)
@@ -68,9 +65,8 @@ def track_everyone(job: Job, folder: Path) -> list[Run]:
     for path in (path for other in stale for path in own_files(other)) if job.overwrite else ():
         path.unlink()
     if job.overlay:
+        main = next(iter(runs.values()))
         video = next((open_video(v, job.reading["frame_rate"]) for v in listed(job.sources["videos"])), None)
-        with progress_bar("drawing everyone", len(runs[0]), job.quiet) as bar:
-            write_video(
-                folder / OVERLAY, counted(_pictures(runs, video), bar), runs[0].frame_rate, quick=True
-            )
-    return list(runs.values())
+        with progress_bar("drawing everyone", len(main), job.quiet) as bar:
+            write_video(folder / OVERLAY, counted(_pictures(runs, video), bar), main.frame_rate, quick=True)
+    return [runs[person] for person in sorted(runs)]

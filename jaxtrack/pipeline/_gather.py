@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxtrack._errors import InputError
 from jaxtrack.io.cameras import Calibration, read_calibration
-from jaxtrack.io.keypoints import Detections, Keypoints, is_crowded
+from jaxtrack.io.keypoints import Detections, Keypoints, follow, is_crowded, people_in_order, stacked
 from jaxtrack.io.video import ASSUMED_FRAME_RATE, BrokenVideoError, Video, average_rate, open_video
 from jaxtrack.pipeline import _checks as checks
 from jaxtrack.pipeline import _people as people
 from jaxtrack.pipeline._arguments import frame_bounds, is_path, listed, name_of
-from jaxtrack.pipeline._detection import Detection
+from jaxtrack.pipeline._detection import Detection, by_number
 from jaxtrack.pipeline._given_start import given_start, start_pixels
 from jaxtrack.pipeline._inputs import Inputs
 from jaxtrack.pipeline._timeline import Timeline, note_pauses, own_times, synchronised
@@ -122,7 +122,7 @@ def _followed(
     """One person in each file, under its own frame numbers; the same one in all, as far as can be told."""
     found: list[Keypoints] = []
     for index, (view, near) in enumerate(zip(seen, start_pixels(start, rig.cameras), strict=True)):
-        own = people.chosen_person(view, chosen[index], near, timeline.own_frames(index, frames))
+        own = stacked(follow(view, chosen[index], near, timeline.own_frames(index, frames)))
         which = "the one who fills most of the clip" if near is None else "the one nearest to the start"
         if index and chosen[index] is None and near is None and rigs.has_baseline(rig):
 
@@ -137,6 +137,15 @@ def _followed(
         people.note_strangers(view, own, chosen[index], timeline.own_frames(index, frames), notes)
         found.append(own)
     return found
+
+
+def _everyone(
+    seen: list[Detections], videos: list[Video], detect: Detection | None, frames: range
+) -> dict[int, Keypoints]:
+    """All whom the first view shows, by their numbers, with the main subject first."""
+    if seen:
+        return {number: stacked(person) for number, person in people_in_order(seen[0], frames).items()}
+    return by_number(detect.found.get(videos[0].name, [])) if detect else {}
 
 
 def _settle_world(
@@ -255,6 +264,7 @@ def gather(
     if detect and not seen:
         ranges = [timeline.own_frames(view, tracked) for view in range(len(opened))]
         own = detect.in_each(opened, ranges, listed(person), start_pixels(start, rig.cameras), notes)
+    everyone = _everyone(seen, opened, detect, tracked)
     if own and unsure:
         timeline = synchronised(timeline, own, rig, sources, offsets is not None, notes)
     count, stop, damage, remarks = _extent(timeline, opened, sources[0], first, asked_stop)
@@ -319,4 +329,5 @@ def gather(
         rig.placed,
         timeline.pairing(range(first, stop)),
         calibrated=rig.calibrated,
+        everyone=everyone,
     )

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -33,6 +33,7 @@ class Inputs:
         motions: each camera's, with a row for each frame of `span`; None for one that is still.
         absent: for every frame from 0, whether a detector has shown that the person is not there.
         calibrated: whether the lenses were given.
+        everyone: all whom the first view shows, by their numbers, with the main subject first.
     """
 
     videos: list[Video]
@@ -51,6 +52,7 @@ class Inputs:
     motions: list[CameraMotion | None] | None = None
     absent: np.ndarray | None = None
     calibrated: bool = False
+    everyone: dict[int, Keypoints] = field(default_factory=dict)
 
     @property
     def span(self) -> range:

@@ -142,6 +142,11 @@ class Job:
             cause = f"nobody was found without the detector, which cannot run: {self.detection.failure}"
         raise CannotStartError(f"cannot start from {inputs.start_name}: {cause}") from errors[0]
 
+    def numbers(self) -> list[int]:
+        """Everyone's, with the main subject's first."""
+        options = {"person": None, "detect": self.detection, "height": self.height}
+        return list(gather(**self.sources, **self.reading, **options).everyone)
+
     def run(self, folder: Path, person: Any) -> Run:
         """Track one person into a folder that is locked."""
         earlier, detection = earlier_run(folder, self.paths, self.resume, self.overwrite), self.detection

@@ -14,15 +14,13 @@ from jaxtrack.io.keypoints import (
     SHOULDERS,
     Detections,
     Keypoints,
-    follow,
     follow_everyone,
     is_crowded,
     misfit,
     read_detections,
-    stacked,
 )
 from jaxtrack.io.video import Video, check_image_size
-from jaxtrack.pipeline._arguments import Rank, is_path, keypoint_array
+from jaxtrack.pipeline._arguments import CannotStartError, is_path, keypoint_array
 
 _USUAL_IMAGE_SIZES = [(640, 480), (1280, 720), (1920, 1080), (3840, 2160)]
 _CONFIDENT = 0.3
@@ -151,15 +149,6 @@ def note_strangers(seen: Detections, own: Keypoints, person: Any, frames: range,
         )
 
 
-def chosen_person(
-    seen: Detections, person: int | str | Rank | None, near: np.ndarray | None, frames: range
-) -> Keypoints:
-    """That person through the whole file."""
-    if isinstance(person, Rank):
-        return person.among(follow_everyone(seen))
-    return stacked(follow(seen, person, near, frames))
-
-
 def matching_person(
     seen: Detections, usual: Keypoints, miss: Callable[[Keypoints], float], agreeing: float
 ) -> Keypoints:
@@ -183,5 +172,7 @@ def first_good_frame(keypoints: list[Keypoints], name: str) -> int:
         ]
     )
     if not len(good):
-        raise InputError(f"{name}: no frame has enough confident limb joints to start from; give --start")
+        raise CannotStartError(
+            f"{name}: no frame has enough confident limb joints to start from; give --start"
+        )
     return int(good.min())

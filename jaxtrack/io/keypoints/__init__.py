@@ -1,7 +1,7 @@
 """2D keypoints and start poses, as detectors and people write them."""
 
 from jaxtrack.io.keypoints._detections import LAST_FRAME, Detections, is_keypoint_source, read_detections
-from jaxtrack.io.keypoints._follow import follow, is_crowded
+from jaxtrack.io.keypoints._follow import follow, is_crowded, numbered, numbers_of, people_in_order
 from jaxtrack.io.keypoints._joint_names import LIMB_JOINTS, SHOULDERS
 from jaxtrack.io.keypoints._keypoints import Keypoints, follow_everyone, stacked
 from jaxtrack.io.keypoints._layouts import misfit
@@ -20,6 +20,9 @@ __all__ = [
     "is_keypoint_source",
     "misfit",
     "number_in",
+    "numbered",
+    "numbers_of",
+    "people_in_order",
     "read_detections",
     "read_start",
     "read_start_views",

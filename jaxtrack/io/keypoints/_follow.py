@@ -1,8 +1,9 @@
 """Following everyone whom a detector saw by position, and choosing among them."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _FEWEST_SHARED = 4  # joints, by which two sizes can be compared
 _SAME_LABEL = 0.5  # a file's own identity halves the distance, which settles close calls and no others
 _PASSING = 0.05  # share of the main subject's presence, below which a track is a false detection
 
+_T = TypeVar("_T")
 Person = dict[int, np.ndarray]
 """Keypoints by frame number, in order."""
 
@@ -192,17 +194,17 @@ def _by_name(detections: Detections, name: str) -> Person:
     return dict(sorted(found.items()))
 
 
-def _by_place(detections: Detections, tracks: list[_Track], number: int, frames: list[int]) -> _Track:
-    most = 0
-    for frame in frames:
-        present = [track for track in tracks if frame in track.found]
-        most = max(most, len(present))
-        if 0 <= number < len(present):
-            across = {t: np.average(t.found[frame][:, 0], weights=t.found[frame][:, 2]) for t in present}
-            return sorted(present, key=across.__getitem__)[number]
-    raise InputError(
-        f"{detections.path}: has no person {number}; they count from 0, and it shows {most} at most"
-    )
+def numbered(name: object, people: Mapping[int, _T], number: int) -> _T:
+    """The person with this number, among those whom the source of this name shows."""
+    if number not in people:
+        raise InputError(f"{name}: has no person {number}; they count from 0, and it shows {len(people)}")
+    return people[number]
+
+
+def numbers_of(firsts: Sequence[tuple[int, np.ndarray]]) -> list[int]:
+    """Each person's number: in the order of their first frames, and within a frame from the left."""
+    places = [(frame, np.average(points[:, 0], weights=points[:, 2] + 1e-9)) for frame, points in firsts]
+    return np.argsort(sorted(range(len(places)), key=places.__getitem__)).tolist()
 
 
 def _nearest(detections: Detections, tracks: list[_Track], near: np.ndarray, frames: list[int]) -> _Track:
@@ -220,11 +222,16 @@ def is_crowded(detections: Detections) -> bool:
     )
 
 
-def people_in_order(detections: Detections) -> list[Person]:
-    """Everyone, from the most to the least present; detections that only flicker are left out."""
-    tracks = sorted(_tracks(detections), key=_presence, reverse=True)
-    fewest = _PASSING * max((len(track.found) for track in tracks[:1]), default=0)
-    return [track.found for track in tracks if len(track.found) >= fewest]
+def people_in_order(detections: Detections, frames: range | None = None) -> dict[int, Person]:
+    """Everyone in `frames` by their number, from the most to the least present, less those who flicker."""
+    shown = {t: [f for f in t.found if frames is None or f in frames] for t in _tracks(detections)}
+    tracks = sorted(filter(shown.get, shown), key=lambda track: -_presence(track, frames))
+    fewest = _PASSING * max((len(shown[track]) for track in tracks[:1]), default=0)
+    tracks = [track for track in tracks if len(shown[track]) >= fewest]
+    # Where a file shows one person at a time, whoever comes first may only stand in for the subject.
+    firsts = [(shown[track][0], track.found[shown[track][0]]) for track in tracks]
+    numbers = numbers_of(firsts) if is_crowded(detections) else range(len(tracks))
+    return {number: track.found for number, track in zip(numbers, tracks, strict=True)}
 
 
 def follow(
@@ -243,18 +250,17 @@ def follow(
     if isinstance(person, str):
         names = ", ".join(detections.individuals) or "none, so give a number"
         raise InputError(f"{detections.path}: has no individual {person!r}; it names {names}")
+    if person is not None:
+        people = people_in_order(detections, frames)
+        return numbered(detections.path, people, person) if people else {}
     tracks = _tracks(detections)
     numbers = sorted(frame for frame in detections.frames if frames is None or frame in frames)
     if not tracks or not numbers:
         return {}
-    # Where a file shows one person at a time, whoever comes first may only stand in for the subject.
-    crowded = is_crowded(detections)
-    if person is not None and (crowded or person):
-        return _by_place(detections, tracks, person, numbers).found
     if near is not None and len(tracks) > 1:
         try:
             return _nearest(detections, tracks, near, numbers).found
         except InputError:
-            if crowded:
+            if is_crowded(detections):
                 raise
     return max(tracks, key=lambda track: _presence(track, frames)).found

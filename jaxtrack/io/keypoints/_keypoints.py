@@ -46,7 +46,7 @@ def stacked(by_frame: dict[int, np.ndarray]) -> Keypoints:
 
 def follow_everyone(detections: Detections) -> list[Keypoints]:
     """Each person in a file, followed by position, with the main subject first."""
-    return [stacked(person) for person in people_in_order(detections)]
+    return [stacked(person) for person in people_in_order(detections).values()]
 
 
 def read_keypoints(
@@ -62,8 +62,7 @@ def read_keypoints(
     Args:
         path: the file or folder.
         person: whom to follow among several: the file's name for an individual, or a number that counts
-            from 0 at the left in the first frame that shows so many. By default, whoever fills most of
-            the clip.
+            people from 0 as they appear, and from the left. By default, whoever fills most of the clip.
         layout: for points without names: a model, such as "body25b", or a name for each point. By default,
             the known layout in which they make a body.
         names: our joint for each of the file's names or point numbers, as in `{"knee": "left_knee"}`.

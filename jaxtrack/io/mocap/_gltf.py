@@ -2,6 +2,7 @@
 
 import json
 import struct
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -90,8 +91,8 @@ def _quaternions(matrices: np.ndarray) -> np.ndarray:
     return turns * np.cumprod(np.append(1, flips))[:, None]
 
 
-def _bones(posed: Posed) -> tuple[list[dict[str, Any]], np.ndarray]:
-    """A node for each segment and then each point, and their (4, 4) places at rest."""
+def _bones(posed: Posed, first: int) -> tuple[list[dict[str, Any]], np.ndarray]:
+    """A node for each segment and then each point, numbered from `first`, and their places at rest."""
     skeleton = posed.body.skeleton
     rows = [(s.name, s.parent, s.offset, _bone_axes(posed, s.name)) for s in skeleton.segments]
     rows += [(p.name, p.segment, p.offset, _bone_axes(posed, p.segment)) for p in skeleton.points]
@@ -104,7 +105,7 @@ def _bones(posed: Posed) -> tuple[list[dict[str, Any]], np.ndarray]:
         if parent is None:
             places[index, 1, 3] = -posed.body.rest_joints[:, 2].min()  # standing on the floor
         else:
-            nodes[posed.index(parent)].setdefault("children", []).append(index)
+            nodes[posed.index(parent)].setdefault("children", []).append(first + index)
         local = np.linalg.solve(above, places[index])
         nodes.append(
             {
@@ -139,44 +140,54 @@ def _primitives(posed: Posed, places: np.ndarray, buffer: _Buffer) -> list[dict[
     return primitives
 
 
-def _animation(posed: Posed, buffer: _Buffer) -> dict[str, Any]:
+def _channels(posed: Posed, buffer: _Buffer) -> list[tuple[int, str, dict[str, int]]]:
+    """The bone, the property and the sampler of each."""
     tracks = [(0, "translation", posed.origins[:, 0] @ _WORLD_AXES.T)]
     for index, segment in enumerate(posed.body.skeleton.segments):
         above = _WORLD_AXES if segment.parent is None else _bone_axes(posed, segment.parent).T
         turns = above @ posed.turn(segment.name, segment.parent) @ _bone_axes(posed, segment.name)
         tracks.append((index, "rotation", _quaternions(turns)))
     times = buffer.add(posed.times)
-    return {
+    return [(bone, kind, {"input": times, "output": buffer.add(values)}) for bone, kind, values in tracks]
+
+
+def write_gltf(path: Path, people: Mapping[str, Posed]) -> None:
+    """Write one scene and one animation, with a key for each frame at its own time.
+
+    `people` has the names of the armatures. The mesh of `person_1` is `body_1`.
+    """
+    buffer = _Buffer()
+    nodes: list[dict[str, Any]] = []
+    roots, skins, meshes, channels = [], [], [], []
+    for index, (person, posed) in enumerate(people.items()):
+        first, body = len(nodes), person.replace("person", "body")
+        bones, places = _bones(posed, first)
+        nodes += [*bones, {"name": person, "children": [first]}, {"name": body, "mesh": index, "skin": index}]
+        roots += [len(nodes) - 2, len(nodes) - 1]
+        joints, binding = list(range(first, first + len(bones))), np.linalg.inv(places).swapaxes(1, 2)
+        skins.append({"name": person, "joints": joints, "inverseBindMatrices": buffer.add(binding)})
+        meshes.append({"name": body, "primitives": _primitives(posed, places, buffer)})
+        channels += [(first + bone, kind, sampler) for bone, kind, sampler in _channels(posed, buffer)]
+    animation = {
         "name": "motion",
-        "samplers": [{"input": times, "output": buffer.add(values)} for _, _, values in tracks],
+        "samplers": [sampler for _, _, sampler in channels],
         "channels": [
-            {"sampler": i, "target": {"node": node, "path": kind}} for i, (node, kind, _) in enumerate(tracks)
+            {"sampler": i, "target": {"node": node, "path": kind}}
+            for i, (node, kind, _) in enumerate(channels)
         ],
     }
-
-
-def write_gltf(path: Path, posed: Posed) -> None:
-    """Write a key for each frame, at its own time."""
-    buffer, (nodes, places) = _Buffer(), _bones(posed)
-    bones = len(nodes)
     content = {
         "asset": {"version": "2.0", "generator": "jaxtrack"},
         "scene": 0,
-        "scenes": [{"nodes": [bones, bones + 1]}],
-        "nodes": [*nodes, {"name": "person", "children": [0]}, {"name": "body", "mesh": 0, "skin": 0}],
-        "skins": [
-            {
-                "name": "person",
-                "joints": list(range(bones)),
-                "inverseBindMatrices": buffer.add(np.linalg.inv(places).swapaxes(1, 2)),
-            }
-        ],
-        "meshes": [{"name": "body", "primitives": _primitives(posed, places, buffer)}],
+        "scenes": [{"nodes": roots}],
+        "nodes": nodes,
+        "skins": skins,
+        "meshes": meshes,
         "materials": [
             {"name": name, "pbrMetallicRoughness": {"baseColorFactor": colour, "metallicFactor": 0}}
             for name, colour in _COLOURS.items()
         ],
-        "animations": [_animation(posed, buffer)],
+        "animations": [animation],
         "accessors": buffer.accessors,
         "bufferViews": buffer.views,
         "buffers": [{"byteLength": len(buffer.content)}],

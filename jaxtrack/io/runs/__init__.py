@@ -4,6 +4,7 @@ from jaxtrack.io.runs._checkpoint import Checkpoint, plain_leaves, read_checkpoi
 from jaxtrack.io.runs._export import EXPORTED_FILES, EXPORTS
 from jaxtrack.io.runs._measures import MEASURE_FILES, MEASURES, csv_text, read_results, write_results
 from jaxtrack.io.runs._movement import FEWEST_DRAWS, movement
+from jaxtrack.io.runs._people import load_people, people_folders, person_folder
 from jaxtrack.io.runs._record import (
     CHECKPOINT,
     DESCRIPTION,
@@ -44,7 +45,10 @@ __all__ = [
     "details_type",
     "headers",
     "load",
+    "load_people",
     "movement",
+    "people_folders",
+    "person_folder",
     "plain_details",
     "plain_leaves",
     "project",

@@ -15,7 +15,8 @@ from jaxtrack.io.mocap._gltf import write_gltf
 from jaxtrack.io.mocap._opensim import OPENSIM_FILES, write_opensim
 from jaxtrack.io.mocap._posed import Posed, pose2sim_markers
 from jaxtrack.io.mocap._trc import write_trc
-from jaxtrack.io.runs._run import Run, load
+from jaxtrack.io.runs._people import load_people
+from jaxtrack.io.runs._run import Run
 
 EXPORTS = {
     "trc": "joints.trc",
@@ -75,13 +76,25 @@ def _posed(run: Run, times: np.ndarray) -> Posed:
     return Posed.of(run.body, _poses(run, times), times)
 
 
-def _write_markers(run: Run, to: str, names: str, path: Path, partial: Path) -> None:
-    times = _even_times(run)
+def _markers(run: Run, names: str, times: np.ndarray) -> MotionCapture:
     markers = MotionCapture(run.joint_names, _at(run, run.joints, times), run.frame_rate)
     if names == "pose2sim":
         markers = pose2sim_markers(_posed(run, times), markers.positions, run.frame_rate)
     markers.positions[_in_a_pause(run, times)] = np.nan
-    first = round(times[0] * run.frame_rate)
+    return markers
+
+
+def _write_markers(people: dict[str, Run], to: str, names: str, path: Path, partial: Path) -> None:
+    run = max(people.values(), key=len)
+    times = _even_times(run)
+    each = {person: _markers(own, names, times) for person, own in people.items()}
+    for person, own in people.items():
+        each[person].positions[times > own.times[-1] + 0.5 / run.frame_rate] = np.nan
+        each[person].positions[times < own.times[0] - 0.5 / run.frame_rate] = np.nan
+    # A prefix and a colon is how C3D tells its subjects apart.
+    labels = [f"{person}:{name}" if person else name for person, own in each.items() for name in own.names]
+    positions = np.concatenate([own.positions for own in each.values()], 1)
+    markers, first = MotionCapture(tuple(labels), positions, run.frame_rate), round(times[0] * run.frame_rate)
     if to == "trc":
         write_trc(partial, path.name, transformed(markers, 1.0, TO_Z_UP["y"].T), times)
     elif first + len(times) > _MOST_C3D_FRAMES:
@@ -119,7 +132,7 @@ def export(
     For TRC, C3D and BVH, a variable frame rate is resampled to its average.
 
     Args:
-        run: a result, or its folder.
+        run: a result, or its folder. That of `--person all` gives one glTF, TRC or C3D file with everyone.
         to: the format.
         path: by default `opensim`, `motion.glb`, `joints.trc`, `joints.c3d` or `motion.bvh` in its folder.
         overwrite: replace files that exist.
@@ -132,10 +145,18 @@ def export(
         raise InputError(
             f"--markers is {' or '.join(_MARKER_NAMES)}, for trc and c3d; not {markers!r} for {to}"
         )
-    run = run if isinstance(run, Run) else load(run)
-    path, suffix = run.folder / EXPORTS[to] if path is None else Path(path), Path(EXPORTS[to]).suffix
-    if not len(run):
-        raise InputError(f"{run.folder}: has no frame to export")
+    folder = run.folder if isinstance(run, Run) else Path(run)
+    people = {"": run} if isinstance(run, Run) else load_people(folder)
+    path, suffix = folder / EXPORTS[to] if path is None else Path(path), Path(EXPORTS[to]).suffix
+    if to in ("opensim", "bvh") and "" not in people:
+        raise InputError(
+            f"{folder}: holds a run for each person, and {to} takes one; export {folder / min(people)} and "
+            "the rest in turn, or everyone to gltf, trc or c3d"
+        )
+    for run in people.values():
+        if not len(run):
+            raise InputError(f"{run.folder}: has no frame to export")
+    run = next(iter(people.values()))
     if to == "opensim":
         _write_opensim(run, path, overwrite)
         return path
@@ -143,9 +164,9 @@ def export(
         raise InputError(f"{path}: the name must end in {suffix}")
     with creating(path, overwrite) as partial:
         if to == "gltf":
-            write_gltf(partial, _posed(run, run.times))
+            write_gltf(partial, {name or "person": _posed(own, own.times) for name, own in people.items()})
         elif to == "bvh":
             write_bvh(partial, run.body, _poses(run, _even_times(run)), run.frame_rate)
         else:
-            _write_markers(run, to, markers, path, partial)
+            _write_markers(people, to, markers, path, partial)
     return path
