@@ -1,5 +1,6 @@
 """Writing files so that a failure never leaves half of one."""
 
+import itertools
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -43,3 +44,9 @@ def creating(path: Path, overwrite: bool) -> Iterator[Path]:
             yield partial
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror or error})") from error
+
+
+def set_aside(path: Path) -> Path:
+    """Give a file a free name beside its own, such as `kept_1_table.csv`, and return that."""
+    names = (path.with_name(f"kept_{number}_{path.name}") for number in itertools.count(1))
+    return path.rename(next(name for name in names if not os.path.lexists(name)))

@@ -20,7 +20,7 @@ _COMMANDS = {
     "track": "track a person in video or in 2D keypoints",
     "measure": "measure walks, runs, jumps and repetitions in a run, or in C3D or TRC markers",
     "compare": "show how the measures changed between recordings",
-    "mark": "click a person's joints in a frame, to make a start file",
+    "mark": "click a person's joints for a start, or correct a run's keypoints",
     "export": "write a run for OpenSim or Blender, or as TRC, BVH or C3D",
     "exemplars": "render a database of exemplars from motion capture",
 }

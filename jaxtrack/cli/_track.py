@@ -55,9 +55,10 @@ def add_arguments(parser: ArgumentParser) -> None:
         nargs="+",
         type=_person,
         metavar="WHO",
-        help="whom to follow in each view: a number, counted from 0 as people appear and from the left, or a "
-        "name in the keypoints; 'all' tracks everyone, into subfolders of DIR",
+        help="whom to follow in each view: a name in the keypoints, or a number from 0 (the detector's main "
+        "subject, or a file's leftmost); 'all' tracks everyone, into subfolders of DIR with those numbers",
     )
+    add("--corrections", metavar="FILE", help="keypoints to swap, place or disregard; see `jaxtrack mark`")
     add("--height", type=float, metavar="METRES", help="the person's stature")
     add(
         "--frames", metavar="START:STOP", help="frames to track, from 0, without STOP; either may be left out"

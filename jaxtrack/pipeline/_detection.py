@@ -50,11 +50,6 @@ def _nearest(people: list[Keypoints], near: np.ndarray, times: np.ndarray, first
     return min((person for person in people if miss(person) < _NEAR), key=miss, default=None)
 
 
-def by_number(people: list[Keypoints]) -> dict[int, Keypoints]:
-    """The same people in the same order, under the numbers that `--person` takes."""
-    return dict(zip(numbers_of([(int(p.frames[0]), p.points[0]) for p in people]), people, strict=True))
-
-
 class Detection:
     """Finds the people in each video once, and keeps them in the output folder.
 
@@ -81,7 +76,8 @@ class Detection:
         self._folder, self._detector, self.insist = folder, detector, insist
         self._everyone, self._quiet, self._trust_kept = everyone, quiet, resume or detector is None
         self._closer = closer and detector is None
-        self.found: dict[str, list[Keypoints]] = {}  # everyone in each video, by its name
+        self._made: set[Path] = set()
+        self.found: list[list[Keypoints]] = []  # everyone in each view
         self.failure: str | None = None  # why it was left out, if it could not run
 
     @cached_property
@@ -115,7 +111,7 @@ class Detection:
     def people(self, video: Video, frames: range) -> list[Keypoints]:
         """Everyone in these frames, the main subject first."""
         path, kept = self._path(video, frames), None
-        if path.exists() and (self._trust_kept or video.name in self.found):
+        if path.exists() and (self._trust_kept or path in self._made):
             with suppress(InputError):  # a damaged one is made again
                 kept = read_arrays(path, DETECTIONS, _COLUMNS)
         if kept is None:
@@ -125,15 +121,15 @@ class Detection:
                     kept = self._detected(video, frames, True, recall)
                 if len(kept["people"]):
                     keep(path, DETECTIONS, kept)
+                    self._made.add(path)
         rows = (kept["people"] == person for person in np.unique(kept["people"]))
-        self.found[video.name] = [Keypoints(*(kept[name][own] for name in _COLUMNS[1:])) for own in rows]
-        return self.found[video.name]
+        return [Keypoints(*(kept[name][own] for name in _COLUMNS[1:])) for own in rows]
 
     def _follow(
         self, video: Video, frames: range, person: Any, near: np.ndarray | None, notes: list[str]
     ) -> Keypoints | None:
         """One person's keypoints, or None if the detector does not see them at the given start."""
-        people = self.people(video, frames)
+        self.found.append(people := self.people(video, frames))
         if near is not None and person is None:
             if chosen := _nearest(people, near, video.times, frames.start):
                 return chosen
@@ -150,7 +146,14 @@ class Detection:
             notes.append(
                 f"{video.name} shows several people; the one who fills most of it is followed (--person)."
             )
-        return people[0] if person is None else numbered(video.name, by_number(people), person)
+        chosen = numbered(video.name, dict(enumerate(people)), person or 0)
+        from_the_left = numbers_of([(int(p.frames[0]), p.points[0]) for p in people])
+        if person is not None and from_the_left[person] != person:
+            notes.append(
+                f"People are numbered by how much of {video.name} they fill, and not from the left; person "
+                f"{person} is the one whom --person all calls so."
+            )
+        return chosen
 
     def in_each(
         self, videos: list[Video], ranges: list[range], chosen: list, near: list, notes: list[str]
@@ -159,6 +162,7 @@ class Detection:
 
         `chosen` is empty, or holds one `--person` for all views or one for each. `near` is the start in each.
         """
+        self.found = []
         if len(chosen) not in (0, 1, len(videos)):
             raise InputError(f"--person takes one value, or one for each of the {len(videos)} videos")
         if self._detector is None and not self.insist and not self._path(videos[0], ranges[0]).exists():

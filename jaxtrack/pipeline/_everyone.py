@@ -10,6 +10,7 @@ from jaxtrack._errors import InputError
 from jaxtrack.io.runs import OVERLAY, Run, people_folders, person_folder
 from jaxtrack.io.video import Video, open_video, write_video
 from jaxtrack.pipeline._arguments import CannotStartError, listed
+from jaxtrack.pipeline._detection_tables import replace_tables
 from jaxtrack.pipeline._job import Job
 from jaxtrack.pipeline._output import locked, own_files
 from jaxtrack.pipeline._progress import counted, progress_bar
@@ -50,10 +51,16 @@ def track_everyone(job: Job, folder: Path) -> list[Run]:
             "--resume, or replace it with --overwrite"
         )
     runs: dict[int, Run] = {}
-    for person in job.numbers():
+    numbers = job.numbers()
+    for row in job.corrections:
+        if row.person not in numbers:
+            raise row.error(
+                f"there is no person {row.person}; the people are {', '.join(map(str, sorted(numbers)))}"
+            )
+    for person in numbers:
         try:
             with locked(own := person_folder(folder, person)):
-                runs[person] = job.run(own, person)
+                runs[person] = job.run(own, person, among_all=True)
             if not job.shared.pop("unfitted", False):
                 job.shared.setdefault("camera", runs[person].cameras[0])
         except CannotStartError as error:
@@ -62,8 +69,10 @@ def track_everyone(job: Job, folder: Path) -> list[Run]:
             if not job.quiet:
                 print(f"Note: person {person} is left out: {error}", flush=True)
     stale = {*_people_folders(folder), folder} - {run.folder for run in runs.values()}
-    for path in (path for other in stale for path in own_files(other)) if job.overwrite else ():
-        path.unlink()
+    for other in stale if job.overwrite else ():
+        replace_tables(other, {}, job.paths["keypoints"])
+        for path in own_files(other):
+            path.unlink()
     if job.overlay:
         main = next(iter(runs.values()))
         video = next((open_video(v, job.reading["frame_rate"]) for v in listed(job.sources["videos"])), None)

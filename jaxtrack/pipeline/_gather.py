@@ -8,12 +8,21 @@ import numpy as np
 
 from jaxtrack._errors import InputError
 from jaxtrack.io.cameras import Calibration, read_calibration
-from jaxtrack.io.keypoints import Detections, Keypoints, follow, is_crowded, people_in_order, stacked
+from jaxtrack.io.keypoints import (
+    Correction,
+    Detections,
+    Keypoints,
+    follow,
+    is_crowded,
+    people_in_order,
+    stacked,
+)
 from jaxtrack.io.video import ASSUMED_FRAME_RATE, BrokenVideoError, Video, average_rate, open_video
 from jaxtrack.pipeline import _checks as checks
+from jaxtrack.pipeline import _corrections as correcting
 from jaxtrack.pipeline import _people as people
 from jaxtrack.pipeline._arguments import frame_bounds, is_path, listed, name_of
-from jaxtrack.pipeline._detection import Detection, by_number
+from jaxtrack.pipeline._detection import Detection
 from jaxtrack.pipeline._given_start import given_start, start_pixels
 from jaxtrack.pipeline._inputs import Inputs
 from jaxtrack.pipeline._timeline import Timeline, note_pauses, own_times, synchronised
@@ -122,8 +131,9 @@ def _followed(
     """One person in each file, under its own frame numbers; the same one in all, as far as can be told."""
     found: list[Keypoints] = []
     for index, (view, near) in enumerate(zip(seen, start_pixels(start, rig.cameras), strict=True)):
-        own = stacked(follow(view, chosen[index], near, timeline.own_frames(index, frames)))
-        which = "the one who fills most of the clip" if near is None else "the one nearest to the start"
+        own = stacked(follow(view, chosen[index], near, timeline.own_frames(index, frames)), view)
+        main = "its subject" if view.settled else "the one who fills most of the clip"
+        which = main if near is None else "the one nearest to the start"
         if index and chosen[index] is None and near is None and rigs.has_baseline(rig):
 
             def miss(other: Keypoints, index: int = index) -> float:
@@ -139,13 +149,13 @@ def _followed(
     return found
 
 
-def _everyone(
-    seen: list[Detections], videos: list[Video], detect: Detection | None, frames: range
-) -> dict[int, Keypoints]:
+def _everyone(seen: list[Detections], detect: Detection | None, frames: range) -> dict[int, Keypoints]:
     """All whom the first view shows, by their numbers, with the main subject first."""
     if seen:
-        return {number: stacked(person) for number, person in people_in_order(seen[0], frames).items()}
-    return by_number(detect.found.get(videos[0].name, [])) if detect else {}
+        return {
+            number: stacked(person, seen[0]) for number, person in people_in_order(seen[0], frames).items()
+        }
+    return dict(enumerate(detect.found[0])) if detect and detect.found else {}
 
 
 def _settle_world(
@@ -210,10 +220,13 @@ def gather(
     scale: float | str | None = None,
     up: str | None = None,
     offsets: Sequence[float] | str | None = None,
+    corrections: Sequence[Correction] = (),
+    census: bool = False,
 ) -> Inputs:
     """Read and check the arguments of `track` that have these names.
 
     Where there are no `keypoints`, `detect` is asked for those of each video, in a range of its frames.
+    With `census`, `Inputs.everyone` is filled for any source, and not only for a run's own table.
     """
     (asked_first, asked_stop), scale, up = frame_bounds(frames), world.parse_scale(scale), world.parse_up(up)
     opened = [open_video(source, frame_rate) for source in listed(videos)]
@@ -264,7 +277,9 @@ def gather(
     if detect and not seen:
         ranges = [timeline.own_frames(view, tracked) for view in range(len(opened))]
         own = detect.in_each(opened, ranges, listed(person), start_pixels(start, rig.cameras), notes)
-    everyone = _everyone(seen, opened, detect, tracked)
+    everyone = _everyone(seen, detect, tracked) if census or (seen and seen[0].settled) else {}
+    uncorrected, rows = own, correcting.by_view(corrections, rig.cameras, timeline)
+    own = correcting.with_corrections(own, rows, timeline)
     if own and unsure:
         timeline = synchronised(timeline, own, rig, sources, offsets is not None, notes)
     count, stop, damage, remarks = _extent(timeline, opened, sources[0], first, asked_stop)
@@ -284,7 +299,12 @@ def gather(
         start_frame, first = begun, begun if asked_first is None else first
     tracked = range(start_frame, stop)
     followed = [timeline.keypoints(index, view, tracked) for index, view in enumerate(own)]
+    notes += correcting.correction_notes(own, rows, rig.cameras, timeline, tracked)
     for index, view in enumerate(followed):
+        if rows[index] and not view.points.any():
+            if any(other.points.any() for other in followed):
+                continue
+            raise rows[index][-1].error(f"no keypoints are left in frames {tracked.start}:{tracked.stop}")
         if seen and not view.points.any():
             raise InputError(f"{sources[index]}: has no keypoints in frames {tracked.start}:{tracked.stop}")
         if seen:
@@ -330,4 +350,8 @@ def gather(
         timeline.pairing(range(first, stop)),
         calibrated=rig.calibrated,
         everyone=everyone,
+        detected=bool(own) and all(view.settled for view in seen),
+        uncorrected=uncorrected,
+        own_times=timeline.times[: len(own)],
+        disregarded=correcting.left_out(rows, timeline, stop),
     )

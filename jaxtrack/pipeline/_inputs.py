@@ -33,7 +33,12 @@ class Inputs:
         motions: each camera's, with a row for each frame of `span`; None for one that is still.
         absent: for every frame from 0, whether a detector has shown that the person is not there.
         calibrated: whether the lenses were given.
-        everyone: all whom the first view shows, by their numbers, with the main subject first.
+        everyone: all whom the first view shows by their numbers, the main subject first; see `gather`.
+        detected: whether the keypoints are a detector's of this run or of an earlier one, so that a long gap
+            means that the person is not there.
+        uncorrected: each view's keypoints as they were found, under its own frame numbers.
+        own_times: the seconds of those frames.
+        disregarded: (frames from 0, joints) whether the user has every view disregard a joint.
     """
 
     videos: list[Video]
@@ -53,6 +58,10 @@ class Inputs:
     absent: np.ndarray | None = None
     calibrated: bool = False
     everyone: dict[int, Keypoints] = field(default_factory=dict)
+    detected: bool = False
+    uncorrected: list[Keypoints] = field(default_factory=list)
+    own_times: list[np.ndarray] = field(default_factory=list)
+    disregarded: np.ndarray | None = None
 
     @property
     def span(self) -> range:

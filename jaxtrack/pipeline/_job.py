@@ -1,6 +1,7 @@
 """One run: check the folder, gather the inputs, start the tracker, and stream."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,23 @@ import numpy as np
 import jaxtrack
 from jaxtrack import tracker as tracking
 from jaxtrack._errors import InputError
-from jaxtrack.io.runs import CHECKPOINT, Run, describe_body, describe_camera, describe_pairing, load
+from jaxtrack.io.keypoints import CORRECTIONS, Correction, corrections_text
+from jaxtrack.io.runs import (
+    CHECKPOINT,
+    Followed,
+    Run,
+    describe_body,
+    describe_camera,
+    describe_pairing,
+    load,
+    write_followed,
+)
 from jaxtrack.io.video import BrokenVideoError
 from jaxtrack.lifting import Lifter
 from jaxtrack.pipeline import _whole_clip as whole_clip
 from jaxtrack.pipeline._arguments import CannotStartError, is_path, listed
 from jaxtrack.pipeline._detection import Detection
+from jaxtrack.pipeline._detection_tables import ENTRY, checksums_of, detection_tables, replace_tables
 from jaxtrack.pipeline._earlier import earlier_run, require_same
 from jaxtrack.pipeline._footage import with_absences, with_camera_motion
 from jaxtrack.pipeline._gather import gather
@@ -42,6 +54,7 @@ class Job:
         sources: the videos, keypoints, cameras and start.
         reading: the options that `gather` takes.
         objects: the user's own motion model, cues or method.
+        corrections: the rows of the user's table, for everyone, and `corrections_file` its path.
         motions: the cameras' motions, once measured, which every person shares.
         shared: the "camera" that the first person placed, for the others, and whether the latest went
             "unfitted", and so placed none.
@@ -60,16 +73,23 @@ class Job:
     overwrite: bool
     quiet: bool
     lifter: Lifter | None = None
+    corrections: Sequence[Correction] = ()
+    corrections_file: Any = None
     motions: dict = dataclasses.field(default_factory=dict)
     shared: dict = dataclasses.field(default_factory=dict)
 
     @property
     def paths(self) -> dict[str, list[str]]:
         """The sources that are files."""
-        return {k: [str(Path(s).resolve()) for s in listed(v) if is_path(s)] for k, v in self.sources.items()}
+        sources = self.sources | ({"corrections": self.corrections_file} if self.corrections_file else {})
+        return {k: [str(Path(s).resolve()) for s in listed(v) if is_path(s)] for k, v in sources.items()}
 
-    def _request(self, inputs: Inputs, detected: bool) -> dict[str, Any]:
+    def _request(self, inputs: Inputs, detected: bool, corrections: Sequence[Correction]) -> dict[str, Any]:
         own_objects = self.objects | ({} if self.lifter is None else {"lifter": self.lifter})
+        if corrections:
+            own_objects["corrections"] = np.frombuffer(corrections_text(corrections).encode(), np.uint8)
+        if inputs.detected and not detected:  # A table's depths can be edited too.
+            own_objects["depths"] = [view.depths for view in inputs.keypoints]
         return {
             "frames": [inputs.frames.start, inputs.frames.stop],
             "height": None if self.height is None else float(self.height),
@@ -94,7 +114,7 @@ class Job:
                 break
         return later
 
-    def _tracker(self, inputs: Inputs, detected: bool, folder: Path) -> tuple[_Source, Inputs]:
+    def _tracker(self, inputs: Inputs, folder: Path) -> tuple[_Source, Inputs]:
         survey = inputs.survey(tracking.SURVEY_FRAMES)
         asked = self.settings, self.objects
         enough, guided = whole_clip.is_answer(inputs, *asked), whole_clip.is_guide(inputs, *asked)
@@ -102,7 +122,8 @@ class Job:
             cameras = inputs.cameras or [Camera.phone(*video.size) for video in inputs.videos]
             given = {"images": bool(inputs.videos), "keypoints": bool(inputs.keypoints), "fit": guided}
             tracking.compile_ahead(self.settings, cameras, **given)
-        found = self.detection.found if self.detection else {}
+        shown = self.detection.found if self.detection else [list(inputs.everyone.values())]
+        found = {video.name: people for video, people in zip(inputs.videos[:1], shown, strict=False)}
         inputs = with_camera_motion(inputs, survey, found, self.motions, folder, self.quiet)
         errors: list[InputError] = []
         fit = None
@@ -110,7 +131,7 @@ class Job:
             options = whole_clip.arguments(inputs, self.shared.get("camera"))
             options |= {"height": self.height, "lengths": self.settings.refine, "lifter": self.lifter}
             options |= {"rate": self.settings.rate, "seed": self.seed}
-            marked = with_absences(inputs) if detected else inputs
+            marked = _with_gaps_marked(inputs)
             if enough and (solver := whole_clip.solver(marked, *asked, options)):
                 self.shared["unfitted"] = False
                 return solver, marked
@@ -121,7 +142,7 @@ class Job:
         if self.settings.solver == "hmc":
             inputs.notes.append("This run is filtered frame by frame, so HMC does not draw the whole clip.")
         for attempt in self._starts(inputs):
-            attempt = with_absences(attempt) if detected else attempt
+            attempt = _with_gaps_marked(attempt)
             if attempt.motions is not None or errors:
                 survey = attempt.survey(tracking.SURVEY_FRAMES)
             first = next(attempt.read(attempt.start_frame))
@@ -144,17 +165,32 @@ class Job:
 
     def numbers(self) -> list[int]:
         """Everyone's, with the main subject's first."""
-        options = {"person": None, "detect": self.detection, "height": self.height}
-        return list(gather(**self.sources, **self.reading, **options).everyone)
+        options: dict[str, Any] = {"detect": self.detection, "height": self.height, "census": True}
+        main = 0 if self.detection else None  # To ask for a number is to insist on the detector.
+        return list(gather(**self.sources, **self.reading, **options, person=main).everyone)
 
-    def run(self, folder: Path, person: Any) -> Run:
+    def _write_tables(self, folder: Path, inputs: Inputs, detected: bool, resumed: bool) -> dict[str, Any]:
+        """Write the tables of detections, and return their entry in the description."""
+        tables = detection_tables(inputs, self.detection.found) if detected and self.detection else {}
+        if not resumed:
+            inputs.notes.extend(
+                replace_tables(folder, tables, [p for own in self.paths.values() for p in own])
+            )
+        return {ENTRY: checksums_of(tables)} if tables else {}
+
+    def run(self, folder: Path, person: Any, among_all: bool = False) -> Run:
         """Track one person into a folder that is locked."""
         earlier, detection = earlier_run(folder, self.paths, self.resume, self.overwrite), self.detection
         if earlier and detection and not detection.insist and "details" not in earlier:
             detection = None  # that run is from before there was one
-        inputs = gather(**self.sources, **self.reading, person=person, detect=detection, height=self.height)
+        rows = [row for row in self.corrections if row.person is None or [row.person] == listed(person)]
+        options = {"person": person, "detect": detection, "height": self.height, "corrections": rows}
+        inputs = gather(**self.sources, **self.reading, **options)
+        unused = (folder.parent if among_all else folder) / CORRECTIONS
+        if unused.exists() and not self.corrections_file:
+            inputs.notes.append(f"{unused} is not used, since it was not given as --corrections.")
         detected = bool(detection and inputs.keypoints)
-        request = self._request(inputs, detected)
+        request = self._request(inputs, detected, rows)
         if earlier and earlier["status"] == "broken video":
             # The background was learned from the broken video, and frames near the break may be wrong.
             inputs.notes.append("A broken video stopped the earlier run, so it is tracked from its start.")
@@ -171,18 +207,29 @@ class Job:
             )
             earlier = None
         if not earlier or earlier["status"] != "complete":
-            tracker, inputs = self._tracker(inputs, detected, folder)
-            description = _describe(tracker, inputs, request, self.paths)
-            output = Output(folder, description, tracker.cameras, inputs.camera_motion)
+            tracker, inputs = self._tracker(inputs, folder)
+            tables = self._write_tables(folder, inputs, detected, bool(earlier))
+            description = _describe(tracker, inputs, request, self.paths) | tables
+            output = Output(folder, description, tracker.cameras, inputs.camera_motion, inputs.disregarded)
             for note in () if self.quiet else description["notes"]:
                 print(f"Note: {note}", flush=True)
-            _run(tracker, inputs, output, earlier, self.overlay, self.quiet)
+            followed = Followed(inputs.uncorrected, inputs.own_times, person if among_all else None)
+            _run(tracker, inputs, followed, output, earlier, self.overlay, self.quiet)
         discard_fit(folder)
         run = load(folder)
         measure_new_run(run)
         if self.report and not (folder / REPORT).exists():
             write_report(run)
         return run
+
+
+def _with_gaps_marked(inputs: Inputs) -> Inputs:
+    """With `absent` set, no gap in the keypoints is handed to the filter to guess from the images."""
+    inputs = with_absences(inputs) if inputs.detected else inputs
+    if inputs.disregarded is None:
+        return inputs
+    whole = np.logical_and.reduce(inputs.disregarded, axis=1)
+    return dataclasses.replace(inputs, absent=whole if inputs.absent is None else whole | inputs.absent)
 
 
 def _describe(
@@ -213,6 +260,7 @@ def _describe(
 def _run(
     tracker: _Source,
     inputs: Inputs,
+    followed: Followed,
     output: Output,
     earlier: dict[str, Any] | None,
     draw: bool,
@@ -226,6 +274,8 @@ def _run(
             print(f"Resuming at frame {next_frame}.", flush=True)
     else:
         output.begin()
+    if followed.keypoints:
+        write_followed(output.folder, followed)
     try:
         stream(tracker, state, next_frame, inputs, output, draw, quiet)
     except BrokenVideoError as error:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import filelock
+import numpy as np
 
 from jaxtrack._errors import InputError
 from jaxtrack._writing import partial_path
@@ -20,6 +21,7 @@ from jaxtrack.io.runs import (
     DETAILS,
     ESTIMATES,
     EXPORTED_FILES,
+    FOLLOWED,
     MEASURE_FILES,
     OVERLAY,
     TABLES,
@@ -39,7 +41,7 @@ from jaxtrack.viz.report import REPORTS
 
 _LOCK = ".jaxtrack.lock"
 _GROWING = (*TABLES, DETAILS, ESTIMATES)
-_OWN = (DESCRIPTION, CHECKPOINT, *_GROWING, OVERLAY, *MEASURE_FILES, *REPORTS, *EXPORTED_FILES)
+_OWN = (DESCRIPTION, CHECKPOINT, *_GROWING, FOLLOWED, OVERLAY, *MEASURE_FILES, *REPORTS, *EXPORTED_FILES)
 
 
 def own_files(folder: Path) -> list[Path]:
@@ -83,10 +85,18 @@ class Output:
     """Appends estimates to a folder, and saves and restores checkpoints."""
 
     def __init__(
-        self, folder: Path, description: dict[str, Any], cameras: Sequence[Camera], motion: Callable
+        self,
+        folder: Path,
+        description: dict[str, Any],
+        cameras: Sequence[Camera],
+        motion: Callable,
+        disregarded: np.ndarray | None,
     ) -> None:
-        """`motion` gives the cameras' rotation and zoom in a frame, or two Nones."""
-        self._motion = motion
+        """`motion` gives the cameras' rotation and zoom in a frame, or two Nones.
+
+        `disregarded` is as in `Inputs`. Those joints are marked unseen, whatever the solver made of them.
+        """
+        self._motion, self._disregarded = motion, disregarded
         self.folder, self.description, self._cameras = folder, description, cameras
         self._sizes = [0] * len(_GROWING)
 
@@ -145,6 +155,8 @@ class Output:
             known = estimate.unseen, estimate.lost_joints, *self._motion(estimate.index)
             for name, value in zip(("unseen", "lost_joints", "rotation", "zoom"), known, strict=True):
                 detail[name] = detail[name] if value is None else value
+            if self._disregarded is not None:
+                detail["unseen"] |= self._disregarded[estimate.index]
         lines = [rows(*pair, self.description, self._cameras) for pair in zip(records, details, strict=True)]
         blocks = ["".join(table).encode(errors="replace") for table in zip(*lines, strict=True)]
         blocks += [details.tobytes(), records.tobytes()]

@@ -37,7 +37,14 @@ def detections_of(
     frames, points = (source.frames, source.points) if isinstance(source, Keypoints) else (None, source)
     points = keypoint_array(points, "keypoints", "frames")
     numbers = range(len(points)) if frames is None else np.asarray(frames).tolist()
-    return Detections(Path("keypoints"), {frame: [p] for frame, p in zip(numbers, points, strict=True)})
+    found = Detections(Path("keypoints"), {frame: [p] for frame, p in zip(numbers, points, strict=True)})
+    if (depths := getattr(source, "depths", None)) is not None:
+        if np.shape(depths) != points.shape[:2]:
+            raise InputError(
+                f"the keypoints' depths must have shape {points.shape[:2]}, not {np.shape(depths)}"
+            )
+        found.depths = {(frame, 0): own for frame, own in zip(numbers, depths, strict=True)}
+    return found
 
 
 def _reach(points: np.ndarray, share: float) -> np.ndarray:
@@ -82,6 +89,8 @@ def in_pixels_of(
     """The detections in pixels of an image of `size`, whose camera was `calibrated` at that size."""
     if seen.normalised:
         return seen.in_pixels(size)
+    if seen.settled and not given:
+        return seen
     source, reach = given or seen.size, _reach(seen.points, 0.99)
     if given:
         check_image_size("the keypoints' image size", given)
@@ -130,7 +139,7 @@ def note_coverage(seen: Detections, video: Video, frames: range, notes: list[str
     last = max(seen.frames)
     if last >= len(video) and not video.damage:
         notes.append(f"{seen.path} goes on to frame {last}, past the end of the video.")
-    elif last + 1 - frames.start < _COVERED * len(frames) and last + 3 < frames.stop:
+    elif not seen.settled and last + 1 - frames.start < _COVERED * len(frames) and last + 3 < frames.stop:
         notes.append(
             f"{seen.path} ends at frame {last}, but {video.name} has {len(video)} frames. If the detector "
             f"skipped frames or saw another cut, its keypoints are paired with the wrong pictures."
@@ -139,7 +148,7 @@ def note_coverage(seen: Detections, video: Video, frames: range, notes: list[str
 
 def note_strangers(seen: Detections, own: Keypoints, person: Any, frames: range, notes: list[str]) -> None:
     """Say which frames were left out of a file that shows one person at a time."""
-    if person not in (None, 0) or is_crowded(seen):
+    if person not in (None, 0) or seen.settled or is_crowded(seen):
         return
     shown = (f for f, people in seen.frames.items() if f in frames and any(p.any() for p in people))
     if others := sorted(set(shown) - set(own.frames.tolist())):
@@ -153,7 +162,7 @@ def matching_person(
     seen: Detections, usual: Keypoints, miss: Callable[[Keypoints], float], agreeing: float
 ) -> Keypoints:
     """`usual`, unless someone else in the file agrees with another view and they do not."""
-    if not is_crowded(seen) or not (given := miss(usual)) > agreeing:
+    if seen.settled or not is_crowded(seen) or not (given := miss(usual)) > agreeing:
         return usual
     others = follow_everyone(seen)[:_CANDIDATES]
     misses = np.nan_to_num([miss(other) for other in others], nan=np.inf)

@@ -12,6 +12,7 @@ from jaxtrack._errors import InputError
 from jaxtrack.io.runs import Run
 from jaxtrack.lifting import Lifter
 from jaxtrack.pipeline._arguments import listed
+from jaxtrack.pipeline._corrections import given_corrections
 from jaxtrack.pipeline._detection import INSTALL, Detection, chosen_detector
 from jaxtrack.pipeline._everyone import track_everyone
 from jaxtrack.pipeline._job import Job
@@ -45,6 +46,7 @@ def track(
     up: str | None = None,
     offsets: Sequence[float] | str | None = None,
     lifter: Lifter | str | Path | None = None,
+    corrections: str | Path | None = None,
     report: bool = True,
     resume: bool = False,
     overwrite: bool = False,
@@ -70,8 +72,9 @@ def track(
         preset: one of `tracker.PRESETS`.
         seed: the same seed and inputs give the same result.
         overlay: whether to write `overlay.mp4`.
-        person: as in `read_keypoints`, or a list with one for each file. By default the one nearest
-            to `start`, or else the main subject. "all" tracks everyone into subfolders, and gives a list.
+        person: as in `read_keypoints`, or a place in the list of `detect.find_people`; or a list with one for
+            each view. By default the one nearest to `start`, or else the main subject. "all" tracks everyone
+            into subfolders with those numbers, and gives a list in their order.
         frame_rate: frames per second, for sources that have none or whose own is wrong.
         image_size: (width, height) in pixels, for keypoints with neither video nor cameras.
         layout: as in `read_keypoints`: the model whose points a file lists without names.
@@ -84,6 +87,7 @@ def track(
         offsets: for each view, the seconds by which it began recording after the first, or "auto" to
             estimate them from the person's motion. By default they are estimated, and used if clear.
         lifter: your own `lifting.Lifter` or its file, for the fit of the whole clip.
+        corrections: a table that swaps, places or disregards keypoints, as `jaxtrack mark` writes it.
         report: whether to write `report.html`.
         resume: finish the run in `out`, which must have had the same arguments.
         overwrite: replace the run in `out`.
@@ -109,6 +113,7 @@ def track(
     everyone = [whom for whom in listed(person) if isinstance(whom, str)] == ["all"]
     if everyone and (start is not None or max(len(listed(videos)), len(listed(keypoints))) > 1):
         raise InputError("--person all takes one camera and no --start; otherwise track each person in turn")
+    rows = given_corrections(corrections, person)
     folder = Path(tempfile.mkdtemp(prefix="jaxtrack-") if out is None else out)
     cues = [
         tracking.CUES.get(cue, cue) if isinstance(cue, str) else cue
@@ -136,6 +141,8 @@ def track(
         overwrite,
         quiet,
         network,
+        rows,
+        corrections,
     )
     try:
         with locked(folder), noting_compilation(quiet):

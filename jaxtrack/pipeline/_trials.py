@@ -15,7 +15,8 @@ from jaxtrack.pipeline._arguments import is_path, listed
 from jaxtrack.pipeline._measure import STUDY, write_study
 from jaxtrack.pipeline._track import track
 
-_SOURCES = ("videos", "keypoints", "cameras", "start")
+_SOURCES = ("videos", "keypoints", "cameras", "start", "corrections")
+_SINGLE = _SOURCES[2:]  # those that take one file
 _MARKS = ("{trial}", "{stem}", "{name}")
 
 
@@ -58,12 +59,22 @@ def _sources(trial: Path, options: dict[str, Any]) -> dict[str, Any]:
     sources: dict[str, Any] = {}
     for name in _SOURCES:
         if any(map(_is_pattern, given := listed(options.get(name)))):
-            found = [path for source in given for path in _expanded(source, trial)]
-            if name in ("cameras", "start") and len(found) > 1:
+            try:
+                found = [path for source in given for path in _expanded(source, trial)]
+            except InputError:
+                if name != "corrections":
+                    raise
+                if not options.get("quiet"):
+                    print(
+                        f"Note: {given[0]} names no file for this trial, so it is not corrected.", flush=True
+                    )
+                sources[name] = None
+                continue
+            if name in _SINGLE and len(found) > 1:
                 raise InputError(
                     f"{given[0]}: matches {len(found)} files for {trial}, and --{name} takes one"
                 )
-            sources[name] = found[0] if name in ("cameras", "start") else found
+            sources[name] = found[0] if name in _SINGLE else found
     if not listed(options.get("videos")):
         if not is_keypoint_source(trial):
             alone = "keypoints" in sources and trial.is_dir()  # the folder only holds the trial's files
@@ -79,7 +90,7 @@ def each_trial(
     paths = [Path(trial) for trial in listed(trials)]
     if not paths:
         raise InputError("there are no trials to track")
-    for name in ("videos", "keypoints"):
+    for name in ("videos", "keypoints", "corrections"):
         if not all(map(_is_pattern, listed(options.get(name)))):
             raise InputError(
                 f"with --trials, the {name} must be named after each trial, such as '{{trial}}/*.mp4' or "
@@ -118,8 +129,9 @@ def track_trials(
     Args:
         trials: a video, a keypoint file or a folder for each.
         out: the folder that holds the trials' folders.
-        **options: passed to `track`. In `videos`, `keypoints`, `cameras` and `start`, `{trial}` stands
-            for the trial's path, `{stem}` for that path without its suffix and `{name}` for the last
-            part of that; `*` then matches as in a shell. Without `videos`, the trial itself is the source.
+        **options: passed to `track`. In `videos`, `keypoints`, `cameras`, `start` and `corrections`,
+            `{trial}` stands for the trial's path, `{stem}` for that path without its suffix and `{name}` for
+            the last part of that; `*` then matches as in a shell. Without `videos`, the trial itself is the
+            source. A trial need have no corrections.
     """
     return dict(each_trial(trials, out, options))

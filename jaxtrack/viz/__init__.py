@@ -9,6 +9,7 @@ from jaxtrack._lazy import lazy_names
 
 if TYPE_CHECKING:
     from jaxtrack.viz._band import plot_band as plot_band
+    from jaxtrack.viz._corrector import Corrector as Corrector
     from jaxtrack.viz._diagnostics import plot_chains as plot_chains
     from jaxtrack.viz._diagnostics import plot_diagnostics as plot_diagnostics
     from jaxtrack.viz._diagnostics import plot_likelihood as plot_likelihood
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from jaxtrack.viz.report import write_report as write_report
 
 _MODULES = {
+    "Corrector": "._corrector",
     "Marker": "._marker",
     "plot_angles": "._plots",
     "plot_band": "._band",

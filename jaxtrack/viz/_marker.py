@@ -13,6 +13,7 @@ from jaxtrack.body import JOINTS
 from jaxtrack.io.video import open_video
 from jaxtrack.tracker import Start2D
 from jaxtrack.viz._figure import CHAINS, side_colour
+from jaxtrack.viz._window import in_a_notebook, in_a_window, listen
 
 _ORDER = (
     "nose",
@@ -87,38 +88,18 @@ class Marker:
         ]
         self._buttons[0].on_clicked(lambda _: self._undo())
         self._buttons[1].on_clicked(lambda _: self._add(np.nan, np.nan))
-        figure.canvas.mpl_connect("button_press_event", self._on_click)
-        figure.canvas.mpl_connect("scroll_event", self._on_scroll)
-        figure.canvas.mpl_connect("key_press_event", self._on_key)
-        if figure.canvas.manager and figure.canvas.manager.key_press_handler_id:
-            figure.canvas.mpl_disconnect(
-                figure.canvas.manager.key_press_handler_id
-            )  # Backspace would pan back
+        listen(figure, self._axes, self._on_click, self._on_key)
         self._redraw()
 
     def _on_click(self, event: Any) -> None:
-        # A zoom or pan tool holds the lock, and the second press of a double click is no new joint.
-        if event.inaxes is self._axes and not event.canvas.widgetlock.locked() and not event.dblclick:
-            if event.button == 1:
-                self._add(event.xdata, event.ydata)
-            elif event.button == 3:
-                self._add(np.nan, np.nan)
+        if event.inaxes is self._axes and event.button == 1:
+            self._add(event.xdata, event.ydata)
+        elif event.inaxes is self._axes and event.button == 3:
+            self._add(np.nan, np.nan)
 
     def _on_key(self, event: Any) -> None:
         if event.key == "backspace":
             self._undo()
-
-    def _on_scroll(self, event: Any) -> None:
-        if event.inaxes is self._axes:
-            factor, (height, width, _) = 0.8**event.step, self._image.shape
-            x = np.clip(
-                event.xdata + factor * (np.array(self._axes.get_xlim()) - event.xdata), -0.5, width - 0.5
-            )
-            y = np.clip(
-                event.ydata + factor * (np.array(self._axes.get_ylim()) - event.ydata), -0.5, height - 0.5
-            )
-            self._axes.set(xlim=x, ylim=y)
-            self._redraw()
 
     def _add(self, u: float, v: float) -> None:
         if len(self._clicks) < len(_ORDER):
@@ -143,47 +124,12 @@ class Marker:
 
     def ask(self, path: str | Path, *, overwrite: bool = False) -> bool:
         """Open a window, and save when it is closed. Returns False if the user cancels with Escape."""
-        import matplotlib.pyplot as plt
-
         require_free(Path(path), overwrite)
-        try:
-            figure = plt.figure(f"jaxtrack mark: {Path(self._name).name}", (9, 8))
-        except ImportError:
-            figure = None
-        if figure is None or figure.canvas.required_interactive_framework is None:
-            plt.close(figure)
-            raise InputError(
-                f"{self._name}: marking needs a display and Tk or Qt; without them, use "
-                "jaxtrack.viz.Marker in a notebook, or write a table with the columns joint,u,v"
-            )
-        cancelled = False
-
-        def on_key(event: Any) -> None:
-            nonlocal cancelled
-            if event.key in ("enter", "escape"):
-                cancelled = event.key == "escape"
-                plt.close(figure)
-
         self._finished = "All marked. Enter saves, and Escape cancels."
-        self.attach(figure)
-        figure.canvas.mpl_connect("key_press_event", on_key)
-        plt.show(block=True)
-        if not cancelled:
+        otherwise = "use jaxtrack.viz.Marker in a notebook, or write a table with the columns joint,u,v"
+        if saved := in_a_window(self._name, self.attach, otherwise):
             self.save(path, overwrite=overwrite)
-        return not cancelled
+        return saved
 
     def _ipython_display_(self) -> None:
-        from IPython.display import display
-
-        try:
-            from ipympl.backend_nbagg import Canvas, FigureManager
-        except ImportError:
-            raise ImportError(
-                "marking in a notebook needs ipympl, which comes with the `notebook` extra"
-            ) from None
-        canvas = Canvas(Figure((8, 6.5)))
-        FigureManager(canvas, 0)
-        canvas.header_visible = canvas.footer_visible = canvas.toolbar_visible = False
-        canvas.capture_scroll = True
-        self.attach(canvas.figure)
-        display(canvas)
+        in_a_notebook(self.attach)

@@ -38,6 +38,8 @@ class Detections:
         frame_rate: frames per second, if the file says.
         notes: what was assumed in reading it.
         lines: for a table, a line on which each frame stands.
+        depths: the joints' distances behind the hips, by frame and place in its list, where they are known.
+        settled: it is a run's own table, so its frames, pixels and identities are taken as they stand.
     """
 
     path: Path
@@ -50,6 +52,8 @@ class Detections:
     frame_rate: float | None = None
     notes: list[str] = field(default_factory=list)
     lines: dict[int, int] = field(default_factory=dict)
+    depths: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
+    settled: bool = False
 
     @property
     def points(self) -> np.ndarray:
@@ -221,4 +225,12 @@ def read_detections(
             people += [nobody] * (len(slots) - len(people)) + [person]
         if len(people) > _MOST_PEOPLE + len(slots):
             raise InputError(f"{path}: frame {numbers[key]} has more than {_MOST_PEOPLE} people")
+    found.settled = listing.depths is not None
+    if listing.depths is not None and np.any(listing.depths):
+        order = np.zeros(len(JOINTS), int)  # --names may have moved them
+        for column, name in enumerate(point_names):
+            if (index := joint_index(name)) is not None:
+                order[index] = column
+        for key, depths, owner in zip(listing.keys, listing.depths, listing.owners, strict=True):
+            found.depths[numbers[key], slots.get(owner, -1)] = depths[order]
     return found

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtrack._errors import InputError
 from jaxtrack.io.keypoints._comparing import bone_ratio, distance, extent, size_ratio
 from jaxtrack.io.keypoints._detections import Detections
+from jaxtrack.io.keypoints._own_table import SUBJECT, own_numbers
 
 # In heights of the person: how far they may stray from their course, and the extra for each frame.
 _REACH, _REACH_PER_FRAME = 0.35, 0.03
@@ -164,7 +165,15 @@ def _one_at_a_time(sightings: Iterable[tuple[int, int, np.ndarray]]) -> list[_Tr
     return joined
 
 
+def _labelled(detections: Detections, label: int) -> Person:
+    own = {f: people[label] for f, people in sorted(detections.frames.items()) if label < len(people)}
+    return {frame: person for frame, person in own.items() if person.any()}
+
+
 def _tracks(detections: Detections) -> list[_Track]:
+    if detections.settled:
+        people = {label: _labelled(detections, label) for label in range(len(detections.individuals))}
+        return [_Track(own, own[max(own)], max(own), [label]) for label, own in people.items() if own]
     if is_crowded(detections):
         return _rejoined(_linked(detections))
     return _one_at_a_time(
@@ -178,9 +187,7 @@ def _tracks(detections: Detections) -> list[_Track]:
 def _by_name(detections: Detections, name: str) -> Person:
     """The track that this individual's columns hold at first, wherever the file puts it later."""
     label = detections.individuals.index(name)
-    own = {f: people[label] for f, people in sorted(detections.frames.items()) if label < len(people)}
-    own = {frame: person for frame, person in own.items() if person.any()}
-    if not own:
+    if not (own := _labelled(detections, label)) or detections.settled:
         return own
     if not is_crowded(detections):
         return max(_one_at_a_time((frame, label, p) for frame, p in own.items()), key=_presence).found
@@ -225,6 +232,9 @@ def is_crowded(detections: Detections) -> bool:
 def people_in_order(detections: Detections, frames: range | None = None) -> dict[int, Person]:
     """Everyone in `frames` by their number, from the most to the least present, less those who flicker."""
     shown = {t: [f for f in t.found if frames is None or f in frames] for t in _tracks(detections)}
+    if detections.settled:
+        own = own_numbers(detections.individuals)
+        return dict(sorted((own[track.labels[0]], track.found) for track in shown if shown[track]))
     tracks = sorted(filter(shown.get, shown), key=lambda track: -_presence(track, frames))
     fewest = _PASSING * max((len(shown[track]) for track in tracks[:1]), default=0)
     tracks = [track for track in tracks if len(shown[track]) >= fewest]
@@ -263,4 +273,6 @@ def follow(
         except InputError:
             if is_crowded(detections):
                 raise
+    if detections.settled and SUBJECT in detections.individuals:
+        return _by_name(detections, SUBJECT)
     return max(tracks, key=lambda track: _presence(track, frames)).found

@@ -38,15 +38,22 @@ class Keypoints:
         return f"Keypoints({len(self.frames)} frames, {joints} joints)"
 
 
-def stacked(by_frame: dict[int, np.ndarray]) -> Keypoints:
-    """Keypoints from a dictionary in the order of its frames."""
+def stacked(by_frame: dict[int, np.ndarray], detections: Detections) -> Keypoints:
+    """Keypoints from some of these detections, in the order of their frames."""
     points = np.array(list(by_frame.values()), np.float32).reshape(-1, len(JOINTS), 3)
-    return Keypoints(np.array(list(by_frame), int), points)
+    frames = np.array(list(by_frame), int)
+    if not detections.depths:
+        return Keypoints(frames, points)
+    places = (
+        (f, [own is other for other in detections.frames[f]].index(True)) for f, own in by_frame.items()
+    )
+    depths = [detections.depths.get(place, np.zeros(len(JOINTS))) for place in places]
+    return Keypoints(frames, points, np.array(depths, np.float32).reshape(-1, len(JOINTS)))
 
 
 def follow_everyone(detections: Detections) -> list[Keypoints]:
     """Each person in a file, followed by position, with the main subject first."""
-    return [stacked(person) for person in people_in_order(detections).values()]
+    return [stacked(person, detections) for person in people_in_order(detections).values()]
 
 
 def read_keypoints(
@@ -69,5 +76,5 @@ def read_keypoints(
         image_size: (width, height), by which shares of the image become pixels. Without it they stay shares.
     """
     found = read_detections(Path(path), layout, names).numbered()
-    size = image_size or found.size
-    return stacked(follow(found.in_pixels(size) if size else found, person))
+    found = found.in_pixels(size) if (size := image_size or found.size) else found
+    return stacked(follow(found, person), found)

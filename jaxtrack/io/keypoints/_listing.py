@@ -31,6 +31,7 @@ class Listing:
         size: the width and height of the images, if the file says.
         frame_rate: frames per second, if the file says.
         lines: for a table, a line on which each frame stands.
+        depths: each sighting's, if the file is a run's own table of detections.
     """
 
     path: Path
@@ -43,6 +44,7 @@ class Listing:
     size: tuple[int, int] | None = None
     frame_rate: float | None = None
     lines: dict[Key, int] = field(default_factory=dict)
+    depths: list[np.ndarray] | None = None
 
     def add(self, key: Key, points: np.ndarray, owner: str = "") -> None:
         """One more sighting."""

@@ -11,6 +11,7 @@ from jaxtrack.io._table import Row, Table, read_table
 from jaxtrack.io._text import read_text
 from jaxtrack.io.keypoints._joint_names import joint_index
 from jaxtrack.io.keypoints._listing import FORMATS, Key, Listing, number_in
+from jaxtrack.io.keypoints._own_table import DEPTH_COLUMN, from_own_table
 from jaxtrack.io.mocap._trc import read_trc_table
 
 _CONFIDENCE = (
@@ -248,6 +249,8 @@ def read_keypoint_table(path: Path) -> Listing:
     table = read_table(path, _is_header, f"header that is known; {FORMATS}")
     if is_deeplabcut_header([table.rows[0][0].lower()]):
         return _from_deeplabcut(table)
+    if plain(DEPTH_COLUMN) in (headings := [plain(cell) for cell in table.rows[0].cells]):
+        return from_own_table(table, headings)
     if len(_wide_columns(table.rows[0].cells)) > 1:
         return _from_wide(table)
     if long := _long_columns(table.rows[0]):

@@ -2,6 +2,7 @@
 
 from jaxtrack.io.runs._checkpoint import Checkpoint, plain_leaves, read_checkpoint, write_checkpoint
 from jaxtrack.io.runs._export import EXPORTED_FILES, EXPORTS
+from jaxtrack.io.runs._followed import FOLLOWED, Followed, read_followed, write_followed
 from jaxtrack.io.runs._measures import MEASURE_FILES, MEASURES, csv_text, read_results, write_results
 from jaxtrack.io.runs._movement import FEWEST_DRAWS, movement
 from jaxtrack.io.runs._people import load_people, people_folders, person_folder
@@ -32,11 +33,13 @@ __all__ = [
     "EXPORTED_FILES",
     "EXPORTS",
     "FEWEST_DRAWS",
+    "FOLLOWED",
     "MEASURES",
     "MEASURE_FILES",
     "OVERLAY",
     "TABLES",
     "Checkpoint",
+    "Followed",
     "Run",
     "csv_text",
     "describe_body",
@@ -54,11 +57,13 @@ __all__ = [
     "project",
     "read_checkpoint",
     "read_description",
+    "read_followed",
     "read_results",
     "record_type",
     "rows",
     "to_records",
     "write_checkpoint",
     "write_description",
+    "write_followed",
     "write_results",
 ]

@@ -75,7 +75,8 @@ def findings(run: "Run") -> list[str]:
     lost = run.lost & ~absent
     lines = [] if run.lost.all() else [_uncertainty(run), *_mixing(run), *_limbs(run)]
     if absent.any():
-        lines.append(f"The person was not in view in {_spans(run, absent)}; frames.csv marks them lost.")
+        gone = "not in view" + ", or was disregarded," * ("corrections" in run.inputs)
+        lines.append(f"The person was {gone} in {_spans(run, absent)}; frames.csv marks them lost.")
     if lost.any():
         lines.append(f"The track was LOST in {_spans(run, lost)}; frames.csv marks them.")
     if (unproven := _flag(run, "unproven")).any():

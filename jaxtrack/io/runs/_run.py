@@ -62,7 +62,8 @@ class Run:
         cameras: the cameras used, given or assumed.
         settings: the fields of `tracker.Settings`.
         seed: the random seed.
-        inputs: the absolute paths of the "videos", "keypoints", "cameras" and "start" that were files.
+        inputs: the absolute paths of the "videos", "keypoints", "cameras" and "start" that were files, and of
+            any "corrections".
         notes: what was assumed along the way.
         unseen: (frames, joints) whether a joint was hidden or outside the image, and so follows the prior.
         lost_joints: (frames, joints) whether its limb, or the whole track, was lost.

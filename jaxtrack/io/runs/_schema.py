@@ -86,6 +86,7 @@ class _Description(TypedDict):
     diagnostics: list[str]
     samples: _Count
     details: NotRequired[bool]
+    detection_tables: NotRequired[dict[Annotated[str, Meta(pattern=r"\Adetections[\w-]*\.csv\Z")], int]]
     dimensions: dict[_Name, _Length]
     sample_dimensions: NotRequired[list[list[_Length]]]
     skeleton: _Skeleton

@@ -80,6 +80,8 @@ def _with_images(seen: Detections, video: Video, notes: list[str]) -> Detections
 
 def on_frames_of(seen: Detections, video: Video | None, notes: list[str]) -> Detections:
     """The detections under the numbers of the video's own frames."""
+    if seen.settled:
+        return seen.numbered()
     if video is not None and video.files and (paired := _with_images(seen, video, notes)):
         return paired
     frames = seen.numbered().frames
