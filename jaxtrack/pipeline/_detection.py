@@ -76,7 +76,7 @@ class Detection:
         self._folder, self._detector, self.insist = folder, detector, insist
         self._everyone, self._quiet, self._trust_kept = everyone, quiet, resume or detector is None
         self._closer = closer and detector is None
-        self._made: set[Path] = set()
+        self._made: set[tuple[str, Path]] = set()
         self.found: list[list[Keypoints]] = []  # everyone in each view
         self.failure: str | None = None  # why it was left out, if it could not run
 
@@ -111,7 +111,7 @@ class Detection:
     def people(self, video: Video, frames: range) -> list[Keypoints]:
         """Everyone in these frames, the main subject first."""
         path, kept = self._path(video, frames), None
-        if path.exists() and (self._trust_kept or path in self._made):
+        if path.exists() and (self._trust_kept or (video.name, path) in self._made):
             with suppress(InputError):  # a damaged one is made again
                 kept = read_arrays(path, DETECTIONS, _COLUMNS)
         if kept is None:
@@ -121,7 +121,7 @@ class Detection:
                     kept = self._detected(video, frames, True, recall)
                 if len(kept["people"]):
                     keep(path, DETECTIONS, kept)
-                    self._made.add(path)
+                    self._made.add((video.name, path))
         rows = (kept["people"] == person for person in np.unique(kept["people"]))
         return [Keypoints(*(kept[name][own] for name in _COLUMNS[1:])) for own in rows]
 

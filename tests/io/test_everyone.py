@@ -1,5 +1,8 @@
 """The table of detections, and several people's numbers and exports. The tracker is the stand-in."""
 
+import itertools
+import shutil
+
 import c3d
 import numpy as np
 import pandas as pd
@@ -56,6 +59,18 @@ def test_the_table_gives_the_same_run_even_from_a_spreadsheet(scene, people, tmp
             np.testing.assert_array_equal(found.depths, own.depths)
 
 
+def test_each_video_has_a_table_that_pairs_with_it_by_name(scene, tmp_path):
+    videos = [shutil.copy(scene.video, tmp_path / f"{name}.mp4") for name in ("side", "front")]
+    camera, calls = scene.cameras.read_text(), itertools.count()
+    scene.cameras.write_text(camera + camera.replace("cam_01", "cam_02"))
+    scene.track(videos=videos, detect=lambda _: KEYPOINTS - [next(calls) // 20, 0, 0], report=False)
+    first, tables = given_to_the_tracker(), sorted(scene.out.glob("detections*.csv"))
+    assert [path.name for path in tables] == ["detections_front.csv", "detections_side.csv"]
+    assert first[0, 0] - first[0, 3 * len(JOINTS)] == pytest.approx(1)
+    scene.track(videos=videos, keypoints=tables, overwrite=True, report=False)
+    np.testing.assert_array_equal(given_to_the_tracker(), first)
+
+
 def test_a_table_that_the_user_changed_or_gave_is_never_destroyed(scene, people):
     path, again = scene.out / "detections.csv", FILTERED | {"overwrite": True}
     scene.track(**FILTERED)
@@ -72,7 +87,11 @@ def test_a_table_that_the_user_changed_or_gave_is_never_destroyed(scene, people)
     assert path.read_text() == written and (scene.out / "kept_1_detections.csv").read_text() == edited
     scene.track(**again, keypoints=path)
     assert path.read_text() == written
-    for row, cause in [("9,,,left_kneee,5,6,,", "not a joint"), ("0,,subject,nose,5,6,,", "appears twice")]:
+    for row, cause in [
+        ("9,,,left_kneee,5,6,,", "not a joint"),
+        ("9,,subjct,nose,5,6,,", "must be subject"),
+        ("0,,subject,nose,5,6,,", "appears twice"),
+    ]:
         path.write_text(written + row)
         with pytest.raises(jt.InputError, match=f"line {written.count(chr(10)) + 1}: .*{cause}"):
             scene.track(**again, keypoints=path)

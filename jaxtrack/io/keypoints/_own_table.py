@@ -1,6 +1,5 @@
 """The table in which a run keeps what its detector found, and which gives that run again."""
 
-import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -13,6 +12,7 @@ from jaxtrack.io.keypoints._listing import Listing
 
 SUBJECT, OTHER = "subject", "other_"  # the one who was followed; the rest have their numbers after the mark
 DEPTH_COLUMN = "behind_hips"  # Other tools' "depth" is from the camera, so this name tells the table apart.
+_PERSON = re.compile(rf"{SUBJECT}|{OTHER}(0|[1-9][0-9]?|[1-4][0-9][0-9])")
 _COLUMNS = ("frame", "time", "person", "joint", "x", "y", "confidence", DEPTH_COLUMN)
 
 Sightings = tuple[np.ndarray, np.ndarray, np.ndarray | None]
@@ -37,14 +37,9 @@ def own_table_lines(people: Mapping[str, Sightings], times: np.ndarray) -> Itera
 
 def own_numbers(names: Sequence[str]) -> list[int]:
     """The number that the detector gave each of these people. The subject has the one that is left."""
-    stated = {
-        name: int(match[1]) for name in names if (match := re.fullmatch(rf"{OTHER}(0|[1-9]\d?\d?)", name))
-    }
-    free = (number for number in itertools.count() if number not in stated.values())
-    rest = {
-        name: next(free) for name in sorted({*names} - {*stated}, key=lambda name: (name != SUBJECT, name))
-    }
-    return [(stated | rest)[name] for name in names]
+    stated = {name: int(name.removeprefix(OTHER)) for name in names if name != SUBJECT}
+    left = min({*range(len(names))} - {*stated.values()}, default=0)
+    return [stated.get(name, left) for name in names]
 
 
 def _frame_rate(frames: np.ndarray, times: np.ndarray) -> float | None:
@@ -68,6 +63,8 @@ def from_own_table(table: Table, headings: list[str]) -> Listing:
         key = table.frame(row, frame), row[person].lower() or SUBJECT
         if any(row.cells[len(headings) :]):
             raise table.error(row, f"has {len(row.cells)} cells, but the header has {len(headings)}")
+        if not _PERSON.fullmatch(key[1]):
+            raise table.error(row, f"the person must be {SUBJECT}, or such as {OTHER}1; not {key[1][:40]!r}")
         if (index := joint_index(row[joint])) is None:
             raise table.error(row, f"{row[joint][:40]!r} is not a joint; they are named like left_knee")
         if np.isnan(values[0]) != np.isnan(values[1]):
