@@ -12,9 +12,8 @@ from jaxtrack import detect
 from jaxtrack._archive import read_arrays
 from jaxtrack._errors import InputError
 from jaxtrack.body import JOINTS
-from jaxtrack.io.keypoints import Keypoints
+from jaxtrack.io.keypoints import Keypoints, numbered, numbers_of
 from jaxtrack.io.video import BrokenVideoError, Video
-from jaxtrack.pipeline._arguments import Rank
 from jaxtrack.pipeline._journal import Journal, journal
 from jaxtrack.pipeline._kept import DETECTIONS, keep, kept_path
 from jaxtrack.pipeline._progress import counted, progress_bar
@@ -29,10 +28,6 @@ _NEEDS = (
 _SMALL = 100  # pixels of height, below which the detector's joints are ever further off
 _CONFIDENT = 0.3
 _COLUMNS = ("people", "frames", "points", "depths")
-
-
-def _middle(points: np.ndarray) -> np.ndarray:
-    return np.average(points[:, :2], axis=0, weights=points[:, 2] + 1e-6)
 
 
 def _height(person: Keypoints) -> float:
@@ -53,17 +48,6 @@ def _nearest(people: list[Keypoints], near: np.ndarray, times: np.ndarray, first
         )
 
     return min((person for person in people if miss(person) < _NEAR), key=miss, default=None)
-
-
-def _from_the_left(people: list[Keypoints], number: int, name: str) -> Keypoints:
-    """Counted from 0 in the first frame that shows so many, as in a keypoint file."""
-    frames, counts = np.unique(np.concatenate([person.frames for person in people]), return_counts=True)
-    if not 0 <= number < counts.max():
-        raise InputError(
-            f"{name}: has no person {number}; they count from 0, and it shows {counts.max()} at most"
-        )
-    frame = int(frames[np.argmax(counts > number)])
-    return sorted((p for p in people if frame in p.frames), key=lambda p: _middle(p.at(frame))[0])[number]
 
 
 class Detection:
@@ -92,7 +76,8 @@ class Detection:
         self._folder, self._detector, self.insist = folder, detector, insist
         self._everyone, self._quiet, self._trust_kept = everyone, quiet, resume or detector is None
         self._closer = closer and detector is None
-        self.found: dict[str, list[Keypoints]] = {}  # everyone in each video, by its name
+        self._made: set[tuple[str, Path]] = set()
+        self.found: list[list[Keypoints]] = []  # everyone in each view
         self.failure: str | None = None  # why it was left out, if it could not run
 
     @cached_property
@@ -126,7 +111,7 @@ class Detection:
     def people(self, video: Video, frames: range) -> list[Keypoints]:
         """Everyone in these frames, the main subject first."""
         path, kept = self._path(video, frames), None
-        if path.exists() and (self._trust_kept or video.name in self.found):
+        if path.exists() and (self._trust_kept or (video.name, path) in self._made):
             with suppress(InputError):  # a damaged one is made again
                 kept = read_arrays(path, DETECTIONS, _COLUMNS)
         if kept is None:
@@ -136,15 +121,15 @@ class Detection:
                     kept = self._detected(video, frames, True, recall)
                 if len(kept["people"]):
                     keep(path, DETECTIONS, kept)
+                    self._made.add((video.name, path))
         rows = (kept["people"] == person for person in np.unique(kept["people"]))
-        self.found[video.name] = [Keypoints(*(kept[name][own] for name in _COLUMNS[1:])) for own in rows]
-        return self.found[video.name]
+        return [Keypoints(*(kept[name][own] for name in _COLUMNS[1:])) for own in rows]
 
     def _follow(
         self, video: Video, frames: range, person: Any, near: np.ndarray | None, notes: list[str]
     ) -> Keypoints | None:
         """One person's keypoints, or None if the detector does not see them at the given start."""
-        people = self.people(video, frames)
+        self.found.append(people := self.people(video, frames))
         if near is not None and person is None:
             if chosen := _nearest(people, near, video.times, frames.start):
                 return chosen
@@ -153,8 +138,6 @@ class Detection:
         if not people:
             why = _NEEDS * (self._detector is None)
             raise InputError(f"{video.name}: nobody was found in frames {frames.start}:{frames.stop}{why}")
-        if isinstance(person, Rank):
-            return person.among(people)
         if isinstance(person, str):
             raise InputError(
                 f"{video.name}: the detector gives no names such as {person!r}; use a number or all"
@@ -163,7 +146,14 @@ class Detection:
             notes.append(
                 f"{video.name} shows several people; the one who fills most of it is followed (--person)."
             )
-        return people[0] if person is None else _from_the_left(people, person, video.name)
+        chosen = numbered(video.name, dict(enumerate(people)), person or 0)
+        from_the_left = numbers_of([(int(p.frames[0]), p.points[0]) for p in people])
+        if person is not None and from_the_left[person] != person:
+            notes.append(
+                f"People are numbered by how much of {video.name} they fill, and not from the left; person "
+                f"{person} is the one whom --person all calls so."
+            )
+        return chosen
 
     def in_each(
         self, videos: list[Video], ranges: list[range], chosen: list, near: list, notes: list[str]
@@ -172,6 +162,7 @@ class Detection:
 
         `chosen` is empty, or holds one `--person` for all views or one for each. `near` is the start in each.
         """
+        self.found = []
         if len(chosen) not in (0, 1, len(videos)):
             raise InputError(f"--person takes one value, or one for each of the {len(videos)} videos")
         if self._detector is None and not self.insist and not self._path(videos[0], ranges[0]).exists():
