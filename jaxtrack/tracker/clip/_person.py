@@ -26,7 +26,7 @@ _PUSH = np.array([0.5, 3.0], np.float32)
 _GRAVITY = np.array([0, 0, 0, -9.81], np.float32)
 # Judgements: the share of each of `SUPPORTS`' contacts that are with the floor; that of the frames with no
 # foot down that are flight; and the chance that a hand holds on, with more when no foot is down.
-_ON_FLOOR, _ALOFT, _HOLDING = np.repeat(np.array([0.9, 0.9, 0.1], "f"), 2), 0.3, (0.1, 0.7)
+_ON_FLOOR, _ALOFT, _HOLDING = np.repeat(np.array([0.9, 0.9, 0.1], "f"), 2), 0.95, (0.1, 0.7)
 
 
 class Setting(NamedTuple):

@@ -17,6 +17,8 @@ from jaxtrack.tracker.clip._terms import Postures, rays_of, student
 from jaxtrack.tracker.clip._widths import Widths
 
 _STEPS = (4, 16)  # of Gauss-Newton at most: before the floor is found, and after
+# Factors on `Widths.push` in the first of those. Or a noisy flight settles as supported in every other frame.
+_LOOSENED = np.array([3, 5], np.float32)
 # Precisions of the first step in the root's position, its turn, and a joint's angle.
 DAMPING = np.repeat([0.1, 2.0, 20.0], [3, 3, len(DOF_SUBSETS["all"]) - 6]).astype(np.float32)
 _SWAP_COST = 4.0  # log odds against a detector's exchange of the arms, or of the legs
@@ -136,9 +138,10 @@ def solve(
     shared = Shared().vector() if known is None else known.at.shared
     offsets = seen.rays[0].size + seen.directions[0].size + len(widths.posture)
     at = Unknowns(states, shared, jax.device_put(np.zeros(offsets, "f")))
-    for stage, iterations in enumerate(_STEPS):
+    loose = widths._replace(push=widths.push * _LOOSENED)
+    for stage, (iterations, own) in enumerate(zip(_STEPS, (loose, widths), strict=True)):
         sided, kinds, unknowns, factor, *rest = _climb(
-            setting, seen, steps, widths, at, np.int32(iterations), np.bool_(known is not None)
+            setting, seen, steps, own, at, np.int32(iterations), np.bool_(known is not None)
         )
         at = Unknowns(*unknowns)
         found = Solved(Evidence(*sided), Postures(*kinds), steps, setting, at, Factor(*factor), *rest)
