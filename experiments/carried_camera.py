@@ -88,7 +88,9 @@ def _case(options: Options, name: str, folder: Path) -> tuple[jt.Run, np.ndarray
     keypoints = filmed(folder / f"{name}.mp4", cameras, joints)
     height = tomllib.loads((options.data / "gait" / clip / "clip.toml").read_text())["height"]
     plain: dict[str, Any] = {"out": folder / name, "overlay": False, "report": False, "quiet": True}
-    return jt.track(folder / f"{name}.mp4", keypoints=keypoints, height=height, **plain), joints[:, HIPS].mean(1)
+    return jt.track(folder / f"{name}.mp4", keypoints=keypoints, height=height, **plain), joints[
+        :, HIPS
+    ].mean(1)
 
 
 def main(options: Options, cases: tuple[str, ...] = tuple(CASES)) -> dict[str, Any]:

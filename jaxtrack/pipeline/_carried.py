@@ -66,6 +66,9 @@ def travel_notes(inputs: Inputs, asked: bool | None, source: object) -> list[str
             else "The feet and the background show that the camera is carried"
         )
         turns = "It is taken to keep its aim" if inputs.motions is None else "It is taken not to zoom"
+        turns += ". Each person's run finds that path anew, so their worlds differ" * (
+            len(inputs.everyone) > 1
+        )
         return [
             f"{why}, so its path is estimated from the resting feet, and positions grow less certain along "
             f"the way. {turns}." + " If it stayed in its place, give --no-camera-travels." * (not asked)

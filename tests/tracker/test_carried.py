@@ -25,7 +25,7 @@ PLAIN = {"height": 1.72, "frame_rate": 30, "overlay": False, "report": False, "q
 
 @pytest.fixture(scope="module")
 def followed():
-    """Twelve seconds of a curving walk, and the keypoints from a camera that keeps its aim and its distance."""
+    """Twelve seconds of a curving walk, and keypoints from a camera that keeps its aim and its distance."""
     walk = synthetic_walk(360)
     travel = ndimage.gaussian_filter1d(walk.poses[:, :3] * [1, 1, 0], 10, 0, mode="nearest")
     travel -= travel[0]

@@ -26,7 +26,7 @@ _PUSH = np.array([0.5, 3.0], np.float32)
 _GRAVITY = np.array([0, 0, 0, -9.81], np.float32)
 # Judgements: the share of each of `SUPPORTS`' contacts that are with the floor; that of the frames with no
 # foot down that are flight; and the chance that a hand holds on, with more when no foot is down.
-_ON_FLOOR, _ALOFT, _HOLDING = np.repeat(np.array([0.9, 0.9, 0.1], "f"), 2), 0.3, (0.1, 0.7)
+_ON_FLOOR, _ALOFT, _HOLDING = np.repeat(np.array([0.9, 0.9, 0.1], "f"), 2), 0.95, (0.1, 0.7)
 # Judgements, for a carried camera: its acceleration in m/s² (2 to 8 give the same steps); the sd of its
 # height in metres, and the seconds in which that is forgotten; and the sds of its first place and speed.
 _CARRYING, _HEIGHT_SD, _HEIGHT_SECONDS, _START_SD, _SPEED_SD = 4.0, 0.1, 3.0, 0.01, 3.0

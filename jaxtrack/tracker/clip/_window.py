@@ -17,6 +17,8 @@ from jaxtrack.tracker.clip._terms import Postures, rays_of, student
 from jaxtrack.tracker.clip._widths import Widths
 
 _STEPS = (4, 16)  # of Gauss-Newton at most: before the floor is found, and after
+# Factors on `Widths.push` in the first of those. Or a noisy flight settles as supported in every other frame.
+_LOOSENED = np.array([3, 5], np.float32)
 # Precisions of the first step in the root's position, its turn, and a joint's angle.
 DAMPING = np.repeat([0.1, 2.0, 20.0], [3, 3, len(DOF_SUBSETS["all"]) - 6]).astype(np.float32)
 _TRAVEL_DAMPING = np.full(3, 0.1, np.float32)  # of a carried camera's place
@@ -140,10 +142,10 @@ def solve(
     shared = Shared().vector() if known is None else known.at.shared
     offsets = seen.rays[0].size + seen.directions[0].size + len(widths.posture)
     at = Unknowns(states, shared, jax.device_put(np.zeros(offsets, "f")))
-    for stage, iterations in enumerate(_STEPS):
-        # The camera's first guess is rough, and a foot that seemed to slip would be taken to bear no weight.
-        loose = setting.carried and not stage
-        own = widths._replace(slip=np.asarray(widths.slip * _LOOSER)) if loose else widths
+    loose = widths._replace(push=widths.push * _LOOSENED)
+    if setting.carried:  # Its first guess is rough, and a foot that seemed to slip would bear no weight.
+        loose = loose._replace(slip=np.asarray(widths.slip * _LOOSER))
+    for stage, (iterations, own) in enumerate(zip(_STEPS, (loose, widths), strict=True)):
         sided, kinds, unknowns, factor, *rest = _climb(
             setting, seen, steps, own, at, np.int32(iterations), np.bool_(known is not None)
         )
