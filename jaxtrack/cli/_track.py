@@ -55,8 +55,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         nargs="+",
         type=_person,
         metavar="WHO",
-        help="whom to follow in each view: a name in the keypoints, or a number from 0 (the detector's main "
-        "subject, or a file's leftmost); 'all' tracks everyone, into subfolders of DIR with those numbers",
+        help="whom to follow in each view: a name in the keypoints, or a number counted from 0 at the left; "
+        "'all' tracks everyone, into subfolders of DIR with those numbers",
     )
     add("--corrections", metavar="FILE", help="keypoints to swap, place or disregard; see `jaxtrack mark`")
     add("--height", type=float, metavar="METRES", help="the person's stature")

@@ -77,7 +77,7 @@ class Detection:
         self._everyone, self._quiet, self._trust_kept = everyone, quiet, resume or detector is None
         self._closer = closer and detector is None
         self._made: set[tuple[str, Path]] = set()
-        self.found: list[list[Keypoints]] = []  # everyone in each view
+        self.found: list[dict[int, Keypoints]] = []  # everyone in each view by number, the main subject first
         self.failure: str | None = None  # why it was left out, if it could not run
 
     @cached_property
@@ -129,7 +129,9 @@ class Detection:
         self, video: Video, frames: range, person: Any, near: np.ndarray | None, notes: list[str]
     ) -> Keypoints | None:
         """One person's keypoints, or None if the detector does not see them at the given start."""
-        self.found.append(people := self.people(video, frames))
+        people = self.people(video, frames)
+        numbers = numbers_of([(int(own.frames[0]), own.points[0]) for own in people])
+        self.found.append(dict(zip(numbers, people, strict=True)))
         if near is not None and person is None:
             if chosen := _nearest(people, near, video.times, frames.start):
                 return chosen
@@ -146,14 +148,7 @@ class Detection:
             notes.append(
                 f"{video.name} shows several people; the one who fills most of it is followed (--person)."
             )
-        chosen = numbered(video.name, dict(enumerate(people)), person or 0)
-        from_the_left = numbers_of([(int(p.frames[0]), p.points[0]) for p in people])
-        if person is not None and from_the_left[person] != person:
-            notes.append(
-                f"People are numbered by how much of {video.name} they fill, and not from the left; person "
-                f"{person} is the one whom --person all calls so."
-            )
-        return chosen
+        return people[0] if person is None else numbered(video.name, self.found[-1], person)
 
     def in_each(
         self, videos: list[Video], ranges: list[range], chosen: list, near: list, notes: list[str]

@@ -15,13 +15,13 @@ from jaxtrack.pipeline._inputs import Inputs
 ENTRY = "detection_tables"  # of run.json: each table's name, and its checksum as it was written
 
 
-def detection_tables(inputs: Inputs, found: list[list[Keypoints]]) -> dict[str, bytes]:
+def detection_tables(inputs: Inputs, found: list[dict[int, Keypoints]]) -> dict[str, bytes]:
     """Each view's, by a name that pairs it with its video. `found` has everyone in each video."""
     tables, stems = {}, [re.sub(r"[^\w-]", "_", Path(video.name).stem) for video in inputs.videos]
     if len({stem.lower() for stem in stems}) < len(stems):
         stems = [f"{view + 1:02}" for view in range(len(stems))]
     for view, (own, times) in enumerate(zip(inputs.uncorrected, inputs.own_times, strict=True)):
-        people = {SUBJECT: own} | {f"{OTHER}{i}": one for i, one in enumerate(found[view]) if one is not own}
+        people = {SUBJECT: own} | {f"{OTHER}{i}": one for i, one in found[view].items() if one is not own}
         lines = own_table_lines({name: (p.frames, p.points, p.depths) for name, p in people.items()}, times)
         tables[f"detections_{stems[view]}.csv" if len(stems) > 1 else "detections.csv"] = "".join(
             lines

@@ -155,7 +155,7 @@ def _everyone(seen: list[Detections], detect: Detection | None, frames: range) -
         return {
             number: stacked(person, seen[0]) for number, person in people_in_order(seen[0], frames).items()
         }
-    return dict(enumerate(detect.found[0])) if detect and detect.found else {}
+    return detect.found[0] if detect and detect.found else {}
 
 
 def _settle_world(

@@ -124,8 +124,10 @@ class Job:
             cameras = inputs.cameras or [Camera.phone(*video.size) for video in inputs.videos]
             given = {"images": bool(inputs.videos), "keypoints": bool(inputs.keypoints), "fit": guided}
             tracking.compile_ahead(self.settings, cameras, **given)
-        shown = self.detection.found if self.detection else [list(inputs.everyone.values())]
-        found = {video.name: people for video, people in zip(inputs.videos[:1], shown, strict=False)}
+        shown = self.detection.found if self.detection else [inputs.everyone]
+        found = {
+            video.name: list(people.values()) for video, people in zip(inputs.videos[:1], shown, strict=False)
+        }
         inputs = with_camera_motion(inputs, survey, found, self.motions, folder, self.quiet)
         errors: list[InputError] = []
         fit = None

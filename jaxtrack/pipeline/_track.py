@@ -73,9 +73,9 @@ def track(
         preset: one of `tracker.PRESETS`.
         seed: the same seed and inputs give the same result.
         overlay: whether to write `overlay.mp4`.
-        person: as in `read_keypoints`, or a place in the list of `detect.find_people`; or a list with one for
-            each view. By default the one nearest to `start`, or else the main subject. "all" tracks everyone
-            into subfolders with those numbers, and gives a list in their order.
+        person: as in `read_keypoints`, or a list with one for each view. By default the one nearest to
+            `start`, or else the main subject. "all" tracks everyone into subfolders with their numbers, and
+            gives a list in that order.
         frame_rate: frames per second, for sources that have none or whose own is wrong.
         image_size: (width, height) in pixels, for keypoints with neither video nor cameras.
         layout: as in `read_keypoints`: the model whose points a file lists without names.

@@ -43,17 +43,17 @@ def given_to_the_tracker():
     return np.array([[*frame.keypoints.ravel(), frame.absent] for frame in StandIn.last.seen])
 
 
-@pytest.mark.parametrize("person", [None, 1])
+@pytest.mark.parametrize("person", [None, 0])
 def test_the_table_gives_the_same_run_even_from_a_spreadsheet(scene, people, tmp_path, person):
     scene.track(**FILTERED, person=person)
     first, saved = given_to_the_tracker(), tmp_path / "saved.csv"
-    assert first[:, -1].sum() == (0 if person else 13)
+    assert first[:, -1].sum() == (0 if person == 0 else 13)
     rows = pd.read_csv(scene.out / "detections.csv").sort_values(["person", "joint"])
     rows.to_csv(saved, sep=";", decimal=",", index=False, encoding="utf-8-sig", lineterminator="\r\n")
     for path in (scene.out / "detections.csv", saved):
         scene.track(**FILTERED, keypoints=path, out=tmp_path / path.stem)
         np.testing.assert_array_equal(given_to_the_tracker(), first)
-        for number, own in enumerate(people):
+        for number, own in enumerate(people[::-1]):
             (found,) = gathered(scene.video, path, person=number).keypoints
             np.testing.assert_array_equal(found.points, own.points)
             np.testing.assert_array_equal(found.depths, own.depths)
@@ -102,7 +102,7 @@ def test_a_number_means_the_same_person_alone_and_among_all(scene, people, tmp_p
     shown = [KEYPOINTS - [-40, 0, 0], KEYPOINTS * [0.8, 0.8, 1], KEYPOINTS * [0.7, 0.7, 1] - [35, 0, 0]]
     path = coco_file(tmp_path / "a.json", [shown[: 2 + (frame > 5)] for frame in range(20)])
     for keypoints, noses in (
-        (None, [person.points[0, 0, 0] for person in people]),
+        (None, [person.points[0, 0, 0] for person in people[::-1]]),
         (path, [shown[index][0, 0] for index in (1, 0, 2)]),
     ):
         options = FILTERED | {"keypoints": keypoints, "overwrite": True}

@@ -234,7 +234,8 @@ def people_in_order(detections: Detections, frames: range | None = None) -> dict
     shown = {t: [f for f in t.found if frames is None or f in frames] for t in _tracks(detections)}
     if detections.settled:
         own = own_numbers(detections.individuals)
-        return dict(sorted((own[track.labels[0]], track.found) for track in shown if shown[track]))
+        present = sorted(filter(shown.get, shown), key=lambda track: -_presence(track, frames))
+        return {own[track.labels[0]]: track.found for track in present}
     tracks = sorted(filter(shown.get, shown), key=lambda track: -_presence(track, frames))
     fewest = _PASSING * max((len(shown[track]) for track in tracks[:1]), default=0)
     tracks = [track for track in tracks if len(shown[track]) >= fewest]

@@ -16,6 +16,7 @@ from jaxtrack.tracker.clip._travel import ground_velocity, is_steady
 LONGEST_LINK = 0.45  # seconds; frames further apart are not tied
 _SPEED_OVER = 0.1  # seconds either side, over which a keypoint's speed is measured
 _MOVING = 10.0  # m/s: the speed given to a hand or foot that cannot be taken to stay put
+_GRIP = 5  # frames
 _ENDS = np.array(
     [JOINTS.index(f"{s}_{end}") for end in ("ankle", "ankle", "wrist") for s in ("left", "right")]
 )
@@ -204,6 +205,8 @@ def gather(
         contact=0.99 * contact.sum(1) / np.maximum((contact > 0).sum(1), 1),
         end_speeds=np.nan_to_num(np.fmax.reduce(seen.speeds[..., _ENDS], axis=1), nan=_MOVING),
     )
+    # A grip lasts. A hand that is only at the top of a jump is still for an instant.
+    seen.end_speeds[:, 4:] = scipy.ndimage.maximum_filter1d(seen.end_speeds[:, 4:], _GRIP, axis=0)
     # Each frame starts from the camera that is surest over the whole clip, of those that see it.
     best = np.argmin(seen.directions_sd.mean((0, 2, 3)) + 1e3 * ~seen.lifted - seen.lifted.mean(0), axis=1)
     chosen = joints[np.arange(len(best)), best] + (places[best] - places[0])[:, None]
