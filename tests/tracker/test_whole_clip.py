@@ -194,7 +194,7 @@ def test_a_body_in_flight_falls_at_gravity_through_the_noise_of_its_keypoints(wa
     keypoints = seen(camera, joints)
     keypoints[..., 1] += np.random.default_rng(1).normal(0, 1.5, keypoints.shape[:2])  # 3 m/s² in the centre
     heights = (MASSES @ fit(walk, keypoints, camera=camera).frames.joints)[:, 2]
-    assert np.diff(heights, 2)[26:33] * 900 == pytest.approx(-9.81, abs=1.5)
+    assert np.median(np.abs(np.diff(heights, 2)[24:35] * 900 + 9.81)) < 0.7
 
 
 def test_someone_who_sways_hard_is_not_drawn_nearer(walk):
