@@ -71,12 +71,13 @@ def _table(title: str, errors: dict[str, dict[str, np.ndarray]]) -> str:
     return table([title, *next(iter(errors.values()))], rows)
 
 
-def main(options: Options, seeds: int = 3) -> None:
+def main(options: Options, seeds: int = 3, among: bool = True) -> None:
     """Track four clips with edges alone, and every everyday clip by the default with and without edges.
 
     Args:
         options: the data folder and where to write.
         seeds: runs of each variant on each clip; at least 2.
+        among: whether to make the second table.
     """
     seeds = max(seeds, 2)
     figures = _errors(options, alone(options.quick), ["walk"] if options.quick else CLIPS, _pixels, seeds)
@@ -86,10 +87,10 @@ def main(options: Options, seeds: int = 3) -> None:
     axes.barh(list(figures), [found["mean"].mean() for found in figures.values()])
     axes.set(xlabel="mean error in pixels")
     axes.invert_yaxis()
-    if not options.quick:
+    if among and not options.quick:
         variants = {"the default": {}, "with edges": {"cues": (*Settings().cues, "edges")}}
-        among = _errors(options, variants, everyday.CLIPS, _percent, seeds)
-        figures, tables = figures | among, [*tables, _table("Percent of the torso", among)]
+        others = _errors(options, variants, everyday.CLIPS, _percent, seeds)
+        figures, tables = figures | others, [*tables, _table("Percent of the torso", others)]
     publish(options, "edge_ablation", figure, tables, figures)
 
 
