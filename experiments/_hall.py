@@ -19,7 +19,7 @@ _CHAIN = ("wrist", "elbow", "shoulder", "hip", "knee", "ankle", "heel", "big_toe
 @functools.cache
 def _texture() -> np.ndarray:
     noise = np.random.default_rng(0).normal(size=(512, 512))
-    return 120 + 55 * sum(sd * ndimage.gaussian_filter(noise, sd, mode="wrap") for sd in (1.5, 4, 12))
+    return 120 + 55 * np.sum([sd * ndimage.gaussian_filter(noise, sd, mode="wrap") for sd in (1.5, 4, 12)], 0)
 
 
 def held(lens: Camera, places: np.ndarray, bearings: np.ndarray, shake: float = 1.0) -> list[Camera]:

@@ -24,6 +24,7 @@ _NOISE, _JOLT, _TREMOR = 0.5, 1.0, 4  # reduced pixels, reduced pixels, frames
 _PATIENCE = 12  # frames for which a keyframe is kept while it cannot be found, as when someone passes close
 _EVIDENCE, _MEMORY = 3, 20  # frames of parallax that show travel, and frames without that end it
 _STEADYING = 3.0  # frames over which a carried camera's own rotation is smoothed against the background's
+_FLAGS = ("cut", "travels", "known", "rushing")
 _COUNTS = ("_moved", "_frames", "_lost", "_astray", "_evidence", "_travelling")
 
 
@@ -215,8 +216,7 @@ def camera_motion(
     return CameraMotion(
         np.array([row.rotation for row in rows]).reshape(-1, 3, 3),
         np.array([row.zoom for row in rows]),
-        *(np.array([getattr(row, name) for row in rows], bool) for name in ("cut", "travels", "known")),
-        np.array([row.own_rotation for row in rows]).reshape(-1, 3, 3),
-        np.array([row.advance for row in rows]).reshape(-1, 3),
-        np.array([row.rushing for row in rows], bool),
+        own_rotation=np.array([row.own_rotation for row in rows]).reshape(-1, 3, 3),
+        advance=np.array([row.advance for row in rows]).reshape(-1, 3),
+        **{name: np.array([getattr(row, name) for row in rows], bool) for name in _FLAGS},
     )

@@ -16,7 +16,7 @@ _LIMB_ENDS = {
 _TOO_OFTEN = 0.25  # the share of the person's frames that may be lost in a run that is still to be trusted
 _MOSTLY = 0.8
 _MOST_SPANS = 8
-_END_ON = 0.5  # the share of a path along the line of sight from which a carried camera shortens it
+_END_ON = 0.35  # the share of a path along the line of sight from which a carried camera shortens it
 _FEW_DRAWS = 30  # effective draws, below which the ends of a 90% interval are unsteady
 
 
