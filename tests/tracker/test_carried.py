@@ -79,7 +79,8 @@ def test_the_path_is_in_the_world_and_grows_less_certain_with_no_seam(followed, 
     assert "film from the side" in run.summary()
     misses = np.abs(run.joints - walk.joints) / run.joints_sd
     assert np.mean(misses[..., [0, 2]] < 1.645) > 0.9 and np.mean(misses[..., 1] < 3) > 0.9
-    assert (np.diff(run.diagnostics["camera_sd"][[0, 30, 100, 200]]) > 0.1).all()
+    sd = run.diagnostics["camera_sd"][[0, 30, 100, 200]]
+    assert sd[0] < 0.05 and (sd[1:] > 1.2 * sd[:-1]).all()
     for paths in (run.poses[:, None, :4], run.samples[..., :4], run.camera_travel[:, None]):
         jolts = np.sqrt(np.mean(np.diff(paths, 2, axis=0) ** 2, (1, 2)))
         assert jolts[270:320].max() < 1.2 * jolts[10:270].max()

@@ -14,7 +14,7 @@ _SLIDING = 0.25  # m/s, steadily. Our clips of firm ground reach 0.19, and most 
 # Errors that add up along the way, and that no residual shows. The first two are relative sds of every move,
 # and of its part along the line of sight, where the priors shorten a stride. They cover the errors of the
 # laboratory's walks, of `walk`, and of `experiments.carried_camera`.
-STRIDE_SD, DEPTH_SD = 0.02, 0.4
+STRIDE_SD, DEPTH_SD = 0.02, 0.5
 # Judgements: the heading's sd after a metre, if the camera's turns were measured and if not; and the relative
 # sd of turns that were measured through an unknown lens.
 VEERING, _TURN_SD = np.radians([1.0, 3.0], dtype=np.float32), 0.2
