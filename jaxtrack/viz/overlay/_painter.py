@@ -18,7 +18,6 @@ from jaxtrack.viz._figure import BAND, BLANK, CHAINS, LOST, UNSEEN, side_colour
 
 _MOST_SAMPLES = 12
 _REMEMBERED_WORDS = 256
-_PLACING = 4  # the entries of a pose that give its place and its heading
 _REGION = 2.146  # standard deviations that hold 90% of a normal in two dimensions
 _LIMB_JOINTS = slice(5, 17)
 _SMALL = 1050  # pixels; Pillow's lines have hard edges, so a smaller picture's are drawn larger and reduced
@@ -134,10 +133,9 @@ class Painter:
         """The camera of a frame, and the geometry to draw, which the device may not have finished."""
         place, samples = camera_place(marks.diagnostics), samples[:_MOST_SAMPLES]
         camera = moved_camera(carried_camera(self._first, place), marks.rotation, marks.zoom)
-        if (
-            place is not None
-        ):  # Each path has a camera of its own, so only its posture belongs in this picture.
-            samples = np.where(np.arange(len(pose)) < _PLACING, pose, samples)
+        # Paths may have cameras of their own, and the caption gives the doubt about the distance.
+        if "distance_sd" in marks.diagnostics:
+            samples = np.where(np.arange(len(pose)) < 3 + (place is not None), pose, samples)
         return camera, _geometry(self._body, camera, pose, samples)
 
     def __call__(
@@ -165,11 +163,10 @@ class Painter:
             "absent"
         ):
             across, along = self._variances(joints_sd, local[0])
-            if (
-                camera_place(figures := marks.diagnostics) is not None
-            ):  # The path's drift is not in the picture.
-                across = np.full_like(across, figures["posture_sd"] ** 2 / 3)
-                along = np.full_like(along, figures["distance_sd"] ** 2)
+            posture = marks.diagnostics.get("posture_sd", np.inf) ** 2
+            across, along = np.minimum(across, posture), np.minimum(along, posture)
+            if camera_place(marks.diagnostics) is not None:  # The path's drift is not in the picture.
+                across, along = np.full_like(across, posture / 3), np.full_like(along, posture)
             radii = self._radii(across, np.eye(3)[:, :2]) * focal / np.maximum(local[0, :, 2:], 0.1)
             self._draw_body(picture, outlines, depths, pixels, radii, lost, marks)
             if person is None:
