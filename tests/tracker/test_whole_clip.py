@@ -270,6 +270,18 @@ def test_the_careful_preset_reads_the_video_and_takes_a_users_cue(walk):
     assert run.samples.shape[1] == 128 and np.median(run.diagnostics["ess"]) > 40
 
 
+@pytest.mark.parametrize("box", [0.18, 0.3])
+def test_a_box_on_which_the_person_mostly_stands_is_not_taken_for_the_floor(walk, box):
+    times = np.arange(120) / 30
+    poses = np.tile(np.asarray(walk.body.pose(root_y=4, heading=-0.5)), (len(times), 1))
+    poses[:, 2] = 0.02 - walk.body.joints(poses[0])[-4:, 2].min()
+    poses[:, 2] += np.maximum(box - 9.81 / 2 * np.maximum(times - 3, 0) ** 2, 0)
+    joints, camera = np.asarray(jax.vmap(walk.body.joints)(poses)), Camera.phone(1280, 720)
+    found = fit_clip(seen(camera, joints), times, camera, height=1.72)
+    assert float(found.body.stature) == pytest.approx(1.72, rel=0.04) and abs(found.floor) < 0.03
+    np.testing.assert_allclose(found.frames.joints[[30, 115], -4:, 2], joints[[30, 115], -4:, 2], atol=0.04)
+
+
 def test_a_floor_away_from_zero_does_not_give_the_scale(walk):
     camera = dataclasses.replace(
         walk.camera, translation=walk.camera.translation - 0.8 * walk.camera.rotation[:, 2]

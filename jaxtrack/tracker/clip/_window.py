@@ -33,6 +33,7 @@ _PAIRS = np.array(
     np.float32,
 )
 _LEAST_CONTACT = 9.0  # frames for which a heel or toe must rest, to show the floor
+_STEP = 0.12  # metres above the lowest resting feet, from which a foot is on a step or a box
 # The share of the camera's height by which the feet may miss z = 0, and yet be taken to stand on it.
 _NEAR_THE_FLOOR = (0.25, 0.15)  # with no stated height, and with one
 
@@ -117,12 +118,16 @@ def padded(rows: Any, length: int) -> Any:
 
 
 def _with_floor(first: Solved) -> Setting:
-    """The setting, with the level at which the feet rest, and whether that is the calibration's floor."""
+    """The setting, with the lowest level at which feet rest, and whether that is the calibration's floor."""
     setting, touching = first.setting, np.asarray(first.seen.contact[: first.steps]) ** 2
-    if touching.max(1).sum() < _LEAST_CONTACT:
+    if (frames := touching.max(1).sum()) < _LEAST_CONTACT:
         return setting
     heights = np.asarray(first.clearances[: first.steps])
-    level = np.quantile(heights, 0.3, weights=touching + 1e-9, method="inverted_cdf")
+    lowest = np.quantile(
+        heights, min(_LEAST_CONTACT / frames, 0.3), weights=touching + 1e-9, method="inverted_cdf"
+    )
+    low = heights < lowest + _STEP
+    level = np.quantile(heights[low], 0.3, weights=touching[low] + 1e-9, method="inverted_cdf")
     near = abs(level) < _NEAR_THE_FLOOR[bool(setting.stated)] * setting.places[0, 2]
     return setting._replace(
         floor=np.float32(level), grounded=np.bool_(setting.placed and near and len(setting.places) == 1)
