@@ -58,7 +58,7 @@ def main(options: Options) -> None:
         clip = Clip(options.data / "clips" / case.clip)
         runs = [
             clip.track(case.frames, preset="sidenbladh2000", seed=seed, **case.settings)
-            for seed in range(1 if options.quick else SEEDS)
+            for seed in range(SEEDS)
         ]
         joints = [joint for limb in case.limbs for joint in LIMBS[limb]]
         run, each = runs[0], np.array([clip.errors(run, joints) for run in runs])
