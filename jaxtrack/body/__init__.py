@@ -2,6 +2,7 @@
 
 from jaxtrack.body._body import Body, View
 from jaxtrack.body._human import DOF_SUBSETS
+from jaxtrack.body._human import TWINS as TWINS
 from jaxtrack.body._joints import JOINTS
 from jaxtrack.body._naming import match_joints
 from jaxtrack.body._outline import Outline, Solids

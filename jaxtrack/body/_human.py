@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from jaxtrack.body._joints import JOINTS
 from jaxtrack.body._skeleton import Dof, Offset, Part, Point, Segment, Skeleton
 
@@ -163,3 +165,6 @@ DOF_SUBSETS = {
     "right-arm": _named("right_shoulder", "right_elbow"),
 }
 """Named sets of degrees of freedom: all 32, the papers' 28, 14 and 4, and the upper body's 22."""
+
+TWINS = np.array([0, *(index + 1 if index % 2 else index - 1 for index in range(1, len(JOINTS)))])
+"""For each of `JOINTS`, the row of its twin on the other side."""

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrack._errors import InputError
-from jaxtrack.body import JOINTS
+from jaxtrack.body import JOINTS, TWINS
 from jaxtrack.lifting._draws import Draws
 
 
@@ -29,7 +29,6 @@ _FACE, _FEET, _HIPS, _SHOULDERS = (
 )
 _ARMS, _LEGS = _among("elbow", "wrist"), _among("knee", "ankle", "heel", "toe")
 _LIMBS = np.array([limbs * _among(side) for limbs in (_ARMS, _LEGS) for side in ("left", "right")])
-_TWINS = np.array([0, *(index + 1 if index % 2 else index - 1 for index in range(1, len(JOINTS)))])
 _LOOSER = 1 + 0.5 * (_HIPS + _SHOULDERS + _FEET) + 0.3 * _FACE
 # Metres, for a detector of level 1: an error that stays, one that wanders, and one that is new in each frame.
 _OFFSET, _WANDER, _JITTER = 0.015, 0.014, 0.006
@@ -65,7 +64,7 @@ def detected(draws: Draws, joints: Float[Array, "times joints 3"], times: np.nda
     # A limb behind its twin is often hidden, and then placed less well.
     limbs = _lasting(draws, times, (len(_LIMBS), 4))
     shyness = draws.uniform(len(_LIMBS))[None] + 0.2 * limbs[..., 0]
-    behind = jnp.clip((joints[..., 2] - joints[:, _TWINS, 2]) / 0.25, 0.1, 1)
+    behind = jnp.clip((joints[..., 2] - joints[:, TWINS, 2]) / 0.25, 0.1, 1)
     hidden = jnp.clip(behind * (shyness @ _LIMBS), 0, 0.85)
     lasting = _lasting(draws, times, (len(JOINTS), 3))
     steady, fresh = jnp.split(draws.normal(1 + count, len(JOINTS), 3), [1])
@@ -76,8 +75,8 @@ def detected(draws: Draws, joints: Float[Array, "times joints 3"], times: np.nda
     noise += jnp.einsum("tlx,lj->tjx", strays, _LIMBS * (1 - 0.5 * _among("elbow", "knee"))[None])
     # Detectors also err alike on both sides, and put a hidden point nearer to its twin than it is.
     paired = _OFFSET * draws.normal(len(JOINTS), 3) * (_LOOSER - 0.4)[:, None]
-    noise += (paired + paired[_TWINS])[None]
-    noise += (joints[:, _TWINS] - joints) * (hidden * draws.uniform() * 0.3)[..., None]
+    noise += (paired + paired[TWINS])[None]
+    noise += (joints[:, TWINS] - joints) * (hidden * draws.uniform() * 0.3)[..., None]
     rays = (joints + noise)[..., :2] / jnp.maximum(joints[..., 2:], 0.3)
 
     relative = joints - hips
@@ -100,7 +99,7 @@ def detected(draws: Draws, joints: Float[Array, "times joints 3"], times: np.nda
     often = _SWAPS[None] * jnp.where(draws.uniform() < 0.3, 3, 0.3)
     swapped = (rolls[:, 4:6] < often) @ np.stack([_ARMS, _LEGS]) > 0
     found = jnp.concatenate([rays, confidence[..., None], depths[..., None]], -1)
-    found = jnp.where(swapped[..., None], found[:, _TWINS], found)
+    found = jnp.where(swapped[..., None], found[:, TWINS], found)
     return Detected(found[..., :2], found[..., 2], found[..., 3])
 
 

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import scipy  # loads its submodules on first use
 
-from jaxtrack.body import JOINTS
+from jaxtrack.body import JOINTS, TWINS
 from jaxtrack.io.keypoints._corrections import PARTS, Correction
 from jaxtrack.io.keypoints._keypoints import Keypoints
 
-_TWINS = np.array([0, *(index + 1 if index % 2 else index - 1 for index in range(1, len(JOINTS)))])
 # Both were set by marking the true places where a detector was off, in four clips with a 3D reference.
 _JOINED = 0.25  # seconds; marks of one joint that are no further apart are interpolated
 _CARRIED = 0.3  # seconds beyond the marks over which their shift of the detections fades
@@ -102,7 +101,7 @@ def corrected(keypoints: Keypoints, times: np.ndarray, corrections: Sequence[Cor
     for row in sorted(corrections, key=lambda row: row.action != "swap"):
         rows, joints = (row.first <= frames) & (frames <= row.last), np.array(PARTS[row.part])
         if row.action != "place":
-            values[np.ix_(rows, joints)] = values[np.ix_(rows, _TWINS[joints])] if row.action == "swap" else 0
+            values[np.ix_(rows, joints)] = values[np.ix_(rows, TWINS[joints])] if row.action == "swap" else 0
     for name in sorted({row.part for row in places}, key=JOINTS.index):
         marks = {f: row.pixel for row in places if row.part == name for f in range(row.first, row.last + 1)}
         order, joint = sorted(marks), values[:, JOINTS.index(name)]

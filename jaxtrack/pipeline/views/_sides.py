@@ -2,13 +2,9 @@
 
 import numpy as np
 
-from jaxtrack.body import JOINTS
+from jaxtrack.body import TWINS
 from jaxtrack.io.keypoints import LIMB_JOINTS, Keypoints
 
-_SWAPPED = [
-    JOINTS.index(name.replace("left", "right") if "left" in name else name.replace("right", "left"))
-    for name in JOINTS
-]
 _PLAINLY_NEARER = 0.6  # a factor on the distance moved since the last frame
 _DOUBTFUL = 0.15  # share of frames; with more of them swapped, the majority may be the wrong side
 
@@ -18,7 +14,7 @@ def steady_sides(view: Keypoints) -> list[Keypoints]:
     seen = view.points.any(axis=(1, 2))
     frames, points = view.frames[seen], view.points[seen]
     before, moved = points[:-1, LIMB_JOINTS], []
-    for after in (points[1:, LIMB_JOINTS], points[1:, _SWAPPED][:, LIMB_JOINTS]):
+    for after in (points[1:, LIMB_JOINTS], points[1:, TWINS][:, LIMB_JOINTS]):
         weights = before[..., 2] * after[..., 2]
         distances = (np.linalg.norm(after[..., :2] - before[..., :2], axis=-1) * weights).sum(1)
         moved.append(np.where(weights.any(1), distances / weights.sum(1).clip(1e-9), np.nan))
@@ -26,7 +22,7 @@ def steady_sides(view: Keypoints) -> list[Keypoints]:
     if not swapped.any():
         return [view]
     swapped ^= swapped.mean() > 0.5
-    steady = np.where(swapped[:, None, None], points[:, _SWAPPED], points)
-    return [Keypoints(frames, steady), Keypoints(frames, steady[:, _SWAPPED])][
+    steady = np.where(swapped[:, None, None], points[:, TWINS], points)
+    return [Keypoints(frames, steady), Keypoints(frames, steady[:, TWINS])][
         : 1 + (swapped.mean() > _DOUBTFUL)
     ]

@@ -9,19 +9,14 @@ import numpy as np
 import scipy  # loads its submodules on first use
 from jaxtyping import Int
 
-from jaxtrack.body import JOINTS
+from jaxtrack.body import JOINTS, TWINS
 from jaxtrack.tracker.clip._evidence import LONGEST_LINK, Footage
 
 _LEFT = np.array([JOINTS.index(f"left_{joint}") for joint in ("hip", "knee", "ankle")])
 # The labellings: as given, with the feet exchanged, and with the knees too.
 _SIGNS = np.array([[1, 1], [1, -1], [-1, -1]])
 _BELOW = ((), ("ankle", "heel", "big_toe"), ("knee", "ankle", "heel", "big_toe"))
-_ORDERS = np.array(
-    [
-        [row + (1 if row % 2 else -1) * name.endswith(ends) for row, name in enumerate(JOINTS)]
-        for ends in _BELOW
-    ]
-)
+_ORDERS = np.where([[name.endswith(ends) for name in JOINTS] for ends in _BELOW], TWINS, range(len(JOINTS)))
 # These were set on real clips and on the corpus, with exchanges put in and without.
 _MISS, _PUSH = 0.035, np.array([1.5, 3.0])  # metres; m/s gained in a second by the knees and the ankles
 # Log odds against a change of labelling, and against a second of exchange: from the side, and from the front.

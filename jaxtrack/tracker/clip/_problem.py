@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxtrack._errors import InputError
 from jaxtrack.body import JOINTS, Body
 from jaxtrack.cues import Cue
-from jaxtrack.lifting import Lifter
+from jaxtrack.lifting import LEAST_CONFIDENCE, Lifter
 from jaxtrack.motion import CentredPosePrior
 from jaxtrack.tracker._pose_model import checked_cues
 from jaxtrack.tracker._start import enough_keypoints
@@ -23,7 +23,6 @@ from jaxtrack.vision import Camera, undistort
 
 _UNSEEN = 0.12  # seconds without keypoints that are interpolated, and that are extrapolated at either end
 _PAUSE = 10.0  # seconds put in at a cut
-_LEAST_CONFIDENCE = 0.1  # below which a keypoint is a gap
 
 
 def _checked(name: str, value: ArrayLike | None, shape: tuple[int, ...], default: ArrayLike) -> np.ndarray:
@@ -140,7 +139,7 @@ def problem(
     ):
         rays = undistort(points[..., :2], one) / zooms[:, None, None]
         sure = np.nan_to_num(points[..., 2]).clip(0, 1) * (np.abs(rays) < 20).all(-1)
-        sure *= sure > _LEAST_CONFIDENCE
+        sure *= sure > LEAST_CONFIDENCE
         usable = np.array([enough_keypoints(row[None, :, None].repeat(3, -1)) for row in sure], bool)
         views.append(
             Footage(times, np.where(sure[..., None] > 0, rays, 0), sure, turns, np.nan_to_num(deep), usable)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrack._numerics.compile import tuned_jit
-from jaxtrack.body import DOF_SUBSETS, JOINTS
+from jaxtrack.body import DOF_SUBSETS, JOINTS, TWINS
 from jaxtrack.inference.smoothing.squares import Factor, Unknowns, gauss_newton
 from jaxtrack.tracker.clip._evidence import Evidence
 from jaxtrack.tracker.clip._person import USUAL_HEIGHT, Person, Setting, keypoint_weights, person
@@ -24,7 +24,6 @@ DAMPING = np.repeat([0.1, 2.0, 20.0], [3, 3, len(DOF_SUBSETS["all"]) - 6]).astyp
 _TRAVEL_DAMPING = np.full(3, 0.1, np.float32)  # of a carried camera's place
 _LOOSER = 12.0  # a factor on the feet's slip, until the floor is found under a carried camera
 _SWAP_COST = 4.0  # log odds against a detector's exchange of the arms, or of the legs
-_TWINS = np.array([0, *(index + 1 if index % 2 else index - 1 for index in range(1, len(JOINTS)))])
 _PAIRS = np.array(
     [
         [name.endswith(ends) for name in JOINTS]
@@ -80,9 +79,9 @@ def _sided(seen: Evidence, setting: Setting, widths: Widths, at: Unknowns) -> Ev
     weights /= jnp.hypot(1, widths.keypoint_constant)
     straight, crossed = (
         student(((rays - seen.rays[:, :, order]) * weights[:, :, order, None]) ** 2) @ _PAIRS.T
-        for order in (slice(None), _TWINS)
+        for order in (slice(None), TWINS)
     )
-    order = jnp.where((crossed + _SWAP_COST < straight) @ _PAIRS > 0, _TWINS, np.arange(len(JOINTS)))
+    order = jnp.where((crossed + _SWAP_COST < straight) @ _PAIRS > 0, TWINS, np.arange(len(JOINTS)))
     confidence, speeds = (jnp.take_along_axis(rows, order, 2) for rows in (seen.confidence, seen.speeds))
     return seen._replace(
         rays=jnp.take_along_axis(seen.rays, order[..., None], 2), confidence=confidence, speeds=speeds
