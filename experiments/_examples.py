@@ -9,6 +9,7 @@ import numpy as np
 from experiments._clips import LEG_ANGLES, Clip
 from experiments._corpus import load_corpus, split
 from experiments._sequences import sequences
+from experiments._unusual import FRAMES, KINDS, RATE, walks
 from experiments._widths import Example
 from jaxtrack import detect
 from jaxtrack.body import DOF_SUBSETS, JOINTS
@@ -31,6 +32,7 @@ _CLIPS: dict[str, tuple[list[list[int]], float]] = {
     "gait/gait_small": ([[0]], 0.5),
 }
 _SIMULATED, _SIMULATED_WEIGHT = 10, 1.3
+_UNUSUAL_WEIGHT = 1.5
 _ON_FLOOR = 0.04  # metres
 
 
@@ -94,3 +96,21 @@ def simulated(data: Path, cache: Path) -> Iterator[Example]:
         yield Example(
             f"simulated {index}", found, *truth, own.camera, _SIMULATED_WEIGHT / _SIMULATED, emphasis
         )
+
+
+def unusual(data: Path, cache: Path) -> Iterator[Example]:
+    """Each kind of unusual walk by a training subject: from its best view, and some from another too.
+
+    Only the legs' flexions and the changed angle are scored, or the usual angles would drown it.
+    """
+    chosen = []
+    for walk in walks(split(load_corpus(data, cache))[0]):
+        index, best = list(KINDS).index(walk.kind), walk.view == (KINDS[walk.kind].view or "front")
+        precise = walk.detector == "precise"
+        if (best and precise == index % 2) or (walk.view == "oblique" and precise and index % 3 == 0):
+            chosen.append(walk)
+    for walk in chosen:
+        found = problem(walk.keypoints, np.arange(FRAMES) / RATE, walk.camera, height=walk.height)
+        poses = np.where(np.isin(range(walk.poses.shape[1]), [*LEG_ANGLES, walk.dof]), walk.poses, np.nan)
+        truth, weight = (walk.joints[found.rows], poses[found.rows]), _UNUSUAL_WEIGHT / len(chosen)
+        yield Example(f"{walk.kind} {walk.view}", found, *truth, walk.camera, weight, (0.3, 0.7, 1.5, 0, 0))

@@ -47,24 +47,25 @@ def _by(names: Sequence[str], usual: float, **own: float) -> _Guess:
     return _Guess([next((v for word, v in own.items() if word in kind), usual) for kind in kinds], kinds)
 
 
-def _across_and_along(across: float, along: float) -> _Guess:
-    return _Guess(np.tile([across, along], (len(BONES), 1)), _by(BONES, 0).kinds)
+def _across_and_along(across: float, along: float, **own: float) -> _Guess:
+    values, kinds, _ = _by(BONES, across, **own)
+    return _Guess([[value, along] for value in values], kinds)
 
 
 _LENGTH_SD = np.array([0.09, 0.04, 0.1, 0.1, 0.06, 0.05, 0.035, 0.035, 0.08])
-_OFFSET_SD = np.array([0.06, 0.15, 0.03, 0.1, 0.05, 0.03, 0.04, 0.04])
+_OFFSET_SD = np.array([0.06, 0.15, 0.03, 0.1, 0.05, 0.03, 0.006, 0.006])  # a foot's pitch is the person's
 GUESSES = Widths(
     keypoint=_by(
         JOINTS, 0.018, eye=0.04, ear=0.03, nose=0.025, heel=0.025, toe=0.028, hip=0.025, shoulder=0.022
     ),
-    keypoint_constant=_by(JOINTS, 0.25),
+    keypoint_constant=_by(JOINTS, 0.25, heel=0.1, toe=0.1),
     keypoint_seconds=_Guess(0.03),
     doubt_power=_Guess([1.0, 0.5], unit=1.0),
     unsure=_Guess(3.0),
     timing=_Guess(0.008),
     shrinking=_Guess([0.0, 0.0], unit=[0.06, 0.25]),
     bone=_across_and_along(1.3, 1.6),
-    bone_constant=_across_and_along(0.3, 0.2),
+    bone_constant=_across_and_along(0.3, 0.2, foot=0.8),
     bone_seconds=_Guess([0.07, 0.07]),
     bone_power=_Guess([1.0, 1.0]),
     up=_Guess(1.0),
@@ -94,6 +95,8 @@ GUESSES = Widths(
     posture_error=_Guess(np.tile([0.5, 0.6], (len(_ANGLES) - 1, 1)), _by(_ANGLES[1:], 0).kinds),
     size_error=_Guess([0.015, 0.01]),
     sole_error=_Guess(0.01),
+    heel=_Guess(0.01),
+    noise_power=_Guess([0.75, 1.1, 0.5, 1, -0.4, -1, -0.4, -0.3, 0.3, 0.3, 0.3], unit=[0.5] * 11),
     error_seconds=_Guess([0.3, 0.3, 0.4, 0.5]),
     error_power=_Guess([[0.5, 0.3, 0.5, 0.3, 1.0], [0.3, 0.3, 0.0, 1.0, 1.0]], unit=0.6),
 )
@@ -164,7 +167,7 @@ def _scored(
     model, at = solved.model(widths), solved.at
     factor, step = newton_step(model, at, 1e-3 * DAMPING)
     keys, frames = jax.random.split(key), jnp.arange(len(at.states))
-    errors = lasting_errors(keys[1], frames, model, solved.seen, solved.misses, widths, _DRAWS)
+    errors = lasting_errors(keys[1], frames, model, solved.seen, solved.misses, solved.levels.applied(widths), _DRAWS)
     drawn = laplace_draws(model, factor, factor.white(keys[0], _DRAWS), errors)
     change = jax.tree.map(lambda *rows: jnp.concatenate(rows), step, drawn)
     centre, linear = jax.linearize(lambda point: _outputs(solved, camera, point), at)

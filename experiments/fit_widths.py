@@ -78,7 +78,7 @@ def main(
     """
     real, simulated = (
         list(_examples.real(options.data, cache)),
-        list(_examples.simulated(options.data, cache)),
+        [*_examples.simulated(options.data, cache), *_examples.unusual(options.data, cache)],
     )
     clips = list(dict.fromkeys(example.name.split()[0] for example in real))
     held: dict[str, dict[str, Any]] = {}

@@ -10,13 +10,25 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxtrack._errors import InputError
-from jaxtrack.body._human import HUMAN, PROPORTIONS
+from jaxtrack.body._human import GROWN, HUMAN, HYPEREXTENSION, PROPORTIONS, dimensions_at
 from jaxtrack.body._joints import JOINTS
 from jaxtrack.body._kinematics import at_rest, forward, levers
 from jaxtrack.body._outline import Outline, Solids, project
 from jaxtrack.body._shoulders import limits_hold
 from jaxtrack.body._skeleton import Skeleton
 from jaxtrack.vision import Camera
+
+_UPRIGHT = ("torso", "thigh", "shank")
+
+
+def _young() -> tuple[np.ndarray, np.ndarray]:
+    """The statures that children's legs and trunks would give adults, and the factors that make them right."""
+    heights, rows = np.linspace(0.6, GROWN, 19, dtype="f"), np.isin(list(PROPORTIONS), _UPRIGHT)
+    adult = np.array([dimensions_at(own) @ rows for own in heights]) / (dimensions_at(heights[-1]) @ rows) * GROWN
+    return adult, heights / adult
+
+
+_YOUNG = _young()
 
 
 class View(eqx.Module):
@@ -70,8 +82,8 @@ class Body(eqx.Module):
 
     @classmethod
     def human(cls, height: float = 1.7) -> "Body":
-        """An adult of average proportions, `height` metres tall."""
-        sizes = height * np.array(list(PROPORTIONS.values()), np.float32)
+        """A person of `height` metres, with average proportions: a child's, under 1.5 m."""
+        sizes = dimensions_at(height if isinstance(height, jax.Array) else np.float32(height))
         return cls(sizes if isinstance(sizes, jax.Array) else jax.device_put(sizes.astype(np.float32)))
 
     def __repr__(self) -> str:
@@ -100,9 +112,9 @@ class Body(eqx.Module):
     @property
     def stature(self) -> Float[Array, ""]:
         """A human's height in metres, judged by the length of the legs and trunk."""
-        names = ("torso", "thigh", "shank")
-        lengths = self.dimensions[np.array([self.dimension_names.index(name) for name in names])]
-        return lengths.sum() / sum(PROPORTIONS[name] for name in names)
+        length = self.dimensions[np.array([self.dimension_names.index(name) for name in _UPRIGHT])].sum()
+        adult = length / sum(PROPORTIONS[name] for name in _UPRIGHT)
+        return adult * (jnp if isinstance(adult, jax.Array) else np).interp(adult, *_YOUNG).astype(adult.dtype)
 
     @property
     def rest_joints(self) -> Float[np.ndarray, "joints 3"]:
@@ -118,12 +130,14 @@ class Body(eqx.Module):
             raise InputError(f"no degree of freedom is called {unknown[0]!r}; see Body.dofs")
         return jnp.array([values.get(name, 0.0) for name in self.dofs], jnp.float32)
 
-    def beyond_limits(self, pose: Any) -> Any:
+    def beyond_limits(self, pose: Any, supple: bool = False) -> Any:
         """How far each entry of a pose lies outside its limits, in NumPy or JAX as the pose is.
 
         A human's shoulder is free of them near straight overhead, where its angles may take any value.
+        If they are `supple`, their knees and elbows may bend back further than most people's.
         """
-        excess = pose - pose.clip(*self.skeleton.limits)
+        low, high = self.skeleton.limits
+        excess = pose - pose.clip(low - HYPEREXTENSION if supple and self.is_human else low, high)
         return excess * limits_hold(pose) if self.is_human else excess
 
     def _forward(self, pose: ArrayLike) -> tuple[Array, Array, Array]:

@@ -1,6 +1,7 @@
 """The default skeleton: x forward, y left, z up, and all angles zero when standing at attention."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,20 @@ PROPORTIONS = {
     "ankle_radius": 0.023,
     "foot_radius": 0.023,
 }
+
+# How a child of 0.88 m differs, as shares of those. The legs follow the ratio of sitting height to stature in
+# Fredriks et al. (2005); the head's and the arms' are round figures, and the trunk makes up the stature.
+_TODDLER = {"thigh": -0.153, "shank": -0.153, "torso": 0.07, "neck": 0.2, "head_radius": 0.68}
+_TODDLER |= {"upper_arm": -0.08, "forearm": -0.08}
+GROWN = 1.5  # metres, from which the proportions are an adult's
+
+
+def dimensions_at(height: Any) -> Any:
+    """The usual dimensions at a stature in metres, in NumPy or JAX as that is."""
+    youth = ((GROWN - height) / (GROWN - 0.88)).clip(0, 1.3) ** 1.5
+    adult, change = np.array([[share, _TODDLER.get(name, 0)] for name, share in PROPORTIONS.items()], "f").T
+    return height * adult * (1 + youth * change)
+
 
 _WAIST = 0.3  # the spine bends this far from the hips to the shoulders
 
@@ -155,6 +170,11 @@ HUMAN = _skeleton()
 def _named(*words: str) -> tuple[str, ...]:
     return tuple(name for name in HUMAN.dofs if any(word in name for word in words))
 
+
+HYPEREXTENSION = np.radians(
+    20 * np.isin(HUMAN.dofs, _named("knee")) + 10 * np.isin(HUMAN.dofs, _named("elbow")), dtype=np.float32
+)
+"""How far below its limit each angle goes in a few people. A filter that allowed it would flip limbs."""
 
 DOF_SUBSETS = {
     "all": HUMAN.dofs,

@@ -55,11 +55,16 @@ def _lasting(draws: Draws, times: np.ndarray, shape: tuple[int, ...]) -> Array:
     return jnp.tensordot(root, draws.normal(len(times), *shape), 1)
 
 
-def detected(draws: Draws, joints: Float[Array, "times joints 3"], times: np.ndarray) -> Detected:
-    """What a detector reports of joints in a camera's frame. A share of the bodies have parts missing."""
+def detected(
+    draws: Draws, joints: Float[Array, "times joints 3"], times: np.ndarray, coarseness: Any = 1.0
+) -> Detected:
+    """What a detector reports of joints in a camera's frame. A share of the bodies have parts missing.
+
+    `coarseness` is a factor on its errors in the image.
+    """
     level, count = jnp.exp(0.15 + _LEVELS * draws.normal()), len(times)
     hips, shoulders = (jnp.einsum("j,tjx->tx", pair / 2, joints)[:, None] for pair in (_HIPS, _SHOULDERS))
-    joints += _HIP_SHIFT * draws.normal() * _HIPS[None, :, None] * (shoulders - hips)
+    joints += coarseness * _HIP_SHIFT * draws.normal() * _HIPS[None, :, None] * (shoulders - hips)
 
     # A limb behind its twin is often hidden, and then placed less well.
     limbs = _lasting(draws, times, (len(_LIMBS), 4))
@@ -77,7 +82,7 @@ def detected(draws: Draws, joints: Float[Array, "times joints 3"], times: np.nda
     paired = _OFFSET * draws.normal(len(JOINTS), 3) * (_LOOSER - 0.4)[:, None]
     noise += (paired + paired[TWINS])[None]
     noise += (joints[:, TWINS] - joints) * (hidden * draws.uniform() * 0.3)[..., None]
-    rays = (joints + noise)[..., :2] / jnp.maximum(joints[..., 2:], 0.3)
+    rays = (joints + coarseness * noise)[..., :2] / jnp.maximum(joints[..., 2:], 0.3)
 
     relative = joints - hips
     chained = noise[..., 2] * _DEPTH_NOISE / np.hypot(_OFFSET, _WANDER) / jnp.sqrt(spread[..., 0])

@@ -32,6 +32,13 @@ _MIRROR = mirror(np.eye(len(_DOFS), dtype=np.float32))
 _ANGLE_SD = (
     0.06 * ~_named("root", "heading") + 0.09 * (_ARMS & ~_named("shrug")) + 0.25 * _named("neck")
 ) + 0.08 * _named("hip_rotation", "ankle")
+# Radians by which an unusual person may hold an angle off the usual, on one side or on both.
+_HABITS = {"ankle": 0.3, "knee": 0.3, "hip_flexion": 0.2, "hip_abduction": 0.12, "hip_rotation": 0.35}
+_HABITS |= {"elbow": 0.5, "shoulder": 0.25, "spine_flexion": 0.35, "spine_bend": 0.2, "pelvis": 0.12}
+_HABIT_SD = sum(sd * _named(word) for word, sd in _HABITS.items())
+_UNUSUAL, _AFFECTED, _RANGE_SD = 0.35, 0.25, 0.5  # shares of people, and of their angles; of a range's log
+_CROUCH = 0.7  # radians at the knees, at most
+_PRECISE, _PRECISION = 0.2, 0.2  # the share of detectors that are far better than usual, and by what factor
 
 
 class Motions(NamedTuple):
@@ -90,6 +97,18 @@ def _excerpt(draws: Draws, motions: Motions) -> tuple[Array, Array, Array]:
     return motions.poses[held], rows == held, motions.contact[frame]
 
 
+def _unusual(draws: Draws, poses: Float[Array, "taps dofs"]) -> Float[Array, "taps dofs"]:
+    """Sometimes with lasting offsets and other ranges in a few angles, or with a crouch."""
+    odd, even, crouched, depth, hip = draws.uniform(5)
+    changes = draws.normal(2, len(_DOFS)) * (draws.uniform(2, len(_DOFS)) < _AFFECTED) * (_HABIT_SD > 0)[None]
+    offset, stretch = jnp.where((even < 0.5) & _named("right")[None], changes @ np.abs(_MIRROR), changes)
+    bend = _named("knee") + hip * _named("hip_flexion") + (1 - hip) * 0.7 * _named("ankle")
+    offset = offset * _HABIT_SD + (crouched < 0.25) * depth * _CROUCH * bend
+    middle = poses.mean(0, keepdims=True)
+    changed = middle + offset[None] + (poses - middle) * jnp.exp(_RANGE_SD * jnp.minimum(stretch, 1))[None]
+    return jnp.where(odd < _UNUSUAL, changed - Body.human().beyond_limits(changed, supple=True), poses)
+
+
 def _varied(draws: Draws, motions: Motions) -> tuple[Array, Array, Array]:
     """Joints about the hips' place at the instant, in motions that the capture does not hold."""
     (poses, exists, contact), other = _excerpt(draws, motions), _excerpt(draws, motions)[0]
@@ -103,7 +122,7 @@ def _varied(draws: Draws, motions: Motions) -> tuple[Array, Array, Array]:
     steady, growing = (0.5 + 1.3 * size) * _ANGLE_SD[None] * draws.normal(2, len(_DOFS))
     poses *= jnp.exp(_VIGOUR_SD * draws.normal(len(_DOFS)) * (_ARMS | _LEGS))[None]
     poses += steady[None] + np.sin(2 * TAPS)[:, None] * growing[None]
-    average = Body.human()
+    poses, average = _unusual(draws, poses), Body.human()
     body = Body(average.dimensions * jnp.exp(_SIZE_SD * draws.normal(len(average.dimensions))))
     ahead, poses = _turn(2, -poses[NOW, 3]), poses.at[:, :4].add(-poses[NOW, :4][None])
     poses = poses.at[:, :3].set(poses[:, :3] @ ahead.T)
@@ -114,7 +133,7 @@ def _varied(draws: Draws, motions: Motions) -> tuple[Array, Array, Array]:
 
 
 def _viewed(draws: Draws, joints: Array, exists: Array, contact: Array) -> tuple[Window, Targets]:
-    heading, levelled, carried, deep, edge, steep = draws.uniform(6)
+    heading, levelled, carried, deep, edge, steep, precise = draws.uniform(7)
     normal = draws.normal(9)
     known = levelled < 0.6
     pitch = 0.12 + normal[0] * jnp.where(steep < 0.15, 0.45, 0.15)
@@ -125,7 +144,7 @@ def _viewed(draws: Draws, joints: Array, exists: Array, contact: Array) -> tuple
     path = joints[:, JOINTS.index("left_hip")] * np.array([1, 1, 0], np.float32)
     joints -= (carried < 0.15) * (path - path[NOW][None])[:, None]
     local = (joints - joints[NOW, POINTS].mean(0)) @ rotation.T + jnp.append(0.08 * normal[3:5], distance)
-    found = detected(draws, local, TAPS)
+    found = detected(draws, local, TAPS, jnp.where(precise < _PRECISE, _PRECISION, 1))
     # A clip's ends, and live video, leave one side of the window empty.
     there = (
         exists & ~((edge < 0.08) & (TAPS > 0)) & ~((edge > 0.95) & (TAPS < 0)) & (local[..., 2].min(1) > 0.5)

@@ -36,7 +36,7 @@ def _changes(
     shape = solved.at.states.shape[1], len(shared)
     steps = jax.vmap(lambda frame: jax.random.normal(jax.random.fold_in(keys[0], frame), shape))(frames)
     white = White(steps, jax.random.normal(keys[1], (len(solved.factor.last), len(shared))))
-    errors = lasting_errors(keys[2], frames, model, solved.seen, solved.misses, widths, len(shared))
+    errors = lasting_errors(keys[2], frames, model, solved.seen, solved.misses, solved.levels.applied(widths), len(shared))
     return tuple(
         laplace_draws(model, solved.factor, White(*(share * own for own in white)), errors, shared)[:2]
     )
@@ -72,7 +72,7 @@ def draw(
 def _figures(setting: Setting, states: Array, shared: Array, floors: Array, veers: Array | None) -> tuple:
     def one(state: Array, own: Array, floor: Array) -> tuple:
         figure = setting.figure(state, own)
-        pose = (figure.pose - figure.body.beyond_limits(figure.pose)).at[2].add(-floor)
+        pose = (figure.pose - figure.body.beyond_limits(figure.pose, supple=True)).at[2].add(-floor)
         return pose, figure.body.joints(pose), figure.size * figure.travel
 
     poses, joints, travel = jax.vmap(jax.vmap(one, (0, None, None)))(states, shared, floors)

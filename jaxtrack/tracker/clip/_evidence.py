@@ -18,7 +18,7 @@ _SPEED_OVER = 0.1  # seconds either side, over which a keypoint's speed is measu
 _MOVING = 10.0  # m/s: the speed given to a hand or foot that cannot be taken to stay put
 _GRIP = 5  # frames
 _ENDS = np.array(
-    [JOINTS.index(f"{s}_{end}") for end in ("ankle", "ankle", "wrist") for s in ("left", "right")]
+    [JOINTS.index(f"{s}_{end}") for end in ("ankle", "ankle", "wrist", "knee") for s in ("left", "right")]
 )
 
 
@@ -61,7 +61,7 @@ class Evidence(NamedTuple):
         lifted: whether the network had enough keypoints.
         aim: from the camera's frame to that of `directions`, which are `BONES` and then the upward one.
         contact: the network's chance that each heel and toe rests.
-        end_speeds: of their ankles and of the wrists, in the camera that sees each move most.
+        end_speeds: of their ankles, the wrists and the knees, in the camera that sees each move most.
         ground: roughly the velocity at which the resting feet pass the first camera.
         sliding: its part across the line of sight, which is read from the image alone.
     """
@@ -77,7 +77,7 @@ class Evidence(NamedTuple):
     directions: Float[Any, "frames cameras bones+1 3"]
     directions_sd: Float[Any, "frames cameras bones+1 3"]
     contact: Float[Any, "frames 4"]
-    end_speeds: Float[Any, "frames 6"]
+    end_speeds: Float[Any, "frames 8"]
     ground: Float[Any, "frames 2"]
     sliding: Float[Any, "frames 3"]
 

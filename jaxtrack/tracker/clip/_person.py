@@ -13,7 +13,7 @@ from jaxtrack.motion import CentredPosePrior
 from jaxtrack.tracker.clip import _terms as terms
 from jaxtrack.tracker.clip._evidence import Evidence
 from jaxtrack.tracker.clip._shared import Shared
-from jaxtrack.tracker.clip._terms import SOLES, SUPPORTS, Figure, Postures
+from jaxtrack.tracker.clip._terms import RADII, SOLES, SUPPORTS, Figure, Postures
 from jaxtrack.tracker.clip._widths import Widths
 
 USUAL_HEIGHT = 1.7  # metres
@@ -25,8 +25,9 @@ _LIMIT_SD, _SUNK_SD = 0.04, 0.02  # radians; metres
 _PUSH = np.array([0.5, 3.0], np.float32)
 _GRAVITY = np.array([0, 0, 0, -9.81], np.float32)
 # Judgements: the share of each of `SUPPORTS`' contacts that are with the floor; that of the frames with no
-# foot down that are flight; and the chance that a hand holds on, with more when no foot is down.
-_ON_FLOOR, _ALOFT, _HOLDING = np.repeat(np.array([0.9, 0.9, 0.1], "f"), 2), 0.95, (0.1, 0.7)
+# foot down that are flight; and the chance that a hand holds on, with more when no foot is down, and
+# only then for a knee.
+_ON_FLOOR, _ALOFT, _HOLDING = np.repeat(np.array([0.9, 0.9, 0.1, 0.3], "f"), 2), 0.95, (0.1, 0.7)
 # Judgements, for a carried camera: its acceleration in m/s² (2 to 8 give the same steps); the sd of its
 # height in metres, and the seconds in which that is forgotten; and the sds of its first place and speed.
 _CARRYING, _HEIGHT_SD, _HEIGHT_SECONDS, _START_SD, _SPEED_SD = 4.0, 0.1, 3.0, 0.01, 3.0
@@ -167,12 +168,15 @@ def _movement(
     cos, sin = jnp.cos(bearing), jnp.sin(bearing)
     footless = jnp.prod(1 - seen.contact, axis=1)
     aloft = 1e-4 + _ALOFT * delayed(footless, 1)
-    sole = each(jnp.zeros(len(JOINTS)).at[SOLES].set(tall * jnp.repeat(widths.sole, 2)))
+    sole = each(tall * jnp.asarray(RADII).at[SOLES].set(jnp.repeat(widths.sole, 2)))
     slip = widths.slip * tall * (_FIRMER if setting.carried else 1)
     slips = Stencil.rate(gaps, white(jnp.full((len(SUPPORTS), 3), slip)))
     rests = Stencil.fresh(white(jnp.full((len(SUPPORTS), 1), widths.rest * tall)))
     contact = Stencil(tuple(jnp.concatenate(pair, -1) for pair in zip(slips.taps, rests.taps, strict=True)))  # type: ignore[arg-type]
-    chance = jnp.column_stack([seen.contact, *[_HOLDING[0] + _HOLDING[1] * footless] * 2])
+    raised = jnp.zeros((len(SUPPORTS), 4)).at[:2, 3].set(widths.heel * tall)
+    contact = contact._replace(loading=contact.taps[0] * raised[None])
+    hand, knee = _HOLDING[0] + _HOLDING[1] * footless, _HOLDING[1] * footless
+    chance = jnp.column_stack([seen.contact, hand, hand, knee, knee])
     staying, camera = linked[:, None] * delayed(chance, 1), {}
     if not setting.carried:
         staying /= 1 + (seen.end_speeds / widths.still) ** 4

@@ -110,7 +110,7 @@ class ClipFit:
             found[between] = uncentred(
                 np.einsum("tk,tk...->t...", weights[between], centred(poses[rows[between]]))
             )
-            return found - self.body.beyond_limits(found)
+            return found - self.body.beyond_limits(found, supple=True)
 
         straight = np.repeat(weights.reshape(-1, 2, 2).sum(-1), 2, 1) * np.array([0, 1, 1, 0], "f")
         frames = Fitted(*(mixed(column, straight) for column in self.frames))

@@ -41,7 +41,7 @@ def _estimated_camera(camera: Camera, setting: Setting, paths: Shared, zeros: np
         figures["height"] = figure(setting.places[0, 2] - zeros)
         note += ", from {:.2f} ± {:.2f} m above the floor.".format(*figures["height"])
     else:
-        note += f"; no foot is seen on the floor, so it is taken to be {place[2]:.1f} m high."
+        note += f"; nothing is seen to rest on the floor, so it is taken to be {place[2]:.1f} m high."
     if setting.focal_sd:
         figures["field_of_view"] = figure(np.degrees(2 * np.arctan(half)))
         told = figure(paths.focal)[1] < _TOLD_FOCAL * setting.focal_sd
@@ -65,7 +65,8 @@ def surroundings(camera: Camera, setting: Setting, shared: np.ndarray) -> Surrou
         notes.append(note)
     elif found and single and not setting.grounded:
         notes.append(
-            f"The feet rest at z = {floor:.2f} m, and not near 0, so the floor does not give the scale."
+            f"The body rests at z = {floor:.2f} m, on what may not be the calibration's floor, so that does not "
+            "give the scale."
         )
     if not setting.stated:
         source = (

@@ -19,7 +19,7 @@ from jaxtrack.motion import CentredPosePrior
 from jaxtrack.tracker.clip._shared import Shared
 
 SUPPORTS = np.array(
-    [JOINTS.index(f"{s}_{end}") for end in ("heel", "big_toe", "wrist") for s in ("left", "right")]
+    [JOINTS.index(f"{s}_{end}") for end in ("heel", "big_toe", "wrist", "knee") for s in ("left", "right")]
 )
 SOLES = SUPPORTS[:4]
 TAILS = 4.0  # degrees of freedom of each Student's t
@@ -27,6 +27,10 @@ TAILS = 4.0  # degrees of freedom of each Student's t
 _MASSES = {"ear": 0.035, "shoulder": 0.119, "elbow": 0.024, "wrist": 0.013, "hip": 0.2, "knee": 0.08}
 _MASSES |= {"ankle": 0.016, "heel": 0.007, "big_toe": 0.006}
 MASSES = np.array([_MASSES.get(name.partition("_")[2], 0) for name in JOINTS], np.float32)
+
+# Metres from the centre of a joint to the skin on which it may lie. The soles' are fitted.
+_RADII = {"wrist": 0.03, "elbow": 0.035, "shoulder": 0.05, "hip": 0.07, "knee": 0.05, "ear": 0.01}
+RADII = np.array([_RADII.get(name.partition("_")[2], 0) for name in JOINTS], np.float32)
 
 
 class Figure(NamedTuple):
@@ -64,6 +68,13 @@ def student(squares: Array) -> Array:
 class _HeavyTailed(Term):
     def cost(self, squares: Array) -> Array:
         return student(squares)
+
+
+class _Habitual(_HeavyTailed):
+    """A term from which a person may depart for good. Few do, but by any amount, as under Cauchy's law."""
+
+    def offset_cost(self, squares: Array) -> Array:
+        return jnp.log1p(squares)
 
 
 def rays_of(figure: Figure, rotation: Float[Array, "cameras 3 3"]) -> Float[Array, "cameras joints 2"]:
@@ -125,7 +136,7 @@ class Postures(NamedTuple):
         return cls(lower.mT, jax.vmap(solve_triangular)(lower, pull))
 
 
-class Posture(_HeavyTailed):
+class Posture(_Habitual):
     """The angles keep near those that are usual in such a posture."""
 
     whitener: Float[Array, "frames angles angles"]
@@ -139,7 +150,7 @@ class Limits(Term):
     """No angle passes its limits by much."""
 
     def values(self, view: Figure) -> Array:
-        return view.body.beyond_limits(view.pose)[3:]
+        return view.body.beyond_limits(view.pose, supple=True)[3:]
 
 
 class Turning(_HeavyTailed):
@@ -199,10 +210,10 @@ def clearances(figure: Figure, sole: Float[Array, " joints"]) -> Float[Array, " 
     return (figure.joints[:, 2] - figure.shared.floor) / figure.size + figure.travel[2] - sole
 
 
-class Contacts(Term):
+class Contacts(_Habitual):
     """Each of `SUPPORTS` bears weight or is free. One that bears it may stay put, and may be on the floor.
 
-    Its values are the point's x, y and z, and then its clearance.
+    Its values are the point's x, y and z, and then its clearance. A heel may be held off the floor by habit.
 
     Attributes:
         chance: that it bears weight, before its values are seen.

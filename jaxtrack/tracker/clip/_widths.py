@@ -28,11 +28,13 @@ class Widths(NamedTuple):
         push: that of the centre of mass upwards in m/s²: when supported, and about gravity in flight.
         slip: the speed of a heel or toe that rests, in m/s, and `still` the most that it shows in the image.
         rest: its distance from the floor in metres, and `sole` that of the heel and toe from their underside.
+        heel: the height at which a person holds a resting heel, in metres.
         odds: how much likelier a resting foot makes no slip, and no distance, than one in the air does.
         lengths, offsets: of `Shared`'s, about their means. The offsets' are BlazePose's.
         stature: relative, about a stated height.
         floor: of a calibrated floor about z = 0.
         focal: the share of the focal length's prior sd that the keypoints may speak to.
+        noise_power: how each of `_levels.NOISY` goes with a window's own noise.
 
     The rest are of the errors that each draw takes from their prior, and end in an axis for the part that
     wanders and the constant part:
@@ -86,9 +88,11 @@ class Widths(NamedTuple):
     sole_error: Any
     error_seconds: Any
     error_power: Any
+    heel: Any
+    noise_power: Any
 
 
 @functools.cache
 def shipped_widths() -> Widths:
-    arrays = read_shipped("widths")
+    arrays = {"heel": np.array(0.01), "noise_power": np.array([.65,1,.5,1,-.4,-1,-.4,-.3,.3,.3,.3])} | dict(read_shipped("widths"))
     return Widths(*(arrays[name].astype(np.float32) for name in Widths._fields))

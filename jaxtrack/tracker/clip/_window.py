@@ -11,12 +11,15 @@ from jaxtrack._numerics.compile import tuned_jit
 from jaxtrack.body import DOF_SUBSETS, JOINTS, TWINS
 from jaxtrack.inference.smoothing.squares import Factor, Unknowns, gauss_newton
 from jaxtrack.tracker.clip._evidence import Evidence
+from jaxtrack.tracker.clip._levels import Levels, learned
 from jaxtrack.tracker.clip._person import USUAL_HEIGHT, Person, Setting, keypoint_weights, person
 from jaxtrack.tracker.clip._shared import Shared
-from jaxtrack.tracker.clip._terms import Postures, rays_of, student
+from jaxtrack.tracker.clip._terms import SUPPORTS, Postures, rays_of, student
+from jaxtrack.tracker.clip._travel import is_steady
 from jaxtrack.tracker.clip._widths import Widths
 
-_STEPS = (4, 16)  # of Gauss-Newton at most: before the floor is found, and after
+# The most steps of Gauss-Newton: before the floor is found, in each round of learning `Levels`, and at last.
+_STEPS, _ROUNDS = (4, 2, 16), 4
 # Factors on `Widths.push` in the first of those. Or a noisy flight settles as supported in every other frame.
 _LOOSENED = np.array([3, 5], np.float32)
 # Precisions of the first step in the root's position, its turn, and a joint's angle.
@@ -32,6 +35,7 @@ _PAIRS = np.array(
     np.float32,
 )
 _LEAST_CONTACT = 9.0  # frames for which a heel or toe must rest, to show the floor
+_STILL = 0.2  # m/s in the image, below which a hand or a knee that is lower than the feet rests
 _STEP = 0.12  # metres above the lowest resting feet, from which a foot is on a step or a box
 # The share of the camera's height by which the feet may miss z = 0, and yet be taken to stand on it.
 _NEAR_THE_FLOOR = (0.25, 0.15)  # with no stated height, and with one
@@ -43,7 +47,8 @@ class Solved(NamedTuple):
     Attributes:
         seen: with left and right as the mode has them.
         misses: the values of the terms "keypoints" and "lifting".
-        clearances: of each heel and toe, and `contacts` the probability that it bears weight.
+        clearances: of each of `SUPPORTS`.
+        contacts: the probability that each heel and toe bears weight.
     """
 
     seen: Evidence
@@ -52,12 +57,13 @@ class Solved(NamedTuple):
     setting: Setting
     at: Unknowns
     factor: Any
+    levels: Levels
     misses: dict[str, Any]
-    clearances: Float[Any, "frames 4"]
+    clearances: Float[Any, "frames supports"]
     contacts: Float[Any, "frames 4"]
 
     def model(self, widths: Widths) -> Person:
-        return person(*self[:4], widths)
+        return person(*self[:4], self.levels.applied(widths))
 
     def cut(self, length: int) -> "Solved":
         """With less padding."""
@@ -93,11 +99,14 @@ def _climb(
     setting: Setting,
     seen: Evidence,
     steps: Array,
-    widths: Widths,
+    usual: Widths,
+    levels: Levels,
     at: Unknowns,
     iterations: Array,
     held: Array,
+    tried: Array,
 ) -> tuple:
+    widths = levels.applied(usual)
     seen = _sided(seen, setting, widths, at)
     kinds = Postures.near(setting.prior, at.states[:, : len(DAMPING)])
     model = person(seen, kinds, steps, setting, widths)
@@ -105,10 +114,15 @@ def _climb(
     at, factor, _ = gauss_newton(model, at, damping, iterations, held)
     values = model.by_term(jax.vmap(model.values, (0, 0, None))(model.terms, at.states, at.shared))
     feet: Any = model.terms["contacts"]
-    bearing = feet.bearing(model.by_term(model.residuals(at) ** 2)["contacts"])
+    residuals = model.by_term(model.residuals(at))
+    bearing = feet.bearing(residuals["contacts"] ** 2)
+    weights = keypoint_weights(seen, usual, setting.body.stature / USUAL_HEIGHT) * model.in_use[:, None, None]
+    gaps = jnp.where(model.in_use, seen.gaps, jnp.inf)
+    sizes = values["keypoints"] * weights[..., None]
+    following = learned(levels, residuals, sizes, weights > 0, gaps, usual.keypoint_seconds, tried)
     misses = {name: values[name] for name in ("keypoints", "lifting")}
-    rest = misses, values["contacts"][:, :4, 3], (bearing / (1 - feet.chance + bearing))[:, :4]
-    return tuple(seen), tuple(kinds), tuple(at), tuple(factor), *rest
+    rest = misses, values["contacts"][:, :, 3], (bearing / (1 - feet.chance + bearing))[:, :4]
+    return tuple(seen), tuple(kinds), tuple(at), tuple(factor), tuple(following), *rest
 
 
 def padded(rows: Any, length: int) -> Any:
@@ -117,17 +131,22 @@ def padded(rows: Any, length: int) -> Any:
 
 
 def _with_floor(first: Solved) -> Setting:
-    """The setting, with the lowest level at which feet rest, and whether that is the calibration's floor."""
-    setting, touching = first.setting, np.asarray(first.seen.contact[: first.steps]) ** 2
+    """The setting, with the lowest level at which the body rests, and whether that is the calibration's floor.
+
+    Feet that slide are on a belt or a footrest, at any height.
+    """
+    seen, heights = jax.tree.map(lambda leaf: np.asarray(leaf)[: first.steps], (first.seen, first.clearances))
+    lowest = heights[:, 4:] < heights[:, :4].min(1, keepdims=True) - _STEP / 4
+    setting, touching = first.setting, np.hstack([seen.contact**2, lowest & (seen.end_speeds[:, 4:] < _STILL)])
     if (frames := touching.max(1).sum()) < _LEAST_CONTACT:
         return setting
-    heights = np.asarray(first.clearances[: first.steps])
     lowest = np.quantile(
         heights, min(_LEAST_CONTACT / frames, 0.3), weights=touching + 1e-9, method="inverted_cdf"
     )
     low = heights < lowest + _STEP
     level = np.quantile(heights[low], 0.3, weights=touching[low] + 1e-9, method="inverted_cdf")
     near = abs(level) < _NEAR_THE_FLOOR[bool(setting.stated)] * setting.places[0, 2]
+    near &= setting.carried or not is_steady(seen.sliding)
     return setting._replace(
         floor=np.float32(level), grounded=np.bool_(setting.placed and near and len(setting.places) == 1)
     )
@@ -143,21 +162,32 @@ def solve(
 ) -> Solved:
     """Climb from these states, padded to `length`. Another window, if `known`, settles what all share."""
     steps, (seen, states) = np.int32(len(states)), padded((seen, states), length)
+    offsets = seen.rays[0].size + seen.directions[0].size + len(widths.posture) + 4 * len(SUPPORTS)
     shared = Shared().vector() if known is None else known.at.shared
-    offsets = seen.rays[0].size + seen.directions[0].size + len(widths.posture)
-    at = Unknowns(states, shared, jax.device_put(np.zeros(offsets, "f")))
-    loose = widths._replace(push=widths.push * _LOOSENED)
-    if setting.carried:  # Its first guess is rough, and a foot that seemed to slip would bear no weight.
-        loose = loose._replace(slip=np.asarray(widths.slip * _LOOSER))
-    for stage, (iterations, own) in enumerate(zip(_STEPS, (loose, widths), strict=True)):
-        sided, kinds, unknowns, factor, *rest = _climb(
-            setting, seen, steps, own, at, np.int32(iterations), np.bool_(known is not None)
+
+    def climbed(at: Unknowns, levels: Levels, iterations: int, own: Widths = widths) -> tuple[Solved, Levels]:
+        sided, kinds, unknowns, factor, following, *rest = _climb(
+            setting, seen, steps, own, levels, at, np.int32(iterations), np.bool_(known is not None), np.bool_(own is widths)
         )
-        at = Unknowns(*unknowns)
-        found = Solved(Evidence(*sided), Postures(*kinds), steps, setting, at, Factor(*factor), *rest)
-        if known is None and not stage:
-            setting = _with_floor(found)
-            at = at._replace(
-                shared=Shared.of(np.asarray(at.shared))._replace(floor=np.nan_to_num(setting.floor)).vector()
-            )
-    return found
+        mode = Unknowns(*unknowns), Factor(*factor), levels
+        found = Solved(Evidence(*sided), Postures(*kinds), steps, setting, *mode, *rest)
+        return found, Levels(*jax.device_get(following))
+
+    # A carried camera's first guess is rough, and a foot that seemed to slip would bear no weight.
+    slip = np.asarray(widths.slip * (_LOOSER if setting.carried else 1))
+    at = Unknowns(states, shared, jax.device_put(np.zeros(offsets, "f")))
+    loose = widths._replace(push=widths.push * _LOOSENED, slip=slip)
+    found, levels = climbed(at, Levels.usual(widths), _STEPS[0], loose)
+    at = found.at
+    if known is None:
+        setting = _with_floor(found)
+        at = at._replace(
+            shared=Shared.of(np.asarray(at.shared))._replace(floor=np.nan_to_num(setting.floor)).vector()
+        )
+    levels = levels if levels.differs(found.levels) else found.levels
+    for _ in range(_ROUNDS):
+        if not levels.differs(found.levels):
+            break
+        found, levels = climbed(at, levels, _STEPS[1])
+        at = found.at
+    return climbed(at, levels, _STEPS[2])[0]

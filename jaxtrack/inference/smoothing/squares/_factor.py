@@ -94,6 +94,8 @@ def factorise(
         root = inverse_root(both[own, own])
         coupling = root.T @ both[own, size:]
         known = both[size:, size:] - coupling[:, : 2 * size].T @ coupling
+        # Nothing damps an asymmetry that rounding leaves, and under precise data it grows until a root fails.
+        known = known.at[:, : 2 * size].set((known[:, : 2 * size] + known[:, : 2 * size].T) / 2)
         carry = (now, before), known, among + square[3 * size :, 3 * size :], across + loaded[3 * size :]
         return carry, (root, coupling, now)
 
@@ -104,9 +106,8 @@ def factorise(
     (_, known, among, across), (roots, couplings, slopes) = _scan_in_use(model, eliminate, carry, rows)
     removed = couplings[..., 2 * size :].reshape(-1, len(offset) + count)
     diagonal = jnp.diag(jnp.sum(weights[:, offset] * stencil.loading**2, axis=0))
-    rest = (
-        jnp.block([[diagonal, across.T], [across, among]]) - removed.T @ removed + jnp.eye(removed.shape[1])
-    )
+    priors = jnp.diag(jnp.append(model.offset_weights(at.offsets), jnp.ones(count)))
+    rest = jnp.block([[diagonal, across.T], [across, among]]) - removed.T @ removed + priors
     last = cholesky(jnp.vstack([known, jnp.hstack([known[:, 2 * size :].T, rest])]))
     return Factor(roots, couplings, last, slopes, weights)
 

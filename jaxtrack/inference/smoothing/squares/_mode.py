@@ -42,7 +42,8 @@ def newton_step(
     factor = factorise(model, at, model.weights(residuals), damping)
     states, shared, offsets = gradients(model, factor, residuals[..., None])
     prior = model.white(at.shared) / jnp.where(model.sd > 0, model.sd, 1)
-    white = downhill(model, factor, Unknowns(states, shared + prior[None], offsets + at.offsets[None]))
+    offsets += (model.offset_weights(at.offsets) * at.offsets)[None]
+    white = downhill(model, factor, Unknowns(states, shared + prior[None], offsets))
     # The parameters come last, so that with no step in them the rest take their conditional one.
     return factor, changes(
         model, factor, White(white.steps, white.last.at[-len(prior) :].multiply(1.0 - held))

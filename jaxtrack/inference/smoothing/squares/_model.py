@@ -22,7 +22,7 @@ REACH = 3  # steps that a residual spans
 class Stencil(NamedTuple):
     """residual[t] = Σ taps[k, t] × value[t − k] − target[t] − loading[t] × offset.
 
-    Each entry has a standard normal `offset` of its own, which holds for the whole path. All leaves have the
+    Each entry has an `offset` of its own, which holds for the whole path. All leaves have the
     shape (time, ...) of the values. Taps that reach before the first step must be zero.
     """
 
@@ -85,6 +85,10 @@ class Term(eqx.Module):
 
     def cost(self, squares: Array) -> Float[Array, "time ..."]:
         """Minus the log density, up to a constant. By default the residuals are standard normal."""
+        return squares / 2
+
+    def offset_cost(self, squares: Array) -> Array:
+        """Likewise for each of the stencil's offsets."""
         return squares / 2
 
 
@@ -158,7 +162,7 @@ class SquaresModel(eqx.Module):
     def by_term(self, rows: Float[Array, "time residuals"]) -> dict[str, Array]:
         """In the shapes of each term's values."""
         each = self.columns.items()
-        return {name: rows[:, own].reshape(self.terms[name].stencil.taps[0].shape) for name, own in each}
+        return {name: rows[:, own].reshape(-1, *self.terms[name].stencil.taps[0].shape[1:]) for name, own in each}
 
     def step_costs(self, squares: Float[Array, "time residuals"]) -> Float[Array, " time"]:
         each = [self.terms[name].cost(own) for name, own in self.by_term(squares).items()]
@@ -168,11 +172,18 @@ class SquaresModel(eqx.Module):
         """The precisions of the normals that touch the density here, and lie below it everywhere."""
         return 2 * jax.grad(lambda squares: self.step_costs(squares).sum())(residuals**2)
 
+    def offset_cost(self, squares: Float[Array, " b"]) -> Float[Array, ""]:
+        each = self.by_term(jnp.zeros((1, self.columns[max(self.terms)].stop)).at[0, self.with_offset].set(squares))
+        return jnp.sum(side_by_side([self.terms[name].offset_cost(own) for name, own in each.items()]))
+
+    def offset_weights(self, offsets: Float[Array, " b"]) -> Float[Array, " b"]:
+        return 2 * jax.grad(self.offset_cost)(offsets**2)
+
     def white(self, shared: Array) -> Array:
         """Shared parameters in prior sds from their mean."""
         return (shared - self.mean) / jnp.where(self.sd > 0, self.sd, 1) * (self.sd > 0)
 
     def costs(self, at: Unknowns) -> Float[Array, "time+1"]:
         """Minus the log density, as each step's share and then the priors'. Subtract two before summing."""
-        prior = (jnp.sum(self.white(at.shared) ** 2) + jnp.sum(at.offsets**2)) / 2
+        prior = jnp.sum(self.white(at.shared) ** 2) / 2 + self.offset_cost(at.offsets**2)
         return jnp.append(self.step_costs(self.residuals(at) ** 2), prior)
