@@ -6,6 +6,10 @@ variance is the mean squared distance of a run's posterior mean from that of sep
 There are two HMC filters. One has the paper's settings, with a diagonal metric. The other is `hmc_filter` as
 it comes, with a learned dense metric and a tempered start; `variance_ratio_28d` is measured with that one,
 and `paper_settings_variance_ratio_28d` with the first.
+
+The speed-up is the ratio of times at equal variance. An extrapolated one assumes, as the paper does, that the
+particle filter's variance falls as 1 / time. The paper does not give its heuristic for the step size, so ours
+is tuned towards its 15% rejections.
 """
 
 import dataclasses

@@ -2,6 +2,9 @@
 
 The default `hmc_filter` sets the time. The particle and ensemble filters get as many members as fill it; the
 unscented filter cannot use more. Compilation is left out.
+
+The error of the mean is in posterior sds. The reference is quadrature, or for bearings and the Lorenz models
+a large particle filter in float64, whose own noise is in the figures.
 """
 
 import dataclasses

@@ -1,6 +1,9 @@
 """Luo and Fleet's edge statistics, and the model comparison that they propose.
 
 Every model is fitted to the BSDS500 training images. The histograms and scores come from the test images.
+
+A score is the bits saved in a sample against a uniform phase. The excess code is the two-part description
+length of the training samples beyond the best model's. The shipped model is the Gaussian with linear mixing.
 """
 
 from collections.abc import Callable

@@ -3,6 +3,13 @@
 Both filters take one step of an edge tracker on the clip `walk`, many times over. The error is measured from
 the mean of a much larger particle filter. The first row is the paper's protocol, and gives `variance_ratio`;
 each other row changes one thing.
+
+The paper's protocol is one chain of 200 moves of 60 leapfrog steps, with its ε of 0.2, its metric (22), its
+likelihood (8) and Beta process noise. An estimate's worth follows its (4). These differences remain. The
+video is not the paper's. The paper does not state its process noise, so this is Choo and Fleet's, about the
+start pose. The edge statistics are fitted to BSDS500, and not Nestares and Fleet's. Occlusion and the
+densities are smooth, where the paper's are hard. The limbs have an average person's widths, which the paper
+set by hand. A gradient costs more particles here than the paper's 1.7.
 """
 
 import time

@@ -2,6 +2,10 @@
 
 Both follow the lower body on `walk` from its 3D start, many times over, with the paper's likelihood and
 second-order dynamics. The HMC filter has the paper's one chain, and the particle filter about as much time.
+
+The variance is about the runs' own mean, since no reference is affordable over 20 frames. The single chain's
+mean carries no spread into the next frame, which may lower its variance. The paper gives neither α₂ nor the
+first velocity, so both are ours.
 """
 
 from functools import partial

@@ -1,6 +1,10 @@
 """The four experiments of Sidenbladh, Black and Fleet (2000): a particle filter on brightness constancy.
 
 The paper shows pictures and gives no errors, so each run is scored against its first pose held still.
+
+Unlike the paper's, the walking model comes from CMU walks, and its cadence, stride and rate of turning drift,
+so the straight walk may turn. The paper does not state the likelihood's noise, which was set on `circle`,
+`outdoor` and `walk`.
 """
 
 import dataclasses

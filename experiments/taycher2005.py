@@ -6,6 +6,15 @@ DATA/corpus and DATA/cmu hold trials from the CMU Graphics Lab's database (mocap
 and the exemplars come from the corpus, without the subjects of twelve trials in DATA/cmu. The transition
 is fitted to six of those. The other six are rendered with their own subjects' bones and in random clothes,
 and tracked. The same run measures the database's time and memory.
+
+The error is the mean distance of 12 joints, relative to the pelvis. The sign test takes frames to be
+independent, and they come from six motions, so its p overstates the certainty. The stereo baselines have an
+easier task than the paper's: they see noisy points on the very solids that they fit, and know the body, the
+first pose and the pelvis's position. ELMO is our reading of the paper's short description.
+
+Unlike the paper's, the figures are faceless solids of 64 × 64 pixels, so front and back look alike. Codes
+have 2,048 bits from 20,000 pairs (the paper has 2,575 from 200,000), and boosting samples the dissimilar
+pairs. Each exemplar has 256 neighbours (the paper has 1,000), and cells have equal volumes.
 """
 
 import resource

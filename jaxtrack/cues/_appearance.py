@@ -2,6 +2,9 @@
 
 Both cues use the robust noise of Sidenbladh et al. (2000, section 3.2): a Gaussian that widens as the
 surface turns away, plus uniform outliers. Hidden points count as outliers.
+
+They learn nothing from points that match the background, so that a stray limb does not stick there. They
+round the image to 8 bits, and so have no gradient with respect to it.
 """
 
 from typing import NamedTuple

@@ -31,6 +31,8 @@ class Scene(eqx.Module):
     `pose_filter` observes whole frames, with a first axis over the cameras if there are several. It gives a
     cue one camera's crop, in which the body is about 125 pixels tall; the cues' defaults suit that.
 
+    Pad several cameras' smaller images at the right and the bottom. Whole frames may also be uint8.
+
     Attributes:
         image: colour or grey planes in [0, 1].
         valid: 1 where the crop lies within the source image, 0 beyond it.
@@ -77,6 +79,9 @@ class Cue(eqx.Module):
 
     For each frame the tracker calls `prepare` once, `log_likelihood` many times, and then `update`.
     A cue that `needs` an image or keypoints runs once for each camera, with a memory for each.
+
+    `init` makes the first memory, and `update` must keep its shapes. `support` and `coverage` say whether the
+    estimate holds. A cue is a pytree, so new values of its fields do not compile again.
     """
 
     needs: ClassVar[Literal["image", "keypoints"] | None] = None

@@ -1,4 +1,12 @@
-"""Poon and Fleet's (2002) edge likelihood, changed where it failed to hold a person."""
+"""Poon and Fleet's (2002) edge likelihood, changed where it failed to hold a person.
+
+Colour counts as well as brightness, since skin against a floor often has no edge in grey. An edge is judged
+against the parallel ones around it, or clutter and clothing would score as well as an outline. A sample may
+be an outlier, or one with no contrast would outweigh several good ones. Only the shortest wavelength is used,
+since longer filters span both sides of a forearm. The parts' rounded ends count in full, since the head,
+hands and feet fix the body along its length. The odds that any outline finds in clutter are taken out, or
+they would reward a body for looming larger.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -39,6 +47,8 @@ class Contours(Cue):
     """Sharp edges of brightness or colour along the outlines, each judged against the clutter around it.
 
     Like `Edges`, it learns nothing of the person's appearance. Its defaults suit it as the only image cue.
+
+    With `refine`, a tracker that has this cue also fits the start pose and the body's shape to it.
 
     Attributes:
         model: the edge statistics; by default the shipped ones at a wavelength of 4 pixels.

@@ -1,4 +1,11 @@
-"""Turning a stream of frames into tracks, with any detector or with BlazePose's two models apart."""
+"""Turning a stream of frames into tracks, with any detector or with BlazePose's two models apart.
+
+BlazePose's landmark model places one person's joints, and says where to look in the next frame. Its person
+model searches one view now and then, and one in every frame while somebody is missing. A newcomer must give
+the same pose in a mirrored look, which things seldom do, and is then traced back through the latest frames.
+Where people overlap, a mirrored look and a closer one lower the confidence of the joints on which either
+disagrees.
+"""
 
 import abc
 import collections

@@ -1,4 +1,8 @@
-"""Which tracks are people, which are the same person, and who matters most."""
+"""Which tracks are people, which are the same person, and who matters most.
+
+A track is furniture if its pixels never stir and the detector is also unsure, intermittent or jittery. The
+main subject has the most size and confidence, summed over the clip; one who never stirs counts for less.
+"""
 
 import numpy as np
 

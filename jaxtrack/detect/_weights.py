@@ -2,6 +2,9 @@
 
 They are inside the `mediapipe` 0.10.21 wheel, which cannot be a dependency because it needs NumPy 1. So pip,
 as the user has configured it, downloads that wheel without installing it, and nothing in it is executed.
+
+pip's rules for installing (constraints, hashes, a required virtual environment) are set aside for that
+download. The settings of other installers are not read.
 """
 
 import hashlib

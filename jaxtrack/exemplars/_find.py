@@ -1,4 +1,10 @@
-"""Finding a person and their pose in one image from a static camera."""
+"""Finding a person and their pose in one image from a static camera.
+
+Changed pixels are grouped into regions, and each is resampled through a virtual camera that faces it. The
+embedding picks candidates among rendered exemplars, and the best of those and their reflections in depth are
+fitted to the silhouette. What never moves cannot be told from the scene, so someone who exercises on the spot
+is found with the feet too high, and a deep squat or a strong lean is often wrong.
+"""
 
 import jax
 import numpy as np

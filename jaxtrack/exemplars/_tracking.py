@@ -57,6 +57,16 @@ def exemplar_filter(
     Each observation is `database.embedding(picture)`. The first is compared with every exemplar. A state has
     `joints` and `code`, so `result.mean.joints` is the estimate.
 
+    With a `Database` from `jaxtrack exemplars`, and a mask of the person in each image:
+
+        codes = np.stack([database.embedding(crop_person(*pair)) for pair in zip(images, masks)])
+        filter = exemplar_filter(database)
+        result = jt.run(filter, key, codes, save=True)
+        smoothed = jt.grid_smooth(filter, result.saved).mean.joints
+        poses = database.poses[jt.grid_viterbi(filter, result.saved)]
+
+    The transitions know nothing of velocity, so legs can swap at a crossing.
+
     Args:
         database: the exemplars.
         motion_sd: of the distance that the pose moves in one frame, in metres.

@@ -83,6 +83,9 @@ PROBLEMS = {
 class Health(eqx.Module):
     """A flag for each step and each thing that can go wrong. It is data, so it survives `jit` and `vmap`.
 
+    The data's own rounding is seen only when they reach `run` as NumPy arrays or lists. Integers that are too
+    large for int32 are then taken as floats.
+
     Attributes:
         failed: the observation was impossible, and was ignored.
         collapsed: fewer than ten particles or samples were effective.

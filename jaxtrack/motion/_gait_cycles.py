@@ -1,4 +1,8 @@
-"""Finding the cycles of a walk, and describing each as periodic curves."""
+"""Finding the cycles of a walk, and describing each as periodic curves.
+
+A cycle runs between two moments at which the left thigh passes the right. It is kept if it lasts from 0.5 to
+2 s, moves forward, turns little and ends in the posture in which it began.
+"""
 
 from collections.abc import Iterator
 from itertools import pairwise

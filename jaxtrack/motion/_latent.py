@@ -94,6 +94,8 @@ class Latent(Stored, Motion):
     the examples, so the most probable poses are those like the ones seen. The point follows linear
     second-order dynamics, and the root coasts.
 
+    Recordings of one person give the cleanest space. The shipped model is 6 s of one person's walking.
+
     Attributes:
         points: the latent point of each training frame, in kernel widths.
         velocities: their rates of change, after those of the root as the person faces.

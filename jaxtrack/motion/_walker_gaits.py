@@ -2,6 +2,8 @@
 
 At human speeds these gaits are at best marginally stable, so a walker with noisy controls soon falls. A
 linear-quadratic regulator on the map from one heel strike to the next supplies the missing balance.
+
+The tutorial has no such regulator. Even with it some simulated walkers fall, and a filter discards those.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,9 @@
-"""A camera's rotation and zoom through a video, from the background."""
+"""A camera's rotation and zoom through a video, from the background.
+
+A keyframe's corners are found again in each frame. The background is the most widely spread set of them that
+one rotation and zoom explains. Under a camera that travels, that only holds one layer in place, and
+`CameraMotion.carried` gives the true turn.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping

@@ -77,6 +77,9 @@ def collect_edge_samples(
 ) -> EdgeSamples:
     """Measure responses a wavelength apart, so that they are roughly independent.
 
+    A fit needs at least 50 samples on edges for each wavelength. At a wavelength of 4 pixels, a bias of one
+    pixel in the labels removes most of the peak in phase.
+
     Args:
         labelled: pairs of a grey image and its boundary map, which is 1 on thin boundary lines and 0
             elsewhere. Average the maps of several labellers: boundaries that half of them drew are used.

@@ -41,6 +41,9 @@ class Corrector:
 
     In a notebook, leave it as a cell's last value, correct, and then call `save`.
 
+    The keys are listed under the picture. A strip there shows the corrections, and the frames in which the
+    run lost a limb; a click on it goes to that frame.
+
     Args:
         run: a result, or its folder.
         path: the table to add to. By default the one that the run used, or `corrections.csv` in its folder.

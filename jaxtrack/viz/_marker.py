@@ -33,6 +33,8 @@ class Marker:
 
     In a notebook, leave it as a cell's last value, click, and then use `start` or `save`.
 
+    `start` carries no frame number, so give `track` the same frame, as in `frames="30:"`.
+
     Args:
         video: anything `io.open_video` takes.
         frame: the frame to show, from 0.

@@ -167,6 +167,9 @@ class WrappedNormal(Distribution):
 
     A draw lies within π of `mean`, so a tracked angle winds continuously and its average means something.
     Apply `wrap_angle` for a value in [-π, π). `variance` is that of the normal before wrapping.
+
+    Kalman and ensemble filters take its differences the short way round. For other filters, leave a
+    transition's mean unwrapped.
     """
 
     mean: Array

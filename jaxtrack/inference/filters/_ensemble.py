@@ -157,6 +157,8 @@ def ensemble_kalman_filter(
 ) -> EnsembleFilter:
     """The ensemble Kalman filter. The likelihood must be an `Emission`; its noise is taken at the mean.
 
+    A step costs members × state × observation, and the cube of the observation's size.
+
     Args:
         model: its states must be floating point.
         members: the size of the ensemble.
@@ -226,6 +228,8 @@ def ensemble_smoother(result: Result, *, localisation: ArrayLike | None = None) 
 
     `result` comes from `run(ensemble_kalman_filter(...), ..., save=True)`. `localisation` is one taper, of
     state × state; give it if the filter needed one. It warns of each kind of trouble in its `health`.
+
+    It inverts a matrix of state × state, or of members × members if that is smaller and there is no taper.
     """
     history = innermost_state(getattr(result, "saved", None))
     if not isinstance(history, Ensemble) or (result.health is not None and result.health.failed.ndim != 1):

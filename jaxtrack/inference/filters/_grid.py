@@ -349,7 +349,10 @@ def draw_grid_paths(
 
 @compiled
 def grid_viterbi(filter: GridFilter, states: Cells, inputs: PyTree = None) -> Int[Array, " time"]:
-    """The most probable sequence of cells, as rows of the grid. The arguments are those of `grid_smooth`."""
+    """The most probable sequence of cells, as rows of the grid. The arguments are those of `grid_smooth`.
+
+    It weighs cells and not points, so it favours large cells.
+    """
 
     def forward(scores: Array, step: tuple) -> tuple[Array, Array]:
         before, after, input = step

@@ -250,6 +250,10 @@ def kalman_filter(model: Model) -> GaussianFilter:
 
     The likelihood must be an `Emission`. The matrices are read off the model by differentiation, so on a
     nonlinear model this is `extended_kalman_filter`.
+
+    Over more than 256 steps, the covariance is held once it has settled, if the matrices and the noise depend
+    on neither the state nor the input; a control input is fine. Full steps return when the missing entries
+    change or a step fails. Under `vmap` every member must have settled, and under `grad` it is never held.
     """
     return GaussianFilter(check_emission(model, "kalman_filter"), Taylor())
 

@@ -237,6 +237,11 @@ def maximise_evidence(
     consistent for the particle, auxiliary and Rao-Blackwellised filters, which get Adam with a rate that
     adapts and decays. The maximum that is found is a local one.
 
+    A particle filter passes the gradient through the transition's `log_prob`. Parts with little or no noise,
+    and transitions with no density, pass it through the draw. A discrete choice with no `log_prob` is
+    refused. Shorter sequences are padded with NaN, so whole numbers among them reach the likelihood as
+    floats.
+
     Args:
         make_filter: `parameters -> Filter`.
         key: a random key.

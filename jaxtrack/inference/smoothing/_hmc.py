@@ -176,6 +176,8 @@ def hmc_smoother(
     The chains tune themselves, and a gradient takes time in proportion to the length. It works under `jit`
     and `vmap`, and warns of each kind of trouble in the result's `health`.
 
+    A constant in the state is treated as a parameter, unless the model is traced by `jit` or `vmap`.
+
     Args:
         model: its states must be real, and its densities differentiable. With a prior, a function
             `parameters -> Model`.

@@ -131,6 +131,9 @@ def export(
     with y up; BVH is in centimetres with y up; C3D is in millimetres with z up. Times are the source video's.
     For TRC, C3D and BVH, a variable frame rate is resampled to its average.
 
+    glTF has a bone for each segment and one at each joint. With everyone, its armatures are `person_0`,
+    `person_1` and so on, and markers have names like `person_1:left_knee`.
+
     Args:
         run: a result, or its folder. That of `--person all` gives one glTF, TRC or C3D file with everyone.
         to: the format.

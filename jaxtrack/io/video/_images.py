@@ -1,4 +1,7 @@
-"""Folders of images and arrays, as videos."""
+"""Folders of images and arrays, as videos.
+
+Deep images take their white from a sample of frames: the least of 8, 10, 12, 14 and 16 bits that holds them.
+"""
 
 import re
 import zlib

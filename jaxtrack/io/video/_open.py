@@ -14,6 +14,9 @@ from jaxtrack.io.video._source import Video
 def open_video(source: Any, frame_rate: float | None = None) -> Video:
     """Open a video file, a folder of images, a `.npy` file, or an array or list of frames.
 
+    Mirroring is applied, so keypoints that were found through OpenCV will not match mirrored video. Joined
+    MPEG-TS files are read whole, with no pause at the join.
+
     Args:
         source: arrays are (frames, height, width) or (frames, height, width, 3), in RGB order.
         frame_rate: replaces a file's time stamps, as slow motion needs. Images and arrays have none,

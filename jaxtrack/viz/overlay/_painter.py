@@ -1,4 +1,8 @@
-"""The body drawn on a frame, fast enough for every frame of a video."""
+"""The body drawn on a frame, fast enough for every frame of a video.
+
+The reported standard deviations omit correlations, so a joint's part along the line of sight is inferred, and
+left out of its ellipse.
+"""
 
 import math
 from collections.abc import Iterator, Mapping

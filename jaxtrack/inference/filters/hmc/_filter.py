@@ -153,6 +153,11 @@ def hmc_filter(
     The likelihood and the transition's `log_prob` must be differentiable. Integer leaves of the state are
     drawn from the transition and selected by resampling.
 
+    For many samples from a curved posterior, such as a pose seen by one camera, give a `burn_in` of about 100
+    and a `target_acceptance` of 0.9, since a rejection turns the kept momentum back. Straightening does not
+    help on a ring or a sharp bend. The `lagging` check needs three chains for each number of the state, and a
+    burst of true outliers on one side sets it too.
+
     Args:
         model: the state-space model.
         chains: M, the number of Markov chains. `chains × (samples − 1)` must reach 8 times the size of the
