@@ -9,7 +9,7 @@ import numpy as np
 from experiments._clips import LEG_ANGLES, Clip
 from experiments._corpus import load_corpus, split
 from experiments._sequences import sequences
-from experiments._unusual import FRAMES, KINDS, RATE, walks
+from experiments._unusual import CAMERA, FRAMES, KINDS, RATE, walks
 from experiments._widths import Example
 from jaxtrack import detect
 from jaxtrack.body import DOF_SUBSETS, JOINTS
@@ -110,7 +110,7 @@ def unusual(data: Path, cache: Path) -> Iterator[Example]:
         if (best and precise == index % 2) or (walk.view == "oblique" and precise and index % 3 == 0):
             chosen.append(walk)
     for walk in chosen:
-        found = problem(walk.keypoints, np.arange(FRAMES) / RATE, walk.camera, height=walk.height)
+        found = problem(walk.keypoints, np.arange(FRAMES) / RATE, CAMERA, height=walk.height)
         poses = np.where(np.isin(range(walk.poses.shape[1]), [*LEG_ANGLES, walk.dof]), walk.poses, np.nan)
         truth, weight = (walk.joints[found.rows], poses[found.rows]), _UNUSUAL_WEIGHT / len(chosen)
-        yield Example(f"{walk.kind} {walk.view}", found, *truth, walk.camera, weight, (0.3, 0.7, 1.5, 0, 0))
+        yield Example(f"{walk.kind} {walk.view}", found, *truth, CAMERA, weight, (0.3, 0.7, 1.5, 0, 0))

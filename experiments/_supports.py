@@ -40,7 +40,9 @@ SUPPORTED = {
         ("left_hip", 0.85, 0.0),
     ),
     "hanging": (
-        _both(shoulder_flexion=160, shoulder_abduction=10, ankle_flexion=-30, hip_flexion=30, knee_flexion=35),
+        _both(
+            shoulder_flexion=160, shoulder_abduction=10, ankle_flexion=-30, hip_flexion=30, knee_flexion=35
+        ),
         _both(hip_flexion=25, knee_flexion=25),
         ("left_wrist", 2.3, 0.0),
     ),
@@ -54,4 +56,4 @@ def supported(name: str, heading: float = 0.3, height: float = 1.72) -> np.ndarr
     poses = steady + np.sin(5 * _TIMES)[:, None] * swing + np.asarray(body.pose(heading=heading))
     joints = np.asarray(jax.vmap(body.joints)(poses.astype("f")))
     way = speed * (_TIMES - _TIMES.mean())[:, None] * [np.cos(heading), np.sin(heading), 0]
-    return joints + (way + [0, 4.5, level] - joints[:, JOINTS.index(held)])[:, None]
+    return joints + (way + np.array([0, 4.5, level]) - joints[:, JOINTS.index(held)])[:, None]

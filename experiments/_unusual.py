@@ -16,7 +16,7 @@ from jaxtrack.vision import Camera
 FRAMES, RATE = 75, 30.0
 VIEWS = {"side": 0.0, "oblique": -45.0, "front": -90.0}  # the walk's heading, in degrees
 DETECTORS = ("precise", "usual")
-_CAMERA, _DISTANCE, _JITTER = Camera.phone(1920, 1080), 5.0, 1.5  # metres; pixels of a precise detector
+CAMERA, _DISTANCE, _JITTER = Camera.phone(1920, 1080), 5.0, 1.5  # metres; pixels of a precise detector
 _SOLES = [JOINTS.index(f"{side}_{end}") for end in ("heel", "big_toe") for side in ("left", "right")]
 _posed = jax.jit(jax.vmap(Body.joints, (None, 0)))
 
@@ -62,7 +62,6 @@ class Walk:
     poses: np.ndarray
     joints: np.ndarray
     keypoints: np.ndarray
-    camera: Camera = _CAMERA
 
 
 def _straight(trial: Trial) -> bool:
@@ -101,16 +100,18 @@ def changed(trial: Trial, kind: Kind, sides: tuple[str, ...], size: float, headi
     return poses, columns[0]
 
 
-def detections(joints: np.ndarray, detector: str, generator: np.random.Generator) -> np.ndarray:
+def detections(
+    joints: np.ndarray, detector: str, generator: np.random.Generator, rate: float = RATE
+) -> np.ndarray:
     """(u, v, confidence). The usual detector is the one that the network trains on, if it sees the feet."""
     if detector == "precise":
-        pixels = np.asarray(_CAMERA.project(joints)) + generator.normal(0, _JITTER, (*joints.shape[:2], 2))
+        pixels = np.asarray(CAMERA.project(joints)) + generator.normal(0, _JITTER, (*joints.shape[:2], 2))
         return np.insert(pixels, 2, 1, axis=2)
-    local = joints @ np.asarray(_CAMERA.rotation).T + np.asarray(_CAMERA.translation)
+    local = joints @ np.asarray(CAMERA.rotation).T + np.asarray(CAMERA.translation)
     while True:
-        found = simulate_detector(local, np.arange(len(joints)) / RATE, int(generator.integers(2**31)))
+        found = simulate_detector(local, np.arange(len(joints)) / rate, int(generator.integers(2**31)))
         if found.confidence.any(0).all():
-            pixels = found.rays * np.asarray(_CAMERA.focal) + np.asarray(_CAMERA.centre)
+            pixels = found.rays * np.asarray(CAMERA.focal) + np.asarray(CAMERA.centre)
             return np.dstack([pixels, found.confidence])
 
 

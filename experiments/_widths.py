@@ -167,7 +167,9 @@ def _scored(
     model, at = solved.model(widths), solved.at
     factor, step = newton_step(model, at, 1e-3 * DAMPING)
     keys, frames = jax.random.split(key), jnp.arange(len(at.states))
-    errors = lasting_errors(keys[1], frames, model, solved.seen, solved.misses, solved.levels.applied(widths), _DRAWS)
+    errors = lasting_errors(
+        keys[1], frames, model, solved.seen, solved.misses, solved.levels.applied(widths), _DRAWS
+    )
     drawn = laplace_draws(model, factor, factor.white(keys[0], _DRAWS), errors)
     change = jax.tree.map(lambda *rows: jnp.concatenate(rows), step, drawn)
     centre, linear = jax.linearize(lambda point: _outputs(solved, camera, point), at)

@@ -22,9 +22,11 @@ _UPRIGHT = ("torso", "thigh", "shank")
 
 
 def _young() -> tuple[np.ndarray, np.ndarray]:
-    """The statures that children's legs and trunks would give adults, and the factors that make them right."""
+    """The statures that children's legs and trunks would give adults, and the factors that mend them."""
     heights, rows = np.linspace(0.6, GROWN, 19, dtype="f"), np.isin(list(PROPORTIONS), _UPRIGHT)
-    adult = np.array([dimensions_at(own) @ rows for own in heights]) / (dimensions_at(heights[-1]) @ rows) * GROWN
+    adult = (
+        np.array([dimensions_at(own) @ rows for own in heights]) / (dimensions_at(heights[-1]) @ rows) * GROWN
+    )
     return adult, heights / adult
 
 
@@ -114,7 +116,9 @@ class Body(eqx.Module):
         """A human's height in metres, judged by the length of the legs and trunk."""
         length = self.dimensions[np.array([self.dimension_names.index(name) for name in _UPRIGHT])].sum()
         adult = length / sum(PROPORTIONS[name] for name in _UPRIGHT)
-        return adult * (jnp if isinstance(adult, jax.Array) else np).interp(adult, *_YOUNG).astype(adult.dtype)
+        return adult * (jnp if isinstance(adult, jax.Array) else np).interp(adult, *_YOUNG).astype(
+            adult.dtype
+        )
 
     @property
     def rest_joints(self) -> Float[np.ndarray, "joints 3"]:
@@ -139,6 +143,13 @@ class Body(eqx.Module):
         low, high = self.skeleton.limits
         excess = pose - pose.clip(low - HYPEREXTENSION if supple and self.is_human else low, high)
         return excess * limits_hold(pose) if self.is_human else excess
+
+    def at_limits(self, pose: Any, supple: bool = False) -> Any:
+        """Whether each entry of a pose is within a degree of a limit, which may then be what holds it."""
+        margin = np.float32(np.radians(1))
+        return (self.beyond_limits(pose + margin, supple) > 0) | (
+            self.beyond_limits(pose - margin, supple) < 0
+        )
 
     def _forward(self, pose: ArrayLike) -> tuple[Array, Array, Array]:
         if jnp.shape(pose) != (len(self.dofs),):

@@ -8,7 +8,15 @@ import numpy as np
 
 from jaxtrack._errors import InputError
 from jaxtrack.body import JOINTS
-from jaxtrack.io.keypoints import LIMB_JOINTS, Correction, Keypoints, corrected, disregarded, read_corrections
+from jaxtrack.io.keypoints import (
+    LIMB_JOINTS,
+    PARTS,
+    Correction,
+    Keypoints,
+    corrected,
+    disregarded,
+    read_corrections,
+)
 from jaxtrack.pipeline._arguments import is_path, listed
 from jaxtrack.pipeline._timeline import Timeline
 from jaxtrack.pipeline.views._rig import size_of
@@ -125,3 +133,12 @@ def left_out(views: list[list[Correction]], timeline: Timeline, stop: int) -> np
     for rows, own in zip(views, timeline.pairing(range(stop)).T, strict=True):
         out &= disregarded(rows, own)
     return out
+
+
+def swapped(views: list[list[Correction]], timeline: Timeline, stop: int) -> np.ndarray | None:
+    """(frames from 0, views, joints) whether a swap holds there; None if there is none."""
+    out = np.zeros((stop, len(views), len(JOINTS)), bool)
+    for view, (rows, own) in enumerate(zip(views, timeline.pairing(range(stop)).T, strict=True)):
+        for row in (row for row in rows if row.action == "swap"):
+            out[:, view][np.ix_((row.first <= own) & (own <= row.last), np.array(PARTS[row.part]))] = True
+    return out if out.any() else None

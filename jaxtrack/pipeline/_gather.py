@@ -354,4 +354,5 @@ def gather(
         uncorrected=uncorrected,
         own_times=timeline.times[: len(own)],
         disregarded=correcting.left_out(rows, timeline, stop),
+        sided=correcting.swapped(rows, timeline, stop),
     )

@@ -39,6 +39,7 @@ class Inputs:
         uncorrected: each view's keypoints as they were found, under its own frame numbers.
         own_times: the seconds of those frames.
         disregarded: (frames from 0, joints) whether the user has every view disregard a joint.
+        sided: (frames from 0, views, joints) whether the user has set left and right by a swap.
         carried: whether the one camera travels, and its path is estimated.
     """
 
@@ -63,6 +64,7 @@ class Inputs:
     uncorrected: list[Keypoints] = field(default_factory=list)
     own_times: list[np.ndarray] = field(default_factory=list)
     disregarded: np.ndarray | None = None
+    sided: np.ndarray | None = None
     carried: bool = False
 
     @property

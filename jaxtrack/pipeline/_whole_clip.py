@@ -96,6 +96,8 @@ def arguments(inputs: Inputs, known: Camera | None) -> dict[str, Any]:
     cameras = [known] if known else inputs.cameras or [Camera.phone(*inputs.videos[0].size)]
     placed = known is not None or len(cameras) > 1 or (inputs.placed and inputs.cameras is not None)
     found = {"keypoints": points, "times": inputs.times[frames], "camera": cameras, "depths": depths}
+    if inputs.sided is not None:
+        found["sided"] = inputs.sided[frames]
     cuts = after_pause(inputs.times)[frames]
     for motion in filter(None, inputs.motions or ()):
         cuts = cuts | motion.cut[frames - inputs.span.start]

@@ -36,6 +36,11 @@ class Outlying(Measured):
         return 2.5 * jnp.log1p(squares / 4)
 
 
+class Habitual(Measured):
+    def offset_cost(self, squares):
+        return jnp.log1p(squares)
+
+
 class Own(Term):
     def values(self, view):
         return view[0]
@@ -135,6 +140,20 @@ def test_under_heavy_tails_it_reaches_the_mode_that_bfgs_does():
     cost = jax.jit(jax.value_and_grad(lambda vector: model.costs(unpacked(model, vector)).sum()))
     best = minimize(lambda x: tuple(np.asarray(v, float) for v in cost(x)), found, jac=True)
     assert cost(found)[0] - best.fun < 0.15 and np.abs(found[: ROWS * SIZE]).max() < 1
+
+
+def test_offsets_with_heavy_tails_reach_the_mode_that_bfgs_does():
+    model = drifting(ROWS, Habitual)
+    shifted = model.terms["seen"].seen + np.array([[0, 0, 3]], "f")
+    model = eqx.tree_at(lambda m: m.terms["seen"].seen, model, shifted)
+    found = packed(model, climb(model).at)
+    cost = jax.jit(jax.value_and_grad(lambda vector: model.costs(unpacked(model, vector)).sum()))
+    best = minimize(lambda x: tuple(np.asarray(v, float) for v in cost(x)), found, jac=True)
+    # Normal offsets would leave more of the shift to the path.
+    assert (
+        cost(found)[0] - best.fun < 0.15
+        and np.abs(found[-3:]).max() > 1.5 * np.abs(exact(model)[0][-3:]).max()
+    )
 
 
 def test_hmc_draws_a_skewed_heavy_tailed_path_as_a_grid_does():

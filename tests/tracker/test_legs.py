@@ -36,7 +36,9 @@ def left_always_leads(keypoints, joints):
 
 
 def sorted_pixels(keypoints):
-    footage = Footage(TIMES, keypoints[..., :2], keypoints[..., 2], None, keypoints[..., 0], None)
+    footage = Footage(
+        TIMES, keypoints[..., :2], keypoints[..., 2], None, keypoints[..., 0], None, keypoints[..., 2] < 0
+    )
     found = with_legs_sorted(footage)
     np.testing.assert_array_equal(found.depths, found.rays[..., 0])
     return found.rays

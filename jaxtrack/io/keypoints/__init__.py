@@ -2,6 +2,7 @@
 
 from jaxtrack.io.keypoints._corrected import corrected, disregarded
 from jaxtrack.io.keypoints._corrections import CORRECTIONS, Correction, corrections_text, read_corrections
+from jaxtrack.io.keypoints._corrections import PARTS as PARTS
 from jaxtrack.io.keypoints._detections import LAST_FRAME, Detections, is_keypoint_source, read_detections
 from jaxtrack.io.keypoints._follow import follow, is_crowded, numbered, numbers_of, people_in_order
 from jaxtrack.io.keypoints._joint_names import LIMB_JOINTS, SHOULDERS

@@ -13,6 +13,12 @@ _LIMB_ENDS = {
     "left leg": "left_ankle",
     "right leg": "right_ankle",
 }
+_LIMB_ANGLES = {"arm": ("shoulder", "elbow"), "leg": ("hip", "knee", "ankle")}
+_VIEWS = (
+    ("the side", "the limbs' sideways movement and rotation", ("abduction", "rotation"), "the front"),
+    ("the front or back", "the limbs' flexion", ("hip_flexion", "knee_flexion", "elbow_flexion"), "the side"),
+)
+_BRIEFLY = 0.1  # seconds
 _TOO_OFTEN = 0.25  # the share of the person's frames that may be lost in a run that is still to be trusted
 _MOSTLY = 0.8
 _MOST_SPANS = 8
@@ -72,6 +78,40 @@ def _limbs(run: "Run") -> list[str]:
     return lines
 
 
+def _view(run: "Run") -> list[str]:
+    """Which angles one camera infers and does not see, and where to put it for them."""
+    if len(run.cameras) > 1 or not run.body.is_human:
+        return []
+    sight = (run.poses[:, :3] - run.camera_travel - np.asarray(run.cameras[0].position))[~run.lost]
+    facing = np.abs(np.cos(np.arctan2(sight[:, 1], sight[:, 0]) - run.poses[~run.lost, 3]))
+    seen, unseen, names, better = _VIEWS[int(np.median(facing) > np.sqrt(0.5))]
+    sd = np.median(run.poses_sd[np.ix_(~run.lost, [name.endswith(names) for name in run.body.dofs])])
+    if not sd:
+        return []
+    return [
+        f"The person is seen mostly from {seen}, so the model infers {unseen}, to within "
+        f"{np.degrees(sd):.0f}° (one standard deviation). Film from {better} to see it."
+    ]
+
+
+def _limits(run: "Run") -> list[str]:
+    """Not of a hidden limb, which is only guessed anyway."""
+    shown = np.ones((len(run), len(run.body.dofs)), bool)
+    for limb, end in _LIMB_ENDS.items():
+        if end in run.joint_names:
+            side, kind = limb.split()
+            own = [
+                name.startswith(tuple(f"{side}_{j}" for j in _LIMB_ANGLES[kind])) for name in run.body.dofs
+            ]
+            shown[:, own] = ~run.unseen[:, [run.joint_names.index(end)]]
+    held = [
+        f"{name.replace('_', ' ')} in {_spans(run, marked)}"
+        for name, marked in zip(run.body.dofs, (run.at_limit & shown).T, strict=True)
+        if marked.sum() > _BRIEFLY * run.frame_rate
+    ]
+    return [f"Held at the body's limit, so the true angle may be further: {'; '.join(held)}."] * bool(held)
+
+
 def _mixing(run: "Run") -> list[str]:
     """Only the HMC smoother's `ess` counts draws of the whole path; a filter's is about one step."""
     draws = run.diagnostics.get("ess", np.full(len(run), np.nan))[~run.lost]
@@ -88,7 +128,9 @@ def findings(run: "Run") -> list[str]:
     """The uncertainty, what was lost or never seen, and a last line if the run should not be trusted."""
     absent = _flag(run, "absent")
     lost = run.lost & ~absent
-    lines = [] if run.lost.all() else [_uncertainty(run), *_travel(run), *_mixing(run), *_limbs(run)]
+    lines = [] if run.lost.all() else [_uncertainty(run)]
+    for part in (_view, _travel, _mixing, _limbs, _limits) if lines else ():
+        lines += part(run)
     if absent.any():
         gone = "not in view" + ", or was disregarded," * ("corrections" in run.inputs)
         lines.append(f"The person was {gone} in {_spans(run, absent)}; frames.csv marks them lost.")

@@ -126,6 +126,12 @@ class Run:
         return places - np.asarray(self.cameras[0].position)
 
     @property
+    def at_limit(self) -> np.ndarray:
+        """(frames, dofs) whether an angle is held at a limit of the body, and may truly lie beyond it."""
+        fitted = "left_heel_contact" in self.diagnostics  # The filter allows no hyperextension.
+        return self.body.at_limits(self.poses, supple=fitted) & (self.poses_sd > 0) & ~self.lost[:, None]
+
+    @property
     def joints_2d(self) -> np.ndarray:
         """(frames, cameras, joints, 2) pixels of the joints in the source videos."""
         views = zip(self.cameras, self.camera_rotation.swapaxes(0, 1), self.camera_zoom.T, strict=True)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtrack._numerics.compile import tuned_jit
-from jaxtrack.body import JOINTS
+from jaxtrack.body import JOINTS, uncentred
 from jaxtrack.inference.smoothing.squares import White, laplace_draws
 from jaxtrack.tracker.clip._errors import lasting_errors
 from jaxtrack.tracker.clip._person import Setting
@@ -36,7 +36,9 @@ def _changes(
     shape = solved.at.states.shape[1], len(shared)
     steps = jax.vmap(lambda frame: jax.random.normal(jax.random.fold_in(keys[0], frame), shape))(frames)
     white = White(steps, jax.random.normal(keys[1], (len(solved.factor.last), len(shared))))
-    errors = lasting_errors(keys[2], frames, model, solved.seen, solved.misses, solved.levels.applied(widths), len(shared))
+    errors = lasting_errors(
+        keys[2], frames, model, solved.seen, solved.misses, solved.levels.applied(widths), len(shared)
+    )
     return tuple(
         laplace_draws(model, solved.factor, White(*(share * own for own in white)), errors, shared)[:2]
     )
@@ -70,12 +72,15 @@ def draw(
 
 @tuned_jit
 def _figures(setting: Setting, states: Array, shared: Array, floors: Array, veers: Array | None) -> tuple:
-    def one(state: Array, own: Array, floor: Array) -> tuple:
+    def one(state: Array, bounded: Array, own: Array, floor: Array) -> tuple:
         figure = setting.figure(state, own)
-        pose = (figure.pose - figure.body.beyond_limits(figure.pose, supple=True)).at[2].add(-floor)
+        pose = (figure.pose - bounded * figure.body.beyond_limits(figure.pose, supple=True)).at[2].add(-floor)
         return pose, figure.body.joints(pose), figure.size * figure.travel
 
-    poses, joints, travel = jax.vmap(jax.vmap(one, (0, None, None)))(states, shared, floors)
+    # Where a limit holds the estimate, this person's may lie further, so the draws go past it.
+    held = setting.body.at_limits(uncentred(states[0, :, : len(setting.body.dofs)]), supple=True)
+    bounded = ~held[None] | (np.arange(len(states)) == 0)[:, None, None]
+    poses, joints, travel = jax.vmap(jax.vmap(one, (0, 0, None, None)))(states, bounded, shared, floors)
     hips = joints[:, :, _HIPS].mean(2)
     lines = hips - setting.places[None, :1] + floors[:, None, None] * np.array([[[0, 0, 1]]], "f")
     distances = jnp.linalg.norm(lines, axis=-1)

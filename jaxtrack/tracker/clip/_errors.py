@@ -21,6 +21,7 @@ from jaxtrack.tracker.clip._widths import Widths
 _USUAL_MISS = 0.015, 0.1  # of a keypoint in metres, and of a direction; a fifth of each counts as none
 _NEARBY = 1.0  # seconds over which the misses are averaged
 _UNSEEN_ANGLE = 0.25  # of its range: a judgement
+_OWN_LIMIT = 0.15  # radians by which a person's limit differs from the skeleton's: likewise
 # Radians. The network sees only part of a camera's roll, which our examples, all nearly level, cannot show.
 _ROLL = 0.07
 _MOVED = {"shoulder": "elbow", "elbow": "wrist", "hip": "knee", "knee": "ankle"}
@@ -69,7 +70,7 @@ def lasting_errors(
     draws: int,
 ) -> dict[str, Array]:
     """Errors in the terms' values, with a last axis of draws. Windows that share `frames` share them."""
-    keys, (count, cameras, joints) = iter(jax.random.split(key, 10)), seen.confidence.shape
+    keys, (count, cameras, joints) = iter(jax.random.split(key, 11)), seen.confidence.shape
     per_metre = (model.setting.body.stature / USUAL_HEIGHT / seen.distance)[..., None]
     signs = signs_of_error(
         seen, misses | {"keypoints": misses["keypoints"] / per_metre[..., None]}, model.in_use
@@ -112,10 +113,12 @@ def lasting_errors(
     bones = spread[..., None] * drawn(spread.shape[1:], widths.bone_error[:, axes], seconds[1])
     up = drawn((cameras, 1, 3), widths.up_error, seconds[1])
     up = up.at[..., 0, :].add(_ROLL * jax.random.normal(next(keys), (1, 1, 1, draws)))
+    limits = _OWN_LIMIT * jax.random.normal(next(keys), (len(widths.bending), draws))
     return {
         "keypoints": level[..., None, None] * (per_metre[..., None, None] * points + sizes),
         "lifting": jnp.concatenate([bones, up], axis=2),
         "mean": Shared(focal=1).vector()[:, None] * focal[None],
         "posture": drawn(unseen.shape[1:], widths.posture_error, seconds[3]) + posture.whitener @ habits,
+        "limits": jnp.broadcast_to(limits, (count, *limits.shape)),
         "contacts": jnp.broadcast_to(soles, (count, len(SUPPORTS), 4, draws)),
     }

@@ -31,6 +31,7 @@ class Footage(NamedTuple):
         turns: how that camera has turned, as in `Frame.rotation`.
         depths: a detector's own; zeros if it has none.
         usable: whether there are enough keypoints to lift.
+        sided: whether a keypoint's left or right is known to be true.
     """
 
     times: Float[np.ndarray, "frames"]
@@ -39,6 +40,7 @@ class Footage(NamedTuple):
     turns: Float[np.ndarray, "frames 3 3"]
     depths: Float[np.ndarray, "frames joints"]
     usable: Bool[np.ndarray, "frames"]
+    sided: Bool[np.ndarray, "frames joints"]
 
     def take(self, rows: np.ndarray | slice) -> "Footage":
         return Footage(*(column[rows] for column in self))
@@ -72,6 +74,7 @@ class Evidence(NamedTuple):
     confidence: Float[Any, "frames cameras joints"]
     distance: Float[Any, "frames cameras"]
     speeds: Float[Any, "frames cameras joints"]
+    sided: Bool[Any, "frames cameras joints"]
     lifted: Bool[Any, "frames cameras"]
     aim: Float[Any, "frames cameras 3 3"]
     directions: Float[Any, "frames cameras bones+1 3"]
@@ -178,6 +181,7 @@ def _one_camera(body: Body, lifter: Lifter, footage: Footage, rotation: np.ndarr
         footage.confidence,
         distance,
         _angular_speeds(footage) * distance[:, None],
+        footage.sided,
         footage.usable,
         lifted.aim[rows],
         np.concatenate([bones, lifted.up[:, None]], 1)[rows],

@@ -35,6 +35,7 @@ def fit_clip(
     cues: Sequence[Cue | str] | None = None,
     images: Any = None,
     camera_travels: bool = False,
+    sided: Bool[ArrayLike, "frames *cameras joints"] | None = None,
 ) -> ClipFit:
     """The posterior of a person's whole motion, given all their keypoints: its mode, and paths drawn from it.
 
@@ -62,10 +63,11 @@ def fit_clip(
         images: for those cues; `images[i]` is frame i's RGB array, or a list with one for each camera.
         camera_travels: whether the one camera is carried. Its path is then estimated from the resting feet.
             `rotation` must be its true turns, as `CameraMotion.carried` gives; without, it keeps its aim.
+        sided: whether a keypoint's left or right is known to be true, so that the fit never exchanges it.
     """
     seen: dict[str, Any] = {"depths": depths, "rotation": rotation, "zoom": zoom, "cuts": cuts}
     known: dict[str, Any] = {"height": height, "placed": placed, "focal_sd": focal_sd, "lengths": lengths}
-    known["camera_travels"] = camera_travels
+    known |= {"camera_travels": camera_travels, "sided": sided}
     clip = problem(
         keypoints, times, camera, lifter=lifter, rate=rate, cues=cues, images=images, **seen, **known
     )

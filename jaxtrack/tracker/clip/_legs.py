@@ -21,10 +21,9 @@ _ORDERS = np.where([[name.endswith(ends) for name in JOINTS] for ends in _BELOW]
 _MISS, _PUSH = 0.035, np.array([1.5, 3.0])  # metres; m/s gained in a second by the knees and the ankles
 # Log odds against a change of labelling, and against a second of exchange: from the side, and from the front.
 _CHANGE, _DISSENT = 3.0, (2.0, 30.0)
-_RADIUS, _HIPS_APART = (
-    0.55,
-    0.2,
-)  # metres: the rms of all keypoints from their middle; and seen from the front
+_BARRED = 1e6  # against an exchange where the sides are known
+# Metres: the rms of all keypoints from their middle; and between the hips, seen from the front.
+_RADIUS, _HIPS_APART = 0.55, 0.2
 _BEAM, _MEMORY, _TAILS = 12, 8, 4.0  # labellings, which differ within so many frames; of Student's t
 
 
@@ -43,7 +42,8 @@ def _observed(footage: Footage) -> tuple[np.ndarray, ...]:
 def _labels(footage: Footage) -> Int[np.ndarray, " frames"]:
     means, costs, recent = np.zeros((1, 2, 2, 2)), np.zeros(1), np.zeros(1, int)
     spread, trail, kinds = np.zeros((2, 2, 2)), [], np.arange(len(_SIGNS))
-    for gap, lines, precision, facing in zip(*_observed(footage), strict=True):
+    barred = np.where(footage.sided @ (_ORDERS[0] != _ORDERS).T, _BARRED, 0)
+    for gap, lines, precision, facing, bar in zip(*_observed(footage), barred, strict=True):
         if gap > LONGEST_LINK:
             means, spread, gap, recent = 0 * means, np.tile(np.diag([1.0, 9.0]), (2, 1, 1)), 0.0, 0 * recent
         step, noise = np.array([[1, gap], [0, 1]]), np.array([[gap**2 / 3, gap / 2], [gap / 2, 1]]) * gap
@@ -52,7 +52,7 @@ def _labels(footage: Footage) -> Int[np.ndarray, " frames"]:
         misses = _SIGNS[:, :, None] * lines - means[:, None, :, 0]
         squares = weight * np.sum(misses**2, -1) / _TAILS
         dissent = _CHANGE * (recent[:, None] % len(kinds) != kinds)
-        dissent += (kinds > 0) * gap * np.interp(facing, [0.25, 1], _DISSENT)
+        dissent += bar + (kinds > 0) * gap * np.interp(facing, [0.25, 1], _DISSENT)
         totals = (costs[:, None] + (_TAILS + 2) / 2 * np.log1p(squares).sum(-1) + dissent).ravel()
         keys = (len(kinds) * recent[:, None] + kinds).ravel() % len(kinds) ** _MEMORY
         order = np.argsort(totals)

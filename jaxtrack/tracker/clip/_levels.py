@@ -54,7 +54,9 @@ class Levels(NamedTuple):
         return bool(noise > _CHANGES[0] or max(rest) > _CHANGES[1])
 
 
-def _noise(misses: Float[Array, "frames cameras joints 2"], shown: Array, gaps: Array, seconds: Any, tried: Array) -> Array:
+def _noise(
+    misses: Float[Array, "frames cameras joints 2"], shown: Array, gaps: Array, seconds: Any, tried: Array
+) -> Array:
     """From misses in the shipped sds, as those of an autoregression. Means of logs make light of strays."""
 
     def variance(rows: Array, counted: Array) -> Array:
@@ -72,7 +74,13 @@ def _noise(misses: Float[Array, "frames cameras joints 2"], shown: Array, gaps: 
 
 
 def learned(
-    levels: Levels, residuals: dict[str, Array], misses: Array, shown: Array, gaps: Array, seconds: Any, tried: Array
+    levels: Levels,
+    residuals: dict[str, Array],
+    misses: Array,
+    shown: Array,
+    gaps: Array,
+    seconds: Any,
+    tried: Array,
 ) -> Levels:
     """From a mode under `levels`. Rows that are not in use have infinite gaps, and nothing shown."""
     moving = jnp.isfinite(gaps + jnp.append(jnp.inf, gaps[:-1]))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # loads its submodules on first use
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
@@ -23,6 +24,9 @@ from jaxtrack.vision import Camera, undistort
 
 _UNSEEN = 0.12  # seconds without keypoints that are interpolated, and that are extrapolated at either end
 _PAUSE = 10.0  # seconds put in at a cut
+_STRAY = (
+    0.05  # of the person's radius in the image: a keypoint so far off its neighbours' curve is not pooled
+)
 
 
 def _checked(name: str, value: ArrayLike | None, shape: tuple[int, ...], default: ArrayLike) -> np.ndarray:
@@ -47,6 +51,24 @@ def _chosen(times: np.ndarray, usable: np.ndarray, closest: float) -> tuple[np.n
             filled.append(row)
     rows, stretches = np.sort(seen + filled), np.cumsum(np.diff(marks[:-1]) > LONGEST_LINK)
     return rows, times[rows] + _PAUSE * stretches[nearest(times[seen], times[rows])]
+
+
+def _pooled(times: np.ndarray, rays: np.ndarray, shown: np.ndarray, rate: float) -> np.ndarray:
+    """A fast camera's keypoints, each on the parabola through those as far as the next fitted frames.
+
+    So the frames that are not fitted count too, and their noise does not alias.
+    """
+    step = np.median(np.diff(times)) if len(times) > 1 else np.inf
+    reach = round(1 / rate / step)
+    if reach < 2 or len(times) <= 2 * reach:
+        return rays
+    width, counts = 2 * reach + 1, shown.sum(1)[:, None, None].clip(1)
+    smooth = scipy.signal.savgol_filter(rays, width, 2, axis=0)
+    spread = ((rays - rays.sum(1, keepdims=True) / counts) * shown[..., None]) ** 2
+    radius = np.sqrt(spread.sum((1, 2), keepdims=True) / counts)
+    uneven = np.abs(np.diff(times, prepend=times[0] - step) - step) > step / 2
+    unfit = ~shown | uneven[:, None] | (np.abs(rays - smooth) > _STRAY * radius).any(-1)
+    return np.where(scipy.ndimage.maximum_filter1d(unfit, width, axis=0)[..., None], rays, smooth)
 
 
 class Problem(NamedTuple):
@@ -103,6 +125,7 @@ def problem(
     cues: Sequence[Cue | str] | None = None,
     images: Any = None,
     camera_travels: bool = False,
+    sided: ArrayLike | None = None,
 ) -> Problem:
     """From the arguments of `fit_clip`."""
     times = np.asarray(times, float)
@@ -134,16 +157,16 @@ def problem(
         by_camera("rotation", rotation, (3, 3), np.eye(3)),
         by_camera("zoom", zoom, (), 1),
     )
-    for one, points, turns, zooms, deep in zip(
-        cameras, *given, by_camera("depths", depths, (len(JOINTS),), 0), strict=True
-    ):
+    further = (
+        by_camera(name, own, (len(JOINTS),), 0) for name, own in (("depths", depths), ("sided", sided))
+    )
+    for one, points, turns, zooms, deep, known in zip(cameras, *given, *further, strict=True):
         rays = undistort(points[..., :2], one) / zooms[:, None, None]
         sure = np.nan_to_num(points[..., 2]).clip(0, 1) * (np.abs(rays) < 20).all(-1)
         sure *= sure > LEAST_CONFIDENCE
         usable = np.array([enough_keypoints(row[None, :, None].repeat(3, -1)) for row in sure], bool)
-        views.append(
-            Footage(times, np.where(sure[..., None] > 0, rays, 0), sure, turns, np.nan_to_num(deep), usable)
-        )
+        rays = _pooled(times, np.where(sure[..., None] > 0, rays, 0), sure > 0, rate)
+        views.append(Footage(times, rays, sure, turns, np.nan_to_num(deep), usable, known > 0))
     if not (usable := np.any([view.usable for view in views], axis=0)).any():
         raise InputError("no frame has 6 of the 12 limb joints, or the face and both shoulders")
     rows, paused = _chosen(times + _PAUSE * shots.astype(float), usable, 0.81 / rate)

@@ -110,11 +110,13 @@ class ClipFit:
             found[between] = uncentred(
                 np.einsum("tk,tk...->t...", weights[between], centred(poses[rows[between]]))
             )
-            return found - self.body.beyond_limits(found, supple=True)
+            return found
 
         straight = np.repeat(weights.reshape(-1, 2, 2).sum(-1), 2, 1) * np.array([0, 1, 1, 0], "f")
         frames = Fitted(*(mixed(column, straight) for column in self.frames))
-        frames = frames._replace(pose=posed(self.frames.pose), joints=mixed(self.frames.joints))
+        pose = posed(self.frames.pose)
+        pose -= self.body.beyond_limits(pose, supple=True)
+        frames = frames._replace(pose=pose, joints=mixed(self.frames.joints))
         changes: dict[str, Any] = {
             "times": times,
             "frames": frames,

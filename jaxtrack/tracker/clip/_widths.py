@@ -94,5 +94,5 @@ class Widths(NamedTuple):
 
 @functools.cache
 def shipped_widths() -> Widths:
-    arrays = {"heel": np.array(0.01), "noise_power": np.array([.65,1,.5,1,-.4,-1,-.4,-.3,.3,.3,.3])} | dict(read_shipped("widths"))
+    arrays = read_shipped("widths")
     return Widths(*(arrays[name].astype(np.float32) for name in Widths._fields))

@@ -87,7 +87,8 @@ def _sided(seen: Evidence, setting: Setting, widths: Widths, at: Unknowns) -> Ev
         student(((rays - seen.rays[:, :, order]) * weights[:, :, order, None]) ** 2) @ _PAIRS.T
         for order in (slice(None), TWINS)
     )
-    order = jnp.where((crossed + _SWAP_COST < straight) @ _PAIRS > 0, TWINS, np.arange(len(JOINTS)))
+    swapped = (crossed + _SWAP_COST < straight) & (seen.sided @ _PAIRS.T == 0)
+    order = jnp.where(swapped @ _PAIRS > 0, TWINS, np.arange(len(JOINTS)))
     confidence, speeds = (jnp.take_along_axis(rows, order, 2) for rows in (seen.confidence, seen.speeds))
     return seen._replace(
         rays=jnp.take_along_axis(seen.rays, order[..., None], 2), confidence=confidence, speeds=speeds
@@ -131,13 +132,16 @@ def padded(rows: Any, length: int) -> Any:
 
 
 def _with_floor(first: Solved) -> Setting:
-    """The setting, with the lowest level at which the body rests, and whether that is the calibration's floor.
+    """The setting, with the lowest level at which the body rests, and whether that is the calibration's 0.
 
     Feet that slide are on a belt or a footrest, at any height.
     """
     seen, heights = jax.tree.map(lambda leaf: np.asarray(leaf)[: first.steps], (first.seen, first.clearances))
     lowest = heights[:, 4:] < heights[:, :4].min(1, keepdims=True) - _STEP / 4
-    setting, touching = first.setting, np.hstack([seen.contact**2, lowest & (seen.end_speeds[:, 4:] < _STILL)])
+    setting, touching = (
+        first.setting,
+        np.hstack([seen.contact**2, lowest & (seen.end_speeds[:, 4:] < _STILL)]),
+    )
     if (frames := touching.max(1).sum()) < _LEAST_CONTACT:
         return setting
     lowest = np.quantile(
@@ -167,7 +171,15 @@ def solve(
 
     def climbed(at: Unknowns, levels: Levels, iterations: int, own: Widths = widths) -> tuple[Solved, Levels]:
         sided, kinds, unknowns, factor, following, *rest = _climb(
-            setting, seen, steps, own, levels, at, np.int32(iterations), np.bool_(known is not None), np.bool_(own is widths)
+            setting,
+            seen,
+            steps,
+            own,
+            levels,
+            at,
+            np.int32(iterations),
+            np.bool_(known is not None),
+            np.bool_(own is widths),
         )
         mode = Unknowns(*unknowns), Factor(*factor), levels
         found = Solved(Evidence(*sided), Postures(*kinds), steps, setting, *mode, *rest)

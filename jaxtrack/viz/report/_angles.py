@@ -50,7 +50,8 @@ class Interval(NamedTuple):
 class Angle(NamedTuple):
     """One angle through a run, in degrees. All is NaN in frames in which it was not measured.
 
-    `paths` is (frames, draws) in radians. `held` means that the run kept the angle still.
+    `paths` is (frames, draws) in radians. `held` means that the run kept the angle still, and `limited` that
+    a limit of the body stopped it in some frame.
     """
 
     kind: str
@@ -59,6 +60,7 @@ class Angle(NamedTuple):
     sd: np.ndarray
     paths: np.ndarray
     held: bool
+    limited: bool
 
     @property
     def measured(self) -> np.ndarray:
@@ -96,6 +98,7 @@ def _in_view(seen: dict[str, np.ndarray], needs: str, side: str) -> np.ndarray:
 def angles_of(run: Run) -> list[Angle]:
     """In the order of `KINDS`, left before right."""
     seen, found = dict(zip(run.joint_names, followed(run).T, strict=True)), []
+    limited = run.at_limit
     for kind, (_, needs) in KINDS.items():
         for side in ("left", "right", ""):
             if (name := f"{side}_{kind}".lstrip("_")) not in run.body.dofs:
@@ -110,5 +113,7 @@ def angles_of(run: Run) -> list[Angle]:
             if kind == "heading" and known.any():  # the world's own zero means nothing to a reader
                 values -= values[known][0]
             degrees, sd = np.where(known, np.degrees([values, sd]), np.nan)
-            found.append(Angle(kind, side, degrees, sd, run.samples[:, :, dof], held))
+            found.append(
+                Angle(kind, side, degrees, sd, run.samples[:, :, dof], held, bool(limited[known, dof].any()))
+            )
     return found

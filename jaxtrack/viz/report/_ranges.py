@@ -20,6 +20,7 @@ def _row(angles: list[Angle], frames: int) -> list[Markup]:
         for angle in angles
         if 0 < (share := angle.measured.sum() / frames) < _PARTLY
     ]
+    partly += [tag("small", f"{own.side} reaches the model's limit".strip()) for own in angles if own.limited]
     name = tag("th", KINDS[angles[0].kind][0], *partly, scope="row")
     return [name, *(cell for angle in angles for cell in _cells(angle))]
 

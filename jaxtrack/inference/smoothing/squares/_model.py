@@ -162,7 +162,9 @@ class SquaresModel(eqx.Module):
     def by_term(self, rows: Float[Array, "time residuals"]) -> dict[str, Array]:
         """In the shapes of each term's values."""
         each = self.columns.items()
-        return {name: rows[:, own].reshape(-1, *self.terms[name].stencil.taps[0].shape[1:]) for name, own in each}
+        return {
+            name: rows[:, own].reshape(-1, *self.terms[name].stencil.taps[0].shape[1:]) for name, own in each
+        }
 
     def step_costs(self, squares: Float[Array, "time residuals"]) -> Float[Array, " time"]:
         each = [self.terms[name].cost(own) for name, own in self.by_term(squares).items()]
@@ -173,7 +175,9 @@ class SquaresModel(eqx.Module):
         return 2 * jax.grad(lambda squares: self.step_costs(squares).sum())(residuals**2)
 
     def offset_cost(self, squares: Float[Array, " b"]) -> Float[Array, ""]:
-        each = self.by_term(jnp.zeros((1, self.columns[max(self.terms)].stop)).at[0, self.with_offset].set(squares))
+        each = self.by_term(
+            jnp.zeros((1, self.columns[max(self.terms)].stop)).at[0, self.with_offset].set(squares)
+        )
         return jnp.sum(side_by_side([self.terms[name].offset_cost(own) for name, own in each.items()]))
 
     def offset_weights(self, offsets: Float[Array, " b"]) -> Float[Array, " b"]:
