@@ -19,7 +19,10 @@ from jaxtrack.tracker.clip._travel import is_steady
 from jaxtrack.tracker.clip._widths import Widths
 
 # The most steps of Gauss-Newton: before the floor is found, in each round of learning `Levels`, and at last.
-_STEPS, _ROUNDS = (4, 2, 16), 4
+_STEPS, _ROUNDS = (3, 1, 12), 4
+# Nats for each frame, below which a step is the last; and the share of `DAMPING` once the first stage is over.
+# A tenth of the one and all of the other take twice as long, and are no nearer the references.
+_SMALL_GAIN, _WARM = 0.1, 0.004
 # Factors on `Widths.push` in the first of those. Or a noisy flight settles as supported in every other frame.
 _LOOSENED = np.array([3, 5], np.float32)
 # Precisions of the first step in the root's position, its turn, and a joint's angle.
@@ -112,7 +115,9 @@ def _climb(
     kinds = Postures.near(setting.prior, at.states[:, : len(DAMPING)])
     model = person(seen, kinds, steps, setting, widths)
     damping = np.append(DAMPING, _TRAVEL_DAMPING)[: at.states.shape[1]]
-    at, factor, _ = gauss_newton(model, at, damping, iterations, held)
+    at, factor, _ = gauss_newton(
+        model, at, damping, iterations, held, _SMALL_GAIN, jnp.where(tried, _WARM, 1)
+    )
     values = model.by_term(jax.vmap(model.values, (0, 0, None))(model.terms, at.states, at.shared))
     feet: Any = model.terms["contacts"]
     residuals = model.by_term(model.residuals(at))

@@ -23,7 +23,6 @@ from jaxtrack.inference.smoothing.squares._model import SquaresModel, Unknowns
 # Shares of a step. Under heavy tails a step falls short, as EM's do, so a longer one is tried too.
 _LENGTHS = np.array([0, 1.7, 1, 0.4, 0.1], np.float32)
 _RELAXING, _LEAST_DAMPING = 0.25, 1e-3  # factors on the damping: from one step to the next, and in the end
-_SMALL_GAIN = 0.01  # nats for each step of the path, below which the search ends
 
 
 class Peak(NamedTuple):
@@ -51,18 +50,25 @@ def newton_step(
 
 
 def gauss_newton(
-    model: SquaresModel, start: Unknowns, damping: Any, iterations: Any, held: Any = False
+    model: SquaresModel,
+    start: Unknowns,
+    damping: Any,
+    iterations: Any,
+    held: Any = False,
+    gain: Any = 0.01,
+    first: Any = 1.0,
 ) -> Peak:
-    """Climb from `start`. `damping` is the precision of the first step in each state, and soon fades.
+    """Climb from `start`. The first step's precision in each state is `first` × `damping`, which soon fades.
 
-    If `held`, the shared parameters stay as they start. It and `iterations` may be traced.
+    The search ends when a step gains less than `gain` nats for each step of the path. If `held`, the shared
+    parameters stay as they start. All but the model's shape may be traced.
     """
 
     step_from = jax.jit(lambda at, share: newton_step(model, at, share * damping, held))
 
     def share_at(index: Array) -> Array:
         return jnp.where(
-            index < iterations - 1, jnp.maximum(_RELAXING**index, _LEAST_DAMPING), _LEAST_DAMPING
+            index < iterations - 1, jnp.maximum(first * _RELAXING**index, _LEAST_DAMPING), _LEAST_DAMPING
         )
 
     def iterate(carry: tuple[Array, Peak]) -> tuple[Array, Peak]:
@@ -77,7 +83,7 @@ def gauss_newton(
     def unfinished(carry: tuple[Array, Peak]) -> Array:
         index, peak = carry
         damped = share_at(index - 1) > _LEAST_DAMPING
-        return (index < iterations) & (damped | (peak.gain > _SMALL_GAIN * model.steps))
+        return (index < iterations) & (damped | (peak.gain > gain * model.steps))
 
     start = start._replace(shared=jnp.where(model.sd > 0, start.shared, model.mean))
     blank = zeros_like_result(step_from, start, share_at(jnp.int32(0)))[0]
