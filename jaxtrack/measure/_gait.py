@@ -36,6 +36,7 @@ def _read(swings: Swings, named: str | None) -> _Table:
     steps = Steps.of(swings, named)
     hidden = steps.hidden()
     table = figures.stacked([steps.read(path, hidden) for path in swings.stretch.paths])
+    table |= steps.times(table.pop("events"))
     overlap, length = table.pop("overlap"), table["step_length"][0]
     stride = np.maximum(table["stride_time"], _BRIEFEST)
     table["stance"] = 100 * table["stance_time"] / stride

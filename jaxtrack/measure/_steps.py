@@ -36,6 +36,11 @@ _FAR_TIME_SD, _FAR_PLACE_SD = (
     0.012,
     0.015,
 )  # seconds, and legs, by which the far foot errs beside the near one
+# A track rounds the ends of every swing alike, which more steps do not average out. So all swings may be too
+# long or short by the spread of one event over the draws. Its shares at the toe-off and at the strike are
+# those of the bias on simulated walks.
+_ROUNDING = np.array([[-0.25], [0.75]])
+_LEAST_SPREAD = 12**-0.5  # frames, as of a time rounded to the nearest: no draw shows what lies between two
 
 
 def _earlier(values: np.ndarray, count: int = 1) -> np.ndarray:
@@ -140,34 +145,43 @@ class Steps:
         swings, stretch, each = self.swings, self.swings.stretch, np.arange(len(self.swings))
         points = self._over_the_ground(path)
         heels, (offs, strikes) = points[0, ..., :2], np.where(hidden, np.nan, self._events(points)[0])
-        errors = method_errors(path, 5)
-        late = _EVENT_SD * errors[:2, None] + _FAR_TIME_SD * errors[2:4, None] * self.farness / 2
-        off, strike = stretch.time(np.stack([offs, strikes])) + late
-
         edges = np.concatenate([[0], swings.passing[:, 1], [len(stretch) - 1]])
         strides = (at(heels, edges[2:]) - at(heels, edges[:-2]))[each, swings.sides]
         along = unit(
             strides + np.nan_to_num(_earlier(strides[::-1])[::-1])
         )  # the two strides that span a step
-        ahead = _FAR_PLACE_SD * stretch.leg * errors[4] * self.farness / 2
+        ahead = _FAR_PLACE_SD * stretch.leg * method_errors(path, 5)[4] * self.farness / 2
         prints = at(heels, strikes)[each, swings.sides] + ahead[:, None] * along
         step, heading = prints - _earlier(prints), at(swings.forward, strikes) @ [1, 1j]
         cycle = _earlier(strikes, 2)[:, None] + np.outer(strikes - _earlier(strikes, 2), PERCENTS / 100)
         length = (step * along).sum(1)
         return {
-            "off": off,
-            "strike": strike,
+            "events": stretch.time(np.stack([offs, strikes])),
             "turn": np.angle(heading * _earlier(heading).conj(), deg=True),
             "step_length": length,
             "step_width": (step * leftward(along)).sum(1) * (1 - 2 * swings.sides),
-            "step_time": strike - _earlier(strike),
             "stride_length": length + _earlier(length),
+            "cycle": at(self._angles(path), cycle)[each, :, swings.sides],
+        }
+
+    def times(self, events: np.ndarray) -> dict[str, np.ndarray]:
+        """(paths, steps) in seconds, from the events that `read` finds, with the errors that last."""
+        misses = (events[1:] - events[0])[:, np.isfinite(events[0])]
+        spread = np.median(np.sqrt(np.mean(misses**2, 0))) if misses.size else 0.0
+        spread = max(spread, _LEAST_SPREAD / self.swings.stretch.rate)
+        errors = np.array([method_errors(path, 6) for path in range(len(events))])[..., None]
+        late = _EVENT_SD * errors[:, :2] + _FAR_TIME_SD * errors[:, 2:4] * self.farness / 2
+        off, strike = (events + late + spread * _ROUNDING * errors[:, 5:]).transpose(1, 2, 0)
+        found = {
+            "off": off,
+            "strike": strike,
+            "step_time": strike - _earlier(strike),
             "stride_time": strike - _earlier(strike, 2),
             "stance_time": off - _earlier(strike, 2),
             "swing_time": strike - off,
             "overlap": off - _earlier(strike),  # both feet are down; in a run, less than nothing
-            "cycle": at(self._angles(path), cycle)[each, :, swings.sides],
         }
+        return {name: values.T for name, values in found.items()}
 
 
 def _steady(swings: Swings, toes: np.ndarray) -> np.ndarray:

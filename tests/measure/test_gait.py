@@ -176,6 +176,22 @@ def test_intervals_hold_the_truth_nine_times_in_ten():
     assert 0.8 <= np.mean(held) <= 0.97
 
 
+def test_many_steps_do_not_average_out_a_track_that_lengthens_every_swing():
+    true = analyse(Movement(*paths.walk(steps=30, rate=30)))
+    lengthened = paths.walk(steps=30, rate=30, swing=0.49)
+    sure, unsure = (analyse(paths.drawn(*lengthened, sd, count=64)) for sd in (0.001, 0.03))
+    for name in ("swing_time", "stance"):
+        assert unsure.get(name).low < true.get(name).value < unsure.get(name).high
+        assert not sure.get(name).low < true.get(name).value < sure.get(name).high
+    assert unsure.get("cadence").high - unsure.get("cadence").low < 1
+
+
+def test_a_low_frame_rate_widens_the_phases_until_they_are_withheld():
+    quick, slow = (analyse(paths.drawn(*paths.walk(rate=rate), 0.001, count=64)) for rate in (60, 8))
+    assert slow.get("stance").low < quick.get("stance").value < slow.get("stance").high
+    assert quick.get("double_support").value and "frames a second" in slow.get("double_support").note
+
+
 def test_a_guessed_height_widens_lengths_and_not_times_until_they_are_withheld():
     known, guessed, unknown = (analyse(paths.drawn(*paths.walk(), size_sd=sd)) for sd in (0, 0.06, 0.3))
 
