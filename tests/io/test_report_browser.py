@@ -10,6 +10,7 @@ import pytest
 from PIL import Image
 
 from jaxtrack.viz.report import write_report
+from jaxtrack.viz.usual import usual_band
 from tests.io.scene import CALIBRATION
 
 pytestmark = pytest.mark.slow
@@ -140,6 +141,25 @@ def test_users_text_stays_text_and_odd_runs_draw(scene, visit, tmp_path):
     for frames in ("0:1", "7:9"):
         page = visit(scene.track(out=tmp_path / frames[0], frames=frames).folder / "report.html")
     assert "never seen" in page.inner_text("#ranges") and "DO NOT TRUST" in page.inner_text("header")
+
+
+def test_a_walks_cycles_lie_on_the_usual_band_and_a_runs_do_not(scene, visit):
+    run = scene.track(report=False)
+    for name in ("measures.csv", "cycles.csv"):
+        head, _, rows = MEASURED[name].partition("\n")
+        (run.folder / name).write_text(f"{head}\n{rows}{rows.replace('walk', 'run')}")
+    page = visit(write_report(run))
+    walk, running = (page.locator(f".cycles[data-activity={name}]") for name in ("walk", "run"))
+    assert "CMU" in walk.inner_text() and "not a diagnosis" in walk.inner_text()
+    assert running.locator(".curve").count() == 2
+    assert not running.locator(".usual").count() and "CMU" not in running.inner_text()
+    # The curves span 0 to 50°, and the plot grows to hold the whole band.
+    band, curve = (
+        walk.locator(name).first.evaluate("path => [path.getBBox().y, path.getBBox().height]")
+        for name in ("path.usual", ".curve")
+    )
+    assert band[0] > 0 and sum(band) < 100
+    assert 50 * band[1] / curve[1] == pytest.approx(np.ptp(usual_band("walk", "knee_flexion")[:, 1:]), abs=1)
 
 
 def test_it_leads_with_the_measures_and_marks_the_events(measured, visit):

@@ -10,6 +10,7 @@ from jaxtrack.measure import CyclePoint
 from jaxtrack.viz._figure import BAND, CHAINS
 from jaxtrack.viz.report._angles import KINDS, Angle, followed
 from jaxtrack.viz.report._words import absent
+from jaxtrack.viz.usual import usual_band, usual_words
 
 _MISSING = 2**16 - 1
 _FAR = 1e4  # pixels; a point beside the camera's plane would use up all of a column's precision
@@ -37,6 +38,7 @@ def _cycles(points: list[CyclePoint]) -> list[dict[str, Any]]:
         {
             "activity": activity,
             "name": angle.replace("_", " ").capitalize(),
+            "usual": [] if (usual := usual_band(activity, angle)) is None else usual.tolist(),
             "curves": [
                 {"side": side, "points": [(p.percent, p.degrees, p.low, p.high) for p in curve]}
                 for side, curve in curves.items()
@@ -68,5 +70,6 @@ def content(run: Run, angles: list[Angle], video: dict[str, str]) -> dict[str, A
         "chains": CHAINS,
         "events": [event._asdict() for event in run.events],
         "cycles": _cycles(run.cycles),
+        "usualWords": usual_words(),
         "video": video,
     }

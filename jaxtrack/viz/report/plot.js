@@ -12,9 +12,12 @@ const percentOf = (from, to) => (value) => (100 * (value - from)) / (to - from |
 /** A layer that clips, and whose units are percent of the box. */
 const layer = (svg) => shape(svg, "svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none" });
 
-/** Each curve has a `side`, and `points` of [x, value, low, high]. Gives the layer that they are on. */
-function drawCurves(svg, curves, from, to, unit) {
-  let low = Infinity, high = -Infinity;
+/**
+ * Each curve has a `side`, and `points` of [x, value, low, high]. Behind them lies the `usual` band, of [x, low, high].
+ * Gives the layer that they are on.
+ */
+function drawCurves(svg, curves, from, to, unit, usual = []) {
+  let low = Math.min(...usual.map((point) => point[1] - 2)), high = Math.max(...usual.map((point) => point[2] + 2));
   for (const { points } of curves) {
     for (const [, value, least, most] of points) {
       if (Number.isFinite(value)) [low, high] = [Math.min(low, (least ?? value) - 2), Math.max(high, (most ?? value) + 2)];
@@ -30,7 +33,8 @@ function drawCurves(svg, curves, from, to, unit) {
   for (const value of ticks(from, to, unit === "%" ? 5 : 8)) {
     shape(svg, "text", { x: `${x(value)}%`, y: "100%", dy: 16, "text-anchor": "middle" }, value + unit);
   }
-  const drawn = layer(svg);
+  const drawn = layer(svg), edge = (field) => usual.map((point) => [x(point[0]), y(point[field])]);
+  if (usual.length) shape(drawn, "path", { d: `${pathThrough([...edge(1), ...edge(2).reverse()])}Z`, class: "usual" });
   for (const { side, points } of curves) {
     const line = (part, field) => part.map((point) => [x(point[0]), y(point[field] ?? point[1])]);
     const parts = stretches(points, (point) => Number.isFinite(point[1]));
@@ -50,16 +54,18 @@ function addPlot(parent) {
 }
 
 function drawCycles(parent) {
-  for (const { activity, name, curves } of run.cycles) {
+  for (const { activity, name, curves, usual } of run.cycles) {
     if (activity !== (parent.dataset.activity ?? "")) continue;
     const { caption, svg } = addPlot(parent);
     append(caption, "b", name);
     for (const { side } of curves) append(caption, "span", side, sideOf(side));
+    if (usual.length) append(caption, "span", "usual", "usual");
     svg.ariaLabel = `${name} over the gait cycle`;
-    drawCurves(svg, curves, 0, 100, "%");
+    drawCurves(svg, curves, 0, 100, "%", usual);
   }
   const hint = "The mean gait cycle, from a foot's strike (0%) to its next (100%).";
   append(parent, "p", `${hint} Here the hip's flexion is the thigh's angle from the vertical.`, "hint");
+  if (parent.querySelector(".usual")) append(parent, "p", run.usualWords, "hint");
 }
 
 const spans = [1, 2].flatMap((state) =>
