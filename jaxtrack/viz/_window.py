@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 
 from jaxtrack._errors import InputError
 
+_WINDOW = (9, 6.3)  # inches; with its toolbar and title, it fits a screen of 768 rows
+
 
 def listen(figure: Figure, axes: Axes, on_click: Callable, on_key: Callable) -> None:
     """Pass on the figure's clicks and keys, and let the wheel zoom the image in `axes`."""
@@ -42,7 +44,7 @@ def in_a_window(name: str, attach: Callable[[Figure], None], otherwise: str) -> 
     import matplotlib.pyplot as plt
 
     try:
-        figure = plt.figure(f"jaxtrack mark: {Path(name).name}", (9, 8))
+        figure = plt.figure(f"jaxtrack mark: {Path(name).name}", _WINDOW)
     except ImportError:
         figure = None
     if figure is None or figure.canvas.required_interactive_framework is None:
