@@ -19,6 +19,7 @@ MARKUP = "</script><img src=x onerror=document.title=1><b>$script ${x}"
 DESKTOP = {"viewport": {"width": 1280, "height": 800}}
 PHONE = {"viewport": {"width": 390, "height": 844}, "is_mobile": True, "has_touch": True}
 KNEE = "[data-angle=knee_flexion]"
+JUMP_EVENTS = {"off": "take-off", "strike": "landing"}
 MEASURED = {
     "measures.csv": """measure,side,value,low,high,unit,activity,note,number
 steps,both,7,7,7,,walk,,
@@ -111,7 +112,10 @@ def test_one_slider_moves_the_video_the_skeleton_and_the_plots(scene, visit, tmp
     for frame in (6, 7, 8, 9):
         page.locator("#slider").fill(str(frame - 3))
         lost = frame in (7, 8)
-        assert page.inner_text("#now") == f"{frame / 25:.2f} s, frame {frame}" + ", tracking lost" * lost
+        # The stand-in's poses are white noise, which may pass for a hop.
+        events = [f", {e.side} {JUMP_EVENTS[e.event]}" for e in run.events if round(25 * e.time) == frame]
+        now = f"{frame / 25:.2f} s, frame {frame}" + ", tracking lost" * lost + "".join(events)
+        assert page.inner_text("#now") == now
         reading = "not seen" if lost else with_interval(knees[frame - 3], margin)
         assert page.inner_text(f"{KNEE} span.left") == f"left {reading}"
         assert overlay_is_red(page) == lost
