@@ -10,6 +10,7 @@ import pytest
 from PIL import Image
 
 from jaxtrack.viz.report import write_report
+from jaxtrack.viz.usual import usual_band
 from tests.io.scene import CALIBRATION
 
 pytestmark = pytest.mark.slow
@@ -18,6 +19,7 @@ MARKUP = "</script><img src=x onerror=document.title=1><b>$script ${x}"
 DESKTOP = {"viewport": {"width": 1280, "height": 800}}
 PHONE = {"viewport": {"width": 390, "height": 844}, "is_mobile": True, "has_touch": True}
 KNEE = "[data-angle=knee_flexion]"
+JUMP_EVENTS = {"off": "take-off", "strike": "landing"}
 MEASURED = {
     "measures.csv": """measure,side,value,low,high,unit,activity,note,number
 steps,both,7,7,7,,walk,,
@@ -110,7 +112,10 @@ def test_one_slider_moves_the_video_the_skeleton_and_the_plots(scene, visit, tmp
     for frame in (6, 7, 8, 9):
         page.locator("#slider").fill(str(frame - 3))
         lost = frame in (7, 8)
-        assert page.inner_text("#now") == f"{frame / 25:.2f} s, frame {frame}" + ", tracking lost" * lost
+        # The stand-in's poses are white noise, which may pass for a hop.
+        events = [f", {e.side} {JUMP_EVENTS[e.event]}" for e in run.events if round(25 * e.time) == frame]
+        now = f"{frame / 25:.2f} s, frame {frame}" + ", tracking lost" * lost + "".join(events)
+        assert page.inner_text("#now") == now
         reading = "not seen" if lost else with_interval(knees[frame - 3], margin)
         assert page.inner_text(f"{KNEE} span.left") == f"left {reading}"
         assert overlay_is_red(page) == lost
@@ -140,6 +145,25 @@ def test_users_text_stays_text_and_odd_runs_draw(scene, visit, tmp_path):
     for frames in ("0:1", "7:9"):
         page = visit(scene.track(out=tmp_path / frames[0], frames=frames).folder / "report.html")
     assert "never seen" in page.inner_text("#ranges") and "DO NOT TRUST" in page.inner_text("header")
+
+
+def test_a_walks_cycles_lie_on_the_usual_band_and_a_runs_do_not(scene, visit):
+    run = scene.track(report=False)
+    for name in ("measures.csv", "cycles.csv"):
+        head, _, rows = MEASURED[name].partition("\n")
+        (run.folder / name).write_text(f"{head}\n{rows}{rows.replace('walk', 'run')}")
+    page = visit(write_report(run))
+    walk, running = (page.locator(f".cycles[data-activity={name}]") for name in ("walk", "run"))
+    assert "CMU" in walk.inner_text() and "not a diagnosis" in walk.inner_text()
+    assert running.locator(".curve").count() == 2
+    assert not running.locator(".usual").count() and "CMU" not in running.inner_text()
+    # The curves span 0 to 50°, and the plot grows to hold the whole band.
+    band, curve = (
+        walk.locator(name).first.evaluate("path => [path.getBBox().y, path.getBBox().height]")
+        for name in ("path.usual", ".curve")
+    )
+    assert band[0] > 0 and sum(band) < 100
+    assert 50 * band[1] / curve[1] == pytest.approx(np.ptp(usual_band("walk", "knee_flexion")[:, 1:]), abs=1)
 
 
 def test_it_leads_with_the_measures_and_marks_the_events(measured, visit):
