@@ -13,14 +13,14 @@ def _both(**degrees: float) -> dict[str, float]:
 
 
 # The angles in degrees; those that swing, and by how much; the joint that is held, and its height and speed.
-SUPPORTED = {
+SUPPORTED: dict[str, tuple] = {
     "handstand": (
         _both(shoulder_flexion=170, shoulder_abduction=8, ankle_flexion=-40) | {"pelvis_pitch": 172},
         {"left_hip_flexion": 20, "right_hip_flexion": -20},
         ("left_wrist", 0.04, 0.0),
     ),
     "kneeling": (
-        _both(knee_flexion=95, ankle_flexion=-50, elbow_flexion=40),
+        _both(knee_flexion=125, ankle_flexion=-50, elbow_flexion=40),
         _both(shoulder_flexion=30),
         ("left_knee", 0.06, 0.0),
     ),

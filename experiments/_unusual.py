@@ -68,7 +68,7 @@ def _straight(trial: Trial) -> bool:
     poses = trial.poses[:FRAMES]
     far = np.linalg.norm(poses[-1, :2] - poses[0, :2]) > 2
     level = np.ptp(poses[:, 2]) < 0.12 and np.ptp(np.unwrap(poses[:, 3])) < 0.6
-    return trial.category == "walk" and len(poses) == FRAMES and far and level
+    return trial.category == "walk" and len(poses) == FRAMES and bool(far and level)
 
 
 def _planted(body: Body, poses: np.ndarray, before: np.ndarray) -> np.ndarray:

@@ -96,7 +96,7 @@ GUESSES = Widths(
     size_error=_Guess([0.015, 0.01]),
     sole_error=_Guess(0.01),
     heel=_Guess(0.01),
-    noise_power=_Guess([0.75, 1.1, 0.5, 1, -0.4, -1, -0.4, -0.3, 0.3, 0.3, 0.3], unit=[0.5] * 11),
+    noise_power=_Guess([0.75, 1.1, 0.5, -0.4, -1, -0.4, -0.3, 0.3, 0.3, 0.3], unit=[0.5] * 10),
     error_seconds=_Guess([0.3, 0.3, 0.4, 0.5]),
     error_power=_Guess([[0.5, 0.3, 0.5, 0.3, 1.0], [0.3, 0.3, 0.0, 1.0, 1.0]], unit=0.6),
 )
@@ -167,9 +167,7 @@ def _scored(
     model, at = solved.model(widths), solved.at
     factor, step = newton_step(model, at, 1e-3 * DAMPING)
     keys, frames = jax.random.split(key), jnp.arange(len(at.states))
-    errors = lasting_errors(
-        keys[1], frames, model, solved.seen, solved.misses, solved.levels.applied(widths), _DRAWS
-    )
+    errors = lasting_errors(keys[1], frames, model, solved.seen, solved.misses, solved.levels, widths, _DRAWS)
     drawn = laplace_draws(model, factor, factor.white(keys[0], _DRAWS), errors)
     change = jax.tree.map(lambda *rows: jnp.concatenate(rows), step, drawn)
     centre, linear = jax.linearize(lambda point: _outputs(solved, camera, point), at)

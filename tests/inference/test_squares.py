@@ -122,6 +122,8 @@ def test_held_parameters_stay_and_given_draws_of_them_carry_the_path_along():
     still = jax.tree.map(jnp.zeros_like, peak.factor.white(jax.random.key(0), 1))
     drawn = jax.jit(laplace_draws)(model, peak.factor, still, {}, given)
     np.testing.assert_allclose(packed(model, drawn)[0], gain @ given[0, :2], atol=2e-4)
+    forced = jax.jit(laplace_draws)(model, peak.factor, still, {"shared": given.T})
+    np.testing.assert_allclose(packed(model, forced), packed(model, drawn), atol=1e-6)
 
 
 def test_a_draw_moves_with_its_errors_as_the_mode_of_such_data_does():
@@ -144,16 +146,13 @@ def test_under_heavy_tails_it_reaches_the_mode_that_bfgs_does():
 
 def test_offsets_with_heavy_tails_reach_the_mode_that_bfgs_does():
     model = drifting(ROWS, Habitual)
-    shifted = model.terms["seen"].seen + np.array([[0, 0, 3]], "f")
+    shifted = model.terms["seen"].seen + np.array([[0, 0, 12]], "f")
     model = eqx.tree_at(lambda m: m.terms["seen"].seen, model, shifted)
     found = packed(model, climb(model).at)
     cost = jax.jit(jax.value_and_grad(lambda vector: model.costs(unpacked(model, vector)).sum()))
     best = minimize(lambda x: tuple(np.asarray(v, float) for v in cost(x)), found, jac=True)
-    # Normal offsets would leave more of the shift to the path.
-    assert (
-        cost(found)[0] - best.fun < 0.15
-        and np.abs(found[-3:]).max() > 1.5 * np.abs(exact(model)[0][-3:]).max()
-    )
+    normal = exact(model)[0]
+    assert cost(found)[0] - best.fun < 0.02 and cost(normal.astype("f"))[0] - best.fun > 0.05
 
 
 def test_hmc_draws_a_skewed_heavy_tailed_path_as_a_grid_does():

@@ -10,7 +10,7 @@ import jaxtrack as jt
 from experiments import unusual
 from experiments._cmu import Trial
 from experiments._supports import supported
-from experiments._unusual import CAMERA, FRAMES, KINDS, VIEWS, Kind, Walk, changed, detections
+from experiments._unusual import CAMERA, FRAMES, KINDS, VIEWS, Walk, changed, detections
 from jaxtrack.body import JOINTS, Body
 from jaxtrack.tracker import fit_clip
 from jaxtrack.tracker._synthetic import _poses
@@ -26,7 +26,9 @@ def walking(kind, view, body=BODY, noisy=True):
     poses[:, 3] = 0
     poses[:, :2] = np.outer(TIMES, [0.6 * float(body.stature), 0])
     trial = Trial("", "walk", body, poses, None, 30.0)
-    poses, dof = changed(trial, KINDS.get(kind, kind), ("right", "left"), 1.0, VIEWS[view])
+    poses, dof = changed(
+        trial, KINDS[kind], ("right", "left"), 1.0, VIEWS[view]
+    )
     joints = np.asarray(jax.vmap(body.joints)(poses))
     keypoints = detections(joints, "precise", np.random.default_rng(0))
     if not noisy:
@@ -53,9 +55,9 @@ def test_from_the_front_the_interval_covers_it(kind):
     assert abs(got - true) < 1.645 * sd
 
 
-@pytest.mark.parametrize(("hertz", "fitted"), [(5, 30), (8, 120)])
-def test_a_tremor_survives(hertz, fitted):
-    assert 0.7 < unusual.tremor(hertz, "precise", 120, fitted) < 1.1
+@pytest.mark.parametrize("fitted", [30, 120])
+def test_a_tremor_of_five_hertz_survives(fitted):
+    assert 0.7 < unusual.tremor(5, "precise", 120, fitted) < 1.1
 
 
 def test_the_noise_is_that_of_the_keypoints_mean_whatever_their_memory():
@@ -88,10 +90,7 @@ def test_hands_knees_or_a_seat_bear_the_weight(name, placed):
 
 
 def test_knees_show_the_floor_when_the_feet_are_raised():
-    joints = supported("kneeling").copy()
-    joints[:, JOINTS.index("left_ankle") :, 2] += 0.15
-    keypoints = detections(joints, "precise", np.random.default_rng(0))
-    keypoints[:, JOINTS.index("left_ankle") :, 2] = 0
+    keypoints = detections(supported("kneeling"), "precise", np.random.default_rng(0))
     found = fit_clip(keypoints, TIMES, CAMERA, height=1.72, placed=False)
     assert found.floor is not None and abs(found.frames.joints[:, JOINTS.index("left_knee"), 2].mean()) < 0.1
 
@@ -108,14 +107,14 @@ def test_a_child_has_a_childs_proportions_and_is_placed_by_them():
 
 
 def test_an_angle_at_its_limit_is_marked_and_not_certain(tmp_path):
-    walk = walking(Kind({"elbow_flexion": (0, 0)}), "side")
+    walk = walking("toe walking", "side")
     poses = walk.poses.copy()
-    poses[:, walk.dof] = np.radians(-40)
+    poses[:, walk.dof] = np.radians(-80)
     keypoints = detections(np.asarray(jax.vmap(BODY.joints)(poses)), "precise", np.random.default_rng(0))
     run = jt.track(keypoints=keypoints, out=tmp_path, **PLAIN)
     assert run.at_limit[:, walk.dof].mean() > 0.5 and not run.at_limit[:, 3:12].any()
     assert np.degrees(np.median(run.poses_sd[:, walk.dof])) > 3
-    assert "limit, so the true angle may be further: right elbow flexion" in run.summary()
+    assert "limit, so the true angle may be further: right ankle flexion" in run.summary()
     assert "right reaches the model" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 

@@ -85,7 +85,7 @@ def _view(run: "Run") -> list[str]:
     sight = (run.poses[:, :3] - run.camera_travel - np.asarray(run.cameras[0].position))[~run.lost]
     facing = np.abs(np.cos(np.arctan2(sight[:, 1], sight[:, 0]) - run.poses[~run.lost, 3]))
     seen, unseen, names, better = _VIEWS[int(np.median(facing) > np.sqrt(0.5))]
-    sd = np.median(run.poses_sd[np.ix_(~run.lost, [name.endswith(names) for name in run.body.dofs])])
+    sd = np.median(run.poses_sd[~run.lost][:, [name.endswith(names) for name in run.body.dofs]])
     if not sd:
         return []
     return [

@@ -37,7 +37,7 @@ def _changes(
     steps = jax.vmap(lambda frame: jax.random.normal(jax.random.fold_in(keys[0], frame), shape))(frames)
     white = White(steps, jax.random.normal(keys[1], (len(solved.factor.last), len(shared))))
     errors = lasting_errors(
-        keys[2], frames, model, solved.seen, solved.misses, solved.levels.applied(widths), len(shared)
+        keys[2], frames, model, solved.seen, solved.misses, solved.levels, widths, len(shared)
     )
     return tuple(
         laplace_draws(model, solved.factor, White(*(share * own for own in white)), errors, shared)[:2]

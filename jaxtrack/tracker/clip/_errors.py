@@ -13,8 +13,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxtrack.body import JOINTS
 from jaxtrack.tracker.clip._evidence import Evidence
+from jaxtrack.tracker.clip._levels import Levels
 from jaxtrack.tracker.clip._person import USUAL_HEIGHT, USUAL_SD, Person, doubts, outward
-from jaxtrack.tracker.clip._shared import Shared
+from jaxtrack.tracker.clip._shared import LENGTHS, Shared
 from jaxtrack.tracker.clip._terms import SUPPORTS, Posture
 from jaxtrack.tracker.clip._widths import Widths
 
@@ -24,6 +25,9 @@ _UNSEEN_ANGLE = 0.25  # of its range: a judgement
 _OWN_LIMIT = 0.15  # radians by which a person's limit differs from the skeleton's: likewise
 # Radians. The network sees only part of a camera's roll, which our examples, all nearly level, cannot show.
 _ROLL = 0.07
+# Lengths whose doubt precise keypoints only seem to take away. A bone that swings through the image's plane
+# fits them no better than a longer one that stops short, and Laplace's approximation sees one of the two.
+_UNSETTLED = np.isin(LENGTHS, ("upper_arm", "forearm", "thigh", "shank")).astype(np.float32)
 _MOVED = {"shoulder": "elbow", "elbow": "wrist", "hip": "knee", "knee": "ankle"}
 
 
@@ -66,11 +70,13 @@ def lasting_errors(
     model: Person,
     seen: Evidence,
     misses: dict[str, Array],
+    levels: Levels,
     widths: Widths,
     draws: int,
 ) -> dict[str, Array]:
     """Errors in the terms' values, with a last axis of draws. Windows that share `frames` share them."""
-    keys, (count, cameras, joints) = iter(jax.random.split(key, 11)), seen.confidence.shape
+    keys, (count, cameras, joints) = iter(jax.random.split(key, 12)), seen.confidence.shape
+    widths = levels.applied(widths)
     per_metre = (model.setting.body.stature / USUAL_HEIGHT / seen.distance)[..., None]
     signs = signs_of_error(
         seen, misses | {"keypoints": misses["keypoints"] / per_metre[..., None]}, model.in_use
@@ -114,10 +120,12 @@ def lasting_errors(
     up = drawn((cameras, 1, 3), widths.up_error, seconds[1])
     up = up.at[..., 0, :].add(_ROLL * jax.random.normal(next(keys), (1, 1, 1, draws)))
     limits = _OWN_LIMIT * jax.random.normal(next(keys), (len(widths.bending), draws))
+    unsettled = Shared(lengths=_UNSETTLED * jnp.sqrt(1 - levels.noise**2)).vector(jnp) * model.sd
     return {
         "keypoints": level[..., None, None] * (per_metre[..., None, None] * points + sizes),
         "lifting": jnp.concatenate([bones, up], axis=2),
         "mean": Shared(focal=1).vector()[:, None] * focal[None],
+        "shared": unsettled[:, None] * jax.random.normal(next(keys), (len(unsettled), draws)),
         "posture": drawn(unseen.shape[1:], widths.posture_error, seconds[3]) + posture.whitener @ habits,
         "limits": jnp.broadcast_to(limits, (count, *limits.shape)),
         "contacts": jnp.broadcast_to(soles, (count, len(SUPPORTS), 4, draws)),

@@ -17,10 +17,10 @@ from jaxtrack.tracker.clip._widths import Widths
 _USUAL_NOISE, _USUAL_ACCELERATION = 0.55, 0.5
 _LEAST_NOISE = 0.1  # or 3 mm: no body is as rigid as our skeleton
 _MOST_MEMORY = 0.98  # the correlation between frames that a window can tell from 1
-_CHANGES = 0.4, 0.7  # in the log of the noise, and of an acceleration
+_CHANGE = 0.45  # in the log of a factor
 _PRIOR_FRAMES = 0.5  # for which the shipped widths count
-NOISY = ("keypoint", "keypoint_seconds", "keypoint_constant", "offsets", "bone", "bone_constant", "posture")
-NOISY += ("habit", "point_error", "joint_error", "size_error")  # type: ignore[assignment]
+NOISY = ["keypoint", "keypoint_seconds", "keypoint_constant", "bone", "bone_constant", "posture", "habit"]
+NOISY += ["point_error", "joint_error", "size_error"]
 """The widths that go with the keypoints' noise, each by its entry of `Widths.noise_power`."""
 
 
@@ -50,8 +50,7 @@ class Levels(NamedTuple):
 
     def differs(self, other: "Levels") -> bool:
         """By enough to move the mode."""
-        noise, *rest = np.abs(np.log(np.hstack(self) / np.hstack(other)))
-        return bool(noise > _CHANGES[0] or max(rest) > _CHANGES[1])
+        return bool(np.abs(np.log(np.hstack(self) / np.hstack(other))).max() > _CHANGE)
 
 
 def _noise(

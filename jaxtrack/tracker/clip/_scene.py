@@ -65,8 +65,8 @@ def surroundings(camera: Camera, setting: Setting, shared: np.ndarray) -> Surrou
         notes.append(note)
     elif found and single and not setting.grounded:
         notes.append(
-            f"The body rests at z = {floor:.2f} m, on what may not be the calibration's floor, so that "
-            "does not give the scale."
+            f"The body rests at z = {floor:.2f} m, off the calibration's 0 or on something that moves, so "
+            "the floor does not give the scale."
         )
     if not setting.stated:
         source = (

@@ -19,8 +19,8 @@ from jaxtrack.tracker.clip._travel import is_steady
 from jaxtrack.tracker.clip._widths import Widths
 
 # The most steps of Gauss-Newton: before the floor is found, in each round of learning `Levels`, and at last.
-_STEPS, _ROUNDS = (3, 1, 12), 4
-# Nats for each frame, below which a step is the last; and the share of `DAMPING` once the first stage is over.
+_STEPS, _ROUNDS = (3, 2, 12), 4
+# Nats for each frame, below which a step is the last; and the share of `DAMPING` after the first stage.
 # A tenth of the one and all of the other take twice as long, and are no nearer the references.
 _SMALL_GAIN, _WARM = 0.1, 0.004
 # Factors on `Widths.push` in the first of those. Or a noisy flight settles as supported in every other frame.

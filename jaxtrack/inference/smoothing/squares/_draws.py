@@ -42,14 +42,21 @@ def laplace_draws(
 ) -> Unknowns:
     """Changes from the mode, a row for each draw.
 
-    Finite rows of `shared` are taken as the parameters' own changes, and the rest is drawn given them.
+    `errors` are those of `response`. Any under "shared" are added to the parameters, whatever the data say.
+    Finite rows of `shared` are taken as the parameters' own changes. The rest is drawn given them.
     """
+    count, errors = len(model.sd), dict(errors)
+
+    def numbers(moves: Array) -> Array:
+        return factor.last[-count:, -count:].T @ (moves / jnp.where(model.sd > 0, model.sd, 1)[:, None])
+
+    if "shared" in errors:
+        white = white._replace(last=white.last.at[-count:].add(numbers(errors.pop("shared"))))
     if errors:
         white = jax.tree.map(jnp.add, white, response(model, factor, errors))
     if shared is not None:
-        count = len(model.sd)
-        given = factor.last[-count:, -count:].T @ (shared / jnp.where(model.sd > 0, model.sd, 1)[None]).T
-        white = White(
-            white.steps, white.last.at[-count:].set(jnp.where(jnp.isnan(given), white.last[-count:], given))
+        given = numbers(shared.T)
+        white = white._replace(
+            last=white.last.at[-count:].set(jnp.where(jnp.isnan(given), white.last[-count:], given))
         )
     return changes(model, factor, white)
