@@ -25,7 +25,7 @@ def main(
     scale: float | None = None,
     data: Path | None = None,
     start_from_shipped: bool = False,
-    steps: int = 4500,
+    steps: int = 5000,
     cache: Path = CACHE,
 ) -> None:
     """Train on motion capture, seen through random cameras by a simulated detector.

@@ -65,7 +65,7 @@ def _report(index: int, score: float, _: np.ndarray) -> None:
 
 
 def main(
-    options: Options, folds: int = 3, rounds: int = 24, to: Path | None = None, cache: Path = CACHE
+    options: Options, folds: int = 3, rounds: int = 20, to: Path | None = None, cache: Path = CACHE
 ) -> None:
     """Fit by folds and score, then fit to everything.
 
