@@ -1,7 +1,5 @@
 """What `tuned_jit` compiles, and when it says so."""
 
-import types
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -64,26 +62,16 @@ def builds(**options):
     return bool(said)
 
 
-@pytest.mark.parametrize("tested", [xla.is_tested(), False])
-def test_a_stored_program_is_built_once_and_again_if_its_files_are_damaged(store, monkeypatch, tested):
-    monkeypatch.setattr(xla, "is_tested", lambda: tested)
-    assert builds() and not builds()
-    files = list(store.iterdir())
-    assert len(files) == 1 + tested  # the trace, and the machine code
-    for file in files:
-        for damaged in (b"", file.read_bytes()[:-9]):
-            file.write_bytes(damaged)
-            assert builds() and not builds()
+def test_a_stored_program_is_traced_once_and_again_if_its_file_is_damaged(store):
+    assert builds() and not builds() and not builds(unoptimised=True)
+    (file,) = store.iterdir()
+    for damaged in (b"", file.read_bytes()[:-9]):
+        file.write_bytes(damaged)
+        assert builds() and not builds()
 
 
-@pytest.mark.skipif(not xla.is_tested(), reason="this jaxlib's machine code is left to JAX's cache")
-def test_machine_code_is_kept_apart_for_other_options_flags_and_processors(store, monkeypatch):
-    assert builds() and builds(unoptimised=True)
-    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false")
-    assert builds() and not builds()
-    other = types.SimpleNamespace(fingerprint=lambda: 1)
-    monkeypatch.setattr("jaxlib.xla_client.get_topology_for_devices", lambda devices: other)
-    assert builds() and not builds()
+def test_an_option_that_this_jaxlib_lacks_is_left_out():
+    assert xla.cpu_options((("xla_cpu_no_such_option", 1), *xla.UNOPTIMISED)) == dict(xla.UNOPTIMISED)
 
 
 def test_a_store_that_cannot_be_written_costs_only_time(store, monkeypatch):

@@ -9,7 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = "_numerics inference vision body motion lifting cues exemplars tracker detect measure io viz"
-LAYERS += " pipeline cli"
+LAYERS += " pipeline _check cli"
 RANK = {name: rank for rank, name in enumerate(LAYERS.split())}
 PACKAGES = sorted(file.parent.name for file in ROOT.glob("jaxtrack/*/__init__.py"))
 
@@ -39,7 +39,7 @@ def test_every_package_has_its_place_and_the_modules_that_all_share_import_none(
         assert not any(name.split(".")[1:2] == [package] for name in imported(file) for package in PACKAGES)
 
 
-@pytest.mark.parametrize("package", [name for name in PACKAGES if name not in ("cli", "_numerics")])
+@pytest.mark.parametrize("package", [name for name in PACKAGES if name not in ("cli", "_check", "_numerics")])
 def test_the_reference_lists_every_public_name(package):
     sections = (ROOT / "docs" / "api.md").read_text("utf-8").split("\n## ")
     (section,) = (text for text in sections if text.startswith(f"`jaxtrack.{package}`"))

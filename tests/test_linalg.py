@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 from jaxtrack._numerics import linalg as _linalg
-from jaxtrack._numerics import xla
 from jaxtrack._numerics.pieces import map_in_pieces
 from tests._lapack import split_batches
 
@@ -92,9 +91,6 @@ MANY_BATCHES = """
 import faulthandler, os, sys
 os.environ["PJRT_NPROC"] = "2"
 import jax, jax.numpy as jnp, jaxtrack as jt
-from jaxtrack._numerics import xla
-if sys.argv[1] == "untested":
-    xla.TESTED_RELEASES = ()
 def density(scale):
     if sys.argv[1] == "unguarded":
         return jax.scipy.stats.multivariate_normal.logpdf(jnp.ones(32), jnp.zeros(32), scale * jnp.eye(32))
@@ -118,30 +114,18 @@ def hangs(mode, calls):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("release", ["installed", "untested"])
-def test_many_batches_at_once_do_not_hang(release):
-    assert not hangs(release, 1000)
+def test_many_batches_at_once_do_not_hang():
+    assert not hangs("guarded", 1000)
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not xla.is_tested(), reason="the hang is known only on the tested releases")
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="the hang is known only on jaxlib 0.10")
 def test_without_the_guard_they_do_hang():
     """If this fails, jaxlib has been mended, and the guard can go.
 
     The hang is a race between two cores, which on a busy machine can take a hundred calls.
     """
     assert hangs("unguarded", 10_000)
-
-
-def test_an_untested_release_gets_the_safe_path(monkeypatch):
-    monkeypatch.setattr(xla.jaxlib, "__version__", "0.100.0")
-    assert xla.cpu_options(xla.SMALL_LOOPS + xla.QUICK_CODEGEN) == {}
-    assert "cond" not in str(jax.make_jaxpr(lambda x: xla.unfused(jnp.negative, x))(jnp.arange(3)))
-    matrices = jax.vmap(positive)(np.random.default_rng(0).normal(size=(5, SIZE, SIZE)))
-    program = jax.jit(jax.vmap(_linalg.cholesky)).lower(matrices)
-    calls = [line for line in program.as_text().splitlines() if "@lapack" in line]
-    assert calls and all(f"(tensor<1x{SIZE}x{SIZE}xf32>)" in call for call in calls)
-    np.testing.assert_allclose(program.compile()(matrices), np.linalg.cholesky(matrices), atol=1e-4)
 
 
 @pytest.mark.parametrize("count", [1, 4, 5, 11])

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtrack._numerics import xla
 from jaxtrack._numerics.products import with_small_products_looped
 from jaxtrack.inference.distributions._linearise import joint_root
 
@@ -49,7 +48,7 @@ def test_only_small_products_of_floats_become_loops():
     def square(matrix):
         return with_small_products_looped(lambda: {"square": matrix @ matrix})
 
-    assert products_in(square, jnp.ones((4, 4))) == (0 if xla.is_tested() else 1)
+    assert products_in(square, jnp.ones((4, 4))) == 0
     assert products_in(square, jnp.ones((16, 16))) == 1
     assert products_in(square, jnp.ones((4, 4), bool)) == 1
 

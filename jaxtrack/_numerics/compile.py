@@ -1,12 +1,13 @@
 """`jit` for the tracker: CPU compiler options that suit many small loops, and a store of traced programs.
 
 JAX's persistent cache saves compiling but not tracing, which takes the tracker several seconds. The command
-therefore also keeps what it has traced, as `jax.export` writes it, and if it can, the machine code. A library
-user's own cues could change without this package's files changing, so there the store stays off.
+therefore also keeps what it has traced, as `jax.export` writes it. A library user's own cues could change
+without this package's files changing, so there the store stays off.
 """
 
 import functools
 import hashlib
+import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -21,12 +22,10 @@ import jax
 import numpy as np
 
 from jaxtrack._numerics import xla
-from jaxtrack._numerics.executables import can_keep_executable, load_or_compile
 from jaxtrack._numerics.memory import release_freed_memory
 from jaxtrack._numerics.store import kept
 from jaxtrack._numerics.xla import cpu_options as cpu_options
 
-_SMALL_LOOPS, _UNOPTIMISED = xla.SMALL_LOOPS, xla.UNOPTIMISED
 _store: Path | None = None
 # Held while a stored program is traced. Two threads that trace at once only delay each other's compiling.
 _TRACING = threading.RLock()
@@ -72,7 +71,8 @@ def _fingerprint() -> bytes:
     package = Path(__file__).parents[1]
     files = sorted([*package.rglob("*.py"), *package.glob("fitted/*.npz")])
     versions = [version(name) for name in ("jax", "jaxlib", "equinox", "optax", "numpy")]
-    facts = repr((versions, xla.jax_variables(), jax.default_backend())).encode()
+    settings = sorted(pair for pair in os.environ.items() if pair[0][:4] == "JAX_" and "CACHE" not in pair[0])
+    facts = repr((versions, settings, jax.default_backend())).encode()
     return hashlib.sha256(b"\0".join([facts, *(file.read_bytes() for file in files)])).digest()
 
 
@@ -114,30 +114,24 @@ class Program:
                 self._traced = jax.export.deserialize(bytearray(kept(_store, key, self._export)))
             return self._traced
 
-    def _compile(self, traced: jax.export.Exported) -> Callable:
-        if _store is not None and can_keep_executable(traced):
-            return load_or_compile(_store, traced, self._options, _announce)
-        return (
-            jax.jit(traced.call, compiler_options=cpu_options(self._options)).lower(*self._leaves()).compile()
-        )
-
     def compiled(self) -> Callable:
         """The function of the arguments' leaves."""
         if self._run is None:
             traced = self.traced()
             with self._lock:
                 if self._run is None:
-                    self._run = self._compile(traced)
+                    call = jax.jit(traced.call, compiler_options=cpu_options(self._options))
+                    self._run = call.lower(*self._leaves()).compile()
                     release_freed_memory()
         return self._run
 
 
-def tuned_jit(function: Callable, *, unoptimised: bool = False, options: xla.Options = ()) -> Any:
+def tuned_jit(function: Callable, *, unoptimised: bool = False) -> Any:
     """`jax.jit` with full-precision products, for a function that only the host calls.
 
     It must return plain tuples, lists and dicts of arrays. `unoptimised` compiles faster, and runs slower.
-    A first argument that may hold unknown code says so with `suits_quick_codegen = False`, and then does not
-    get the further `options`. The result's `program(*args)` gives the `Program` without running it.
+    A first argument that may hold unknown code says so with `suits_quick_codegen = False`.
+    The result's `program(*args)` gives the `Program` without running it.
     """
     programs: dict[tuple, dict[tuple, Program]] = {}  # by the kind of the first argument, then of the rest
     latest: tuple | None = None
@@ -153,10 +147,10 @@ def tuned_jit(function: Callable, *, unoptimised: bool = False, options: xla.Opt
     def find(first: Any, *rest: Any) -> tuple[Program, list]:
         (head, own), (tail, structure) = of_first(first), jax.tree.flatten(rest)
         if (found := own.get(key := (structure, tuple(map(_kind, tail))))) is None:
-            quick = (xla.QUICK_CODEGEN + options) * getattr(first, "suits_quick_codegen", True)
+            quick = xla.QUICK_CODEGEN * getattr(first, "suits_quick_codegen", True)
             whole = jax.tree.structure((first, *rest)), tuple(map(_kind, head + tail))
             found = own.setdefault(
-                key, Program(function, *whole, _SMALL_LOOPS + quick + _UNOPTIMISED * unoptimised)
+                key, Program(function, *whole, xla.SMALL_LOOPS + quick + xla.UNOPTIMISED * unoptimised)
             )
         return found, head + tail
 

@@ -1,10 +1,14 @@
-"""Whether a function's results depend on its argument, read from its program."""
+"""What a function's program shows: whether its results depend on its argument, and whether it is small."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+_MOST_SMALL_OPERATIONS = 400
+_MOST_SMALL_VALUES = 1024  # in one array; with more, running is likely to take longer than compiling
 
 
 def _reached(program: Jaxpr, inputs: Sequence[bool]) -> list[bool]:
@@ -25,3 +29,18 @@ def depends_on_argument(function: Callable, argument: Any) -> bool:
     """False only if no result can. Each result of a loop or a branch depends on all that it takes."""
     program = jax.make_jaxpr(function)(argument).jaxpr
     return any(_reached(program, [True] * len(program.invars)))
+
+
+def _steps(program: Jaxpr) -> Iterator[JaxprEqn]:
+    for step in program.eqns:
+        yield step
+        is_solve = step.primitive.name == "custom_linear_solve"  # It holds four versions of one operation.
+        for inner in () if is_solve else jaxprs_in_params(step.params):
+            yield from _steps(inner)
+
+
+def is_small(program: Jaxpr) -> bool:
+    """Whether it has few operations, all on small arrays."""
+    found = list(itertools.islice(_steps(program), _MOST_SMALL_OPERATIONS + 1))
+    sizes = (getattr(value.aval, "size", 0) for step in found for value in (*step.invars, *step.outvars))
+    return len(found) <= _MOST_SMALL_OPERATIONS and max(sizes, default=0) <= _MOST_SMALL_VALUES

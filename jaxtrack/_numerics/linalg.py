@@ -18,11 +18,11 @@ from jaxtyping import Array, Float
 
 from jaxtrack._numerics.derivative import with_derivative
 from jaxtrack._numerics.pieces import anywhere_in_batch, map_in_pieces
-from jaxtrack._numerics.xla import unsplit_batch
 
 _LOST_PIVOT_ROUNDING_STEPS = 64  # of its row's length: a smaller pivot may be nothing but rounding
 _MOST_ROWS_BY_HAND = 4  # up to which plain arithmetic is quicker than a call to LAPACK
 _TINY = 1e-30
+_UNSPLIT_OPERATIONS = 190_000  # jaxlib splits a batch of LAPACK calls over threads from 200,000
 _matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 
@@ -32,7 +32,7 @@ def _on_stacks(function: Callable, work: float) -> Callable:
     @custom_vmap
     def call(*stacks: Array) -> Any:
         rows, columns = stacks[0].shape[1:]
-        size = unsplit_batch(work * rows * columns * stacks[-1].shape[-1])
+        size = max(1, int(_UNSPLIT_OPERATIONS / max(work * rows * columns * stacks[-1].shape[-1], 1)))
         if len(stacks[0]) <= size:
             return jax.vmap(function)(*stacks)
         in_pieces = functools.partial(map_in_pieces, function, size)

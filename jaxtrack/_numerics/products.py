@@ -14,8 +14,6 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from jaxtrack._numerics.xla import is_tested
-
 T = TypeVar("T")
 
 _MOST_MULTIPLICATIONS = 1728  # at 12 × 12 × 12 the library has caught up
@@ -43,8 +41,6 @@ def _rewritten(step: JaxprEqn) -> JaxprEqn:
 
 def with_small_products_looped(work: Callable[[], T]) -> T:
     """`work()`, which returns arrays. Products inside a further `jit`, branch or loop stay as they are."""
-    if not is_tested():
-        return work()
     traced, shapes = jax.make_jaxpr(work, return_shape=True)()
     program = traced.jaxpr.replace(eqns=[_rewritten(step) for step in traced.eqns])
     return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(program, traced.consts))

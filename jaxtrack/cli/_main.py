@@ -23,6 +23,7 @@ _COMMANDS = {
     "mark": "click a person's joints for a start, or correct a run's keypoints",
     "export": "write a run for OpenSim or Blender, or as TRC, BVH or C3D",
     "exemplars": "render a database of exemplars from motion capture",
+    "check": "compare a GPU's or TPU's answers and speed with the CPU's",
 }
 _LONG = ("demo", "track")
 _USER_ERROR, _INTERRUPTED = 2, 130
@@ -55,7 +56,7 @@ def _is_small(arguments: argparse.Namespace) -> bool:
     return preset in (None, "default", "fast") and method in (None, "gaussian-hmc")
 
 
-def _dispatch(words: list[str], own_process: bool) -> None:
+def _dispatch(words: list[str], own_process: bool) -> int:
     name = _overview().parse_args(words[:1] or ["--help"]).command
     command = importlib.import_module(f"jaxtrack.cli._{name.replace('-', '_')}")
     parser = _Parser(
@@ -64,6 +65,8 @@ def _dispatch(words: list[str], own_process: bool) -> None:
         allow_abbrev=False,
     )
     command.add_arguments(parser)
+    if name == "track" and not own_process:
+        parser.set_defaults(jobs=1)  # A new process would import the caller's script again.
     arguments = parser.parse_intermixed_args(words[1:])
     if own_process and name in _LONG and not getattr(arguments, "quiet", False):
         print("Starting.", flush=True)  # importing JAX takes seconds
@@ -76,18 +79,18 @@ def _dispatch(words: list[str], own_process: bool) -> None:
         use_trace_store()
         if small:
             importlib.import_module("jaxtrack._numerics.xla").use_one_thread()
-    command.run(arguments)
+    return command.run(arguments) or 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status: 0, 2 for a user's error, or 130 if interrupted."""
+    """Run the command. Its status is 0, 1 for a failed check, 2 for a user's error, or 130 if interrupted."""
     if argv is None:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's stop is as good as Ctrl-C
         for stream in (sys.stdout, sys.stderr):
             if hasattr(stream, "reconfigure"):
                 stream.reconfigure(errors="backslashreplace")
     try:
-        _dispatch(list(sys.argv[1:] if argv is None else argv), own_process=argv is None)
+        status = _dispatch(list(sys.argv[1:] if argv is None else argv), own_process=argv is None)
         sys.stdout.flush()
     except InputError as error:
         message = "".join(c if c.isprintable() else " " for c in str(error))  # it may quote a damaged file
@@ -99,7 +102,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again on exit
         return 1
-    return 0
+    return status
 
 
 def script() -> NoReturn:

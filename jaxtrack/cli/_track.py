@@ -16,6 +16,12 @@ def _image_size(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
+def _jobs(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise ArgumentTypeError(f"expected a number from 1, not {text!r}")
+    return int(text)
+
+
 def _person(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
 
@@ -78,6 +84,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="track each of these videos, keypoint files or folders into a subfolder of DIR; other inputs "
         "may be named after it, as in '{trial}/*.mp4', '{stem}.csv' or 'poses/{name}'",
     )
+    add("--jobs", type=_jobs, metavar="N", help="trials to track at once (default: one for each core or GPU)")
 
     add = parser.add_argument_group(
         "how to read the input", "Each is found out where it can be."
@@ -138,17 +145,21 @@ def _show(result: Any) -> None:
         print(f"Wrote {run.folder}")
 
 
-def _run_trials(trials: list[str], options: dict[str, Any]) -> None:
+def _run_trials(trials: list[str], jobs: int | None, options: dict[str, Any]) -> None:
+    from jaxtrack.cli._workers import workers
     from jaxtrack.pipeline import each_trial
 
     failed = []
-    for name, outcome in each_trial(trials, options.pop("out"), options):
-        if isinstance(outcome, InputError):
-            failed.append(name)
-            cause = "".join(c if c.isprintable() else " " for c in f"{name} failed: {outcome}")
-            print(f"jaxtrack: trial {cause}", file=sys.stderr, flush=True)
-        elif not options["quiet"]:
-            _show(outcome)
+    with workers(len(trials), jobs) as executor:
+        if executor and not options["quiet"]:
+            print(f"Tracking {len(trials)} trials, several at once.", flush=True)
+        for name, outcome in each_trial(trials, options.pop("out"), options, executor):
+            if isinstance(outcome, InputError):
+                failed.append(name)
+                cause = "".join(c if c.isprintable() else " " for c in f"{name} failed: {outcome}")
+                print(f"jaxtrack: trial {cause}", file=sys.stderr, flush=True)
+            elif not options["quiet"]:
+                _show(outcome)
     if failed:
         raise InputError(f"{len(failed)} of {len(trials)} trials failed: {', '.join(failed)}")
 
@@ -166,11 +177,12 @@ def run(arguments: Namespace) -> None:
     from jaxtrack.pipeline import track
 
     options = {name: value for name, value in vars(arguments).items() if value is not None}
+    jobs = options.pop("jobs", None)
     if "names" in options:
         options["names"] = dict(pair for pairs in options["names"] for pair in pairs)
     try:
         if trials := options.pop("trials", None):
-            return _run_trials(trials, options)
+            return _run_trials(trials, jobs, options)
         result = track(**options)
     except KeyboardInterrupt as interrupt:
         interrupt.add_note(

@@ -4,12 +4,15 @@ import importlib.util
 import os
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
 from jaxtrack._errors import InputError
+
+_STDERR = threading.Lock()  # held while it is diverted
 
 
 def available() -> bool:
@@ -40,7 +43,7 @@ class Network:
     def __init__(self, content: bytes, outputs: Sequence[str]) -> None:
         from ai_edge_litert.interpreter import Interpreter
 
-        with _without_notices():
+        with _STDERR, _without_notices():
             self._interpreter = Interpreter(model_content=_pruned(content, outputs), num_threads=_threads())
             self._interpreter.allocate_tensors()
         self._input = self._interpreter.get_input_details()[0]["index"]

@@ -31,7 +31,6 @@ from jaxtrack.inference._tree import (
     RAGGED_REMEDY,
     as_arrays,
     compiled,
-    compiled_sooner_if,
     concatenate,
     describe,
     length,
@@ -115,11 +114,7 @@ def _with_flags_of(rows: tuple, others: tuple) -> tuple:
     return mean, sd, dataclasses.replace(info, **lacking), saved
 
 
-def _has_small_model(filter: Any, key: PRNGKeyArray, data: tuple, *_: Any) -> bool:
-    return hasattr(filter, "_has_small_model") and filter._has_small_model(*rows_of(data, 0), predicts=True)
-
-
-@compiled_sooner_if(_has_small_model)
+@compiled
 def _scan(
     filter: Filter, key: PRNGKeyArray, data: tuple, state: Any, start: Array, save: Callable | None
 ) -> Result:

@@ -14,12 +14,11 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Float, PyTree
 
 from jaxtrack._errors import InputError
-from jaxtrack._numerics.xla import SMALL_LOOPS, SMALL_MODEL, Options, cpu_options
+from jaxtrack._numerics.xla import cpu_options
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_REMEMBERED_CALLS = 256  # kinds of call; to forget one only costs tracing its model again
 RAGGED_REMEDY = "if rows are ragged, pad them to one length with NaN, which an Emission skips"
 
 
@@ -152,12 +151,11 @@ def _assemble(dynamic: list, static: tuple, structure: Any) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def compiled(function: Callable[P, T], is_small: Callable[..., bool] | None = None) -> Callable[P, T]:
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`jit` with full-precision products. Arrays and Python floats are traced; the rest is static.
 
     If the first argument is a filter with `_runs_small_loops`, a call from the host gets the CPU options that
-    suit those, or ones that compile sooner if `is_small`, which takes the same arguments, says so. JAX allows
-    compiler options only on the outermost `jit`.
+    suit those. JAX allows compiler options only on the outermost `jit`.
     """
 
     def traced(dynamic: list, static: tuple, structure: Any) -> T:
@@ -170,20 +168,8 @@ def compiled(function: Callable[P, T], is_small: Callable[..., bool] | None = No
     names = list(inspect.signature(function).parameters)
 
     @functools.cache
-    def tuned(options: Options) -> Callable:
-        return jax.jit(traced, static_argnums=(1, 2), compiler_options=cpu_options(options))
-
-    @functools.lru_cache(_REMEMBERED_CALLS)
-    def options_for(types: tuple, static: tuple, structure: Any) -> Options:
-        found = []
-
-        def look(dynamic: list) -> None:
-            args, kwargs = _assemble(dynamic, static, structure)
-            with jax.default_matmul_precision("highest"):
-                found.append(is_small is not None and is_small(*args, **kwargs))
-
-        jax.eval_shape(look, list(types))
-        return SMALL_MODEL if found[0] else SMALL_LOOPS
+    def tuned() -> Callable:
+        return jax.jit(traced, static_argnums=(1, 2), compiler_options=cpu_options())
 
     def as_data(name: str, value: PyTree) -> PyTree:
         """A count that is observed is data, and must not cause a compilation for each value."""
@@ -202,14 +188,7 @@ def compiled(function: Callable[P, T], is_small: Callable[..., bool] | None = No
         dynamic = [leaf if eqx.is_array(leaf) or isinstance(leaf, float) else None for leaf in leaves]
         static = tuple(leaf if value is None else None for leaf, value in zip(leaves, dynamic, strict=True))
         if args and getattr(args[0], "_runs_small_loops", False) and _on_the_host():
-            types = (None if leaf is None else jax.typeof(leaf) for leaf in dynamic)
-            options = SMALL_LOOPS if is_small is None else options_for(tuple(types), static, structure)
-            return tuned(options)(dynamic, static, structure)
+            return tuned()(dynamic, static, structure)
         return plain(dynamic, static, structure)
 
     return wrapper
-
-
-def compiled_sooner_if(is_small: Callable[..., bool]) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`compiled`, with this test of whether a call's model is small."""
-    return lambda function: compiled(function, is_small)

@@ -1,15 +1,17 @@
-"""Many trials in one process, so that the tracker compiles once."""
+"""Many trials: one after another, so that the tracker compiles once, or shared out by an executor."""
 
 import glob
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Executor, Future
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from jaxtrack._errors import InputError
 from jaxtrack.io.keypoints import is_keypoint_source
-from jaxtrack.io.runs import MEASURES, Run, read_results
+from jaxtrack.io.runs import MEASURES, Run, load, read_results
 from jaxtrack.io.video import natural_order
 from jaxtrack.pipeline._arguments import is_path, listed
 from jaxtrack.pipeline._measure import STUDY, write_study
@@ -83,10 +85,69 @@ def _sources(trial: Path, options: dict[str, Any]) -> dict[str, Any]:
     return sources
 
 
+def _announce(name: str, options: dict[str, Any], notes: Sequence[str] = ()) -> None:
+    if not options.get("quiet"):
+        print(f"Trial {name}", *(f"Note: {note}" for note in notes), sep="\n", flush=True)
+
+
+def _in_turn(trials: dict[str, Path], out: Path, options: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, trial in trials.items():
+        _announce(name, options)
+        try:
+            yield name, track(**options | _sources(trial, options), out=out / name)
+        except InputError as error:
+            yield name, error
+
+
+def _absolute(source: Any) -> Any:
+    """A worker may have another working directory."""
+    if isinstance(source, list | tuple):
+        return [_absolute(item) for item in source]
+    return os.path.abspath(source) if is_path(source) else source
+
+
+def _track_remotely(arguments: dict[str, Any]) -> list[str] | None:
+    """Track, and name the subfolders of everyone's runs, if it has any. The results travel as files."""
+    result = track(**arguments)
+    return [run.folder.name for run in result] if isinstance(result, list) else None
+
+
+def _submitted(executor: Executor, trial: Path, folder: Path, options: dict[str, Any]) -> Future:
+    try:
+        arguments = options | _sources(trial, options) | {"out": folder, "quiet": True}
+        arguments |= {name: _absolute(arguments.get(name)) for name in (*_SOURCES, "lifter", "out")}
+        return executor.submit(partial(_track_remotely, arguments))
+    except (InputError, BrokenExecutor) as error:
+        failed: Future = Future()
+        failed.set_exception(error)
+        return failed
+
+
+def _shared_out(
+    executor: Executor, trials: dict[str, Path], out: Path, options: dict[str, Any]
+) -> Iterator[tuple[str, Any]]:
+    futures = {name: _submitted(executor, trial, out / name, options) for name, trial in trials.items()}
+    try:
+        for name, future in futures.items():
+            outcome: Any
+            try:
+                people = future.result()
+                outcome = load(out / name) if people is None else [load(out / name / own) for own in people]
+            except InputError as error:
+                outcome = error
+            except BrokenExecutor:
+                outcome = InputError("a worker died, perhaps for lack of memory; --resume with fewer --jobs")
+            _announce(name, options, [note for run in listed(outcome) for note in getattr(run, "notes", ())])
+            yield name, outcome
+    finally:
+        for future in futures.values():
+            future.cancel()
+
+
 def each_trial(
-    trials: Sequence[str | Path], out: str | Path, options: dict[str, Any]
+    trials: Sequence[str | Path], out: str | Path, options: dict[str, Any], executor: Executor | None = None
 ) -> Iterator[tuple[str, Run | InputError]]:
-    """Each trial's name and outcome, as soon as it is known."""
+    """Each trial's name and outcome, in order, as soon as it is known."""
     paths = [Path(trial) for trial in listed(trials)]
     if not paths:
         raise InputError("there are no trials to track")
@@ -96,13 +157,8 @@ def each_trial(
                 f"with --trials, the {name} must be named after each trial, such as '{{trial}}/*.mp4' or "
                 "'{stem}.csv'"
             )
-    for trial, name in zip(paths, trial_names(paths), strict=True):
-        if not options.get("quiet"):
-            print(f"Trial {name}", flush=True)
-        try:
-            yield name, track(**options | _sources(trial, options), out=Path(out) / name)
-        except InputError as error:
-            yield name, error
+    given = dict(zip(trial_names(paths), paths, strict=True)), Path(out), options
+    yield from _in_turn(*given) if executor is None else _shared_out(executor, *given)
     _tabulate(Path(out), options)
 
 
@@ -119,7 +175,7 @@ def _tabulate(folder: Path, options: dict[str, Any]) -> None:
 
 
 def track_trials(
-    trials: Sequence[str | Path], *, out: str | Path, **options: Any
+    trials: Sequence[str | Path], *, out: str | Path, executor: Executor | None = None, **options: Any
 ) -> dict[str, Run | InputError]:
     """Track each trial into a subfolder of `out`. This is `jaxtrack track --trials`.
 
@@ -129,9 +185,11 @@ def track_trials(
     Args:
         trials: a video, a keypoint file or a folder for each.
         out: the folder that holds the trials' folders.
+        executor: tracks the trials at once: a process pool, Dask's `client.get_executor()` or any other. Its
+            workers must see the same files. By default the trials take turns in this process.
         **options: passed to `track`. In `videos`, `keypoints`, `cameras`, `start` and `corrections`,
             `{trial}` stands for the trial's path, `{stem}` for that path without its suffix and `{name}` for
             the last part of that; `*` then matches as in a shell. Without `videos`, the trial itself is the
             source. A trial need have no corrections.
     """
-    return dict(each_trial(trials, out, options))
+    return dict(each_trial(trials, out, options, executor))

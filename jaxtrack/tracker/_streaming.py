@@ -13,7 +13,6 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxtrack._numerics.compile import tuned_jit, unoptimised_jit
-from jaxtrack._numerics.xla import ONE_THREAD
 from jaxtrack._upgrades import marked_leaves
 from jaxtrack.cues import Scene
 from jaxtrack.inference import predict_moments
@@ -177,7 +176,7 @@ class Streamed(eqx.Module):
         )
 
 
-any_step = tuned_jit(Streamed.step, options=ONE_THREAD)
+any_step = tuned_jit(Streamed.step)
 
 
 @tuned_jit

@@ -90,8 +90,22 @@ def test_the_demo_replaces_only_its_own_run(scene, tmp_path, capsys):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems have other folders")
 def test_the_compile_cache_is_the_users_unless_one_is_set(tmp_path):
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = "chosen"
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = chosen = str(tmp_path / "chosen")
     use_compile_cache()
-    assert os.environ.pop("JAX_COMPILATION_CACHE_DIR") == "chosen"
+    assert os.environ.pop("JAX_COMPILATION_CACHE_DIR") == chosen
+    (usual := tmp_path / "cache" / "jaxtrack").mkdir(parents=True)
+    usual.chmod(0o775)
     use_compile_cache()
-    assert os.environ["JAX_COMPILATION_CACHE_DIR"] == str(tmp_path / "cache" / "jaxtrack")
+    assert os.environ["JAX_COMPILATION_CACHE_DIR"] == str(usual)
+    assert os.stat(chosen).st_mode & 0o777 == usual.stat().st_mode & 0o777 == 0o700
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="its permissions are not read")
+@pytest.mark.parametrize(("mode", "used"), [(0o755, True), (0o770, False), (0o1777, False)])
+def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, capsys, mode, used):
+    (folder := tmp_path / "chosen").mkdir()
+    folder.chmod(mode)
+    os.environ |= {"JAX_COMPILATION_CACHE_DIR": str(folder), "JAX_ENABLE_COMPILATION_CACHE": "true"}
+    use_compile_cache()
+    assert os.environ["JAX_ENABLE_COMPILATION_CACHE"] == str(used).lower()
+    assert (f"others can write to {folder}" in capsys.readouterr().err) != used

@@ -158,15 +158,15 @@ def test_the_chains_keys_are_those_of_jax():
         assert _random.fold_in(key, jnp.int32(7)) == jax.random.fold_in(key, 7)
 
 
-def test_only_a_small_model_with_our_pieces_is_compiled_the_quick_way():
+def test_only_a_small_model_with_our_pieces_counts_as_small():
     def is_small(log_likelihood=lambda x, y: -jnp.sum((x - y) ** 2), transition=None, size=3, **options):
         model = jt.Model(jt.Normal(jnp.zeros(3), 1.0), transition or jt.Brownian(1.0), log_likelihood)
-        return jt.hmc_filter(model, **options)._has_small_model(jnp.zeros(size), None, predicts=True)
+        return jt.hmc_filter(model, **options)._has_small_model(jnp.zeros(size), None)
 
     def long(x):
         return sum(jnp.sin(k * x) for k in range(200))
 
-    assert is_small() and jt.hmc_filter(linear_model())._has_small_model(OBSERVATIONS[0], INPUTS[0], True)
+    assert is_small() and jt.hmc_filter(linear_model())._has_small_model(OBSERVATIONS[0], INPUTS[0])
     assert not is_small(lambda x, y: jnp.sum(long(x)))
     assert not is_small(transition=lambda x, u: jt.Normal(long(x), 1.0))
     assert not is_small(size=(10_000, 3))

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxtrack._numerics.xla import is_small
+from jaxtrack._numerics.dependence import is_small
 from jaxtrack.inference._checks import check_callable, check_choice, check_count, check_key
 from jaxtrack.inference._filter import Filter, Info, refuse_gradient
 from jaxtrack.inference._model import Model, check_model, transition
 from jaxtrack.inference._sharding import check_mesh
-from jaxtrack.inference._tree import as_pytree_function, compiled, compiled_sooner_if, rows_of
+from jaxtrack.inference._tree import as_pytree_function, compiled, rows_of
 from jaxtrack.inference.distributions import _random
 from jaxtrack.inference.distributions._basic import log_prob
 from jaxtrack.inference.filters._prediction import Prediction
@@ -43,12 +43,6 @@ _LONG_RUN_MOMENTUM = 0.5
 _Piece = Callable[[PRNGKeyArray, Chains], Chains]
 
 
-def _is_small_step(
-    filter: "HMCFilter", key: Any, state: Any, observation: PyTree, input: PyTree = None
-) -> bool:
-    return filter._has_small_model(observation, input, predicts=state is not None)
-
-
 class HMCFilter(Filter):
     _runs_small_loops = True
     model: Model
@@ -64,7 +58,7 @@ class HMCFilter(Filter):
     def init(self, key: PRNGKeyArray, observation: PyTree, input: PyTree = None) -> tuple[ChainSamples, Info]:
         return self.step(key, self._before_the_first(observation, input), observation, input)
 
-    @compiled_sooner_if(_is_small_step)
+    @compiled
     def step(
         self, key: PRNGKeyArray, state: ChainSamples | None, observation: PyTree, input: PyTree = None
     ) -> tuple[ChainSamples, Info]:
@@ -96,14 +90,12 @@ class HMCFilter(Filter):
             and not (getattr(self.adapt, "refit_metric", False) or getattr(self.adapt, "straighten", False))
         )
         if not (
-            usual
-            and is_like_a_later_step(self.model, input)
-            and self._has_small_model(observation, input, predicts=True)
+            usual and is_like_a_later_step(self.model, input) and self._has_small_model(observation, input)
         ):
             return None
         return summarise._blank(blank_of(self.model.initial), self.chains, sample.samples)
 
-    def _has_small_model(self, observation: PyTree, input: PyTree, predicts: bool) -> bool:
+    def _has_small_model(self, observation: PyTree, input: PyTree) -> bool:
         """Whether all that the user brings to the program is small. A piece of their own may not be."""
         pieces = self.start, self.adapt, self.sample, self.summarise
         if getattr(self.predict, "func", None) not in (predict_mixture, _predict_summed) or not all(
@@ -113,7 +105,7 @@ class HMCFilter(Filter):
 
         def densities() -> tuple:
             state = blank_of(self.model.initial)
-            given = [self.model.initial, *([transition(self.model, state, input)] if predicts else [])]
+            given = [self.model.initial, transition(self.model, state, input)]
             observed = Target(Prediction(self.model, input), observation).log_likelihood(state)
             return observed, [log_prob(distribution, blank_of(distribution)) for distribution in given]
 
