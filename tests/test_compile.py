@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxtrack._numerics import compile as compiling
 from jaxtrack._numerics import xla
-from jaxtrack._numerics.compile import announcing, keep_traces, tuned_jit
+from jaxtrack._numerics.compile import announcing, keep_traces, preloading, tuned_jit
 
 
 def test_only_a_new_program_is_announced_and_only_once():
@@ -43,15 +44,19 @@ def awkward(matrix, unused, scale, count):
 @pytest.fixture
 def store(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxtrack._numerics.compile._store", None)  # so that it is put back
+    monkeypatch.setattr(compiling, "_loaded", {})
+    monkeypatch.setattr(compiling, "_used", {})
     limit = jax.config.jax_traceback_in_locations_limit
     keep_traces(tmp_path)
     yield tmp_path
     jax.config.update("jax_traceback_in_locations_limit", limit)
 
 
-def builds(**options):
+def builds(forget=True, **options):
     """Whether a new process would say that it compiles. It checks the results too."""
     matrix, said = np.array([[4.0, 9, 2], [9, 9, 9], [2, 9, 5]])[::2, ::2], []  # strided, in float64
+    if forget:
+        compiling._loaded.clear()
     function = tuned_jit(awkward, **options)
     with announcing(lambda: said.append(True)):
         for given in (matrix, jnp.asarray(matrix)):
@@ -68,6 +73,21 @@ def test_a_stored_program_is_traced_once_and_again_if_its_file_is_damaged(store)
     for damaged in (b"", file.read_bytes()[:-9]):
         file.write_bytes(damaged)
         assert builds() and not builds()
+
+
+def test_the_programs_of_a_purpose_are_loaded_before_they_are_called(store, monkeypatch):
+    monkeypatch.setattr(compiling, "in_background", lambda work: work())
+    with preloading("this"):
+        assert builds()
+    (trace,) = (file for file in store.iterdir() if file.stat().st_size > 1000)
+    for purpose, loaded in (("that", False), ("this", True)):
+        compiling._loaded.clear()
+        with preloading(purpose):
+            trace.unlink()
+            assert builds(forget=False) != loaded
+    compiling._loaded.clear()
+    with preloading("this"):  # Its trace is now gone.
+        assert builds(forget=False)
 
 
 def test_an_option_that_this_jaxlib_lacks_is_left_out():

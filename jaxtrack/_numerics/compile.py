@@ -7,11 +7,12 @@ without this package's files changing, so there the store stays off.
 
 import functools
 import hashlib
+import json
 import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
 from importlib.metadata import version
 from pathlib import Path
@@ -23,12 +24,13 @@ import numpy as np
 
 from jaxtrack._numerics import xla
 from jaxtrack._numerics.memory import release_freed_memory
-from jaxtrack._numerics.store import kept
+from jaxtrack._numerics.store import keep, kept, recalled
 from jaxtrack._numerics.xla import cpu_options as cpu_options
 
 _store: Path | None = None
 # Held while a stored program is traced. Two threads that trace at once only delay each other's compiling.
 _TRACING = threading.RLock()
+_COMPILING = threading.Lock()  # The compiler uses every core itself, and half a gigabyte for each program.
 _announcements: ContextVar[list[Callable[[], object]] | None] = ContextVar("announcements", default=None)
 
 
@@ -84,8 +86,70 @@ def _kind(leaf: Any) -> tuple:
     return kind.shape, kind.dtype, kind.weak_type
 
 
+class _Stored:
+    """A program in the store. One thread reads and compiles it, and any other that needs it waits."""
+
+    def __init__(self, key: str, options: xla.Options) -> None:
+        self._key, self._options, self._lock = key.encode(), options, threading.Lock()
+        self._traced: jax.export.Exported | None = None
+        self._run: Callable | None = None
+        self._is_new = False
+
+    def traced(self, export: Callable[[], bytes]) -> jax.export.Exported:
+        def anew() -> bytes:
+            self._is_new = True
+            return export()
+
+        with _TRACING:
+            if self._traced is None:
+                assert _store is not None
+                self._traced = jax.export.deserialize(bytearray(kept(_store, self._key, anew)))
+            return self._traced
+
+    def compiled(self, export: Callable[[], bytes]) -> Callable:
+        traced = self.traced(export)
+        with self._lock:
+            if self._run is None:
+                leaves = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in traced.in_avals)
+                lowered = jax.jit(traced.call, compiler_options=cpu_options(self._options)).lower(*leaves)
+                with _COMPILING if self._is_new else nullcontext():
+                    self._run = lowered.compile()
+                    release_freed_memory()
+            return self._run
+
+
+_loaded: dict[tuple[str, xla.Options], _Stored] = {}
+_used: dict[tuple[str, xla.Options], None] = {}  # in the order of their first calls
+
+
+def _stored(key: str, options: xla.Options) -> _Stored:
+    return _loaded.setdefault((key, options), _Stored(key, options))
+
+
+def _missing() -> bytes:
+    raise LookupError("the program is no longer in the store")
+
+
+@contextmanager
+def preloading(purpose: str) -> Iterator[None]:
+    """Load in the background the programs last used for this purpose. A wrong guess costs only time."""
+    if _store is None:
+        yield
+        return
+    folder, key = _store, _fingerprint() + purpose.encode()
+
+    def load() -> None:
+        for name, options in json.loads(recalled(folder, key) or "[]"):
+            with suppress(LookupError):
+                _stored(name, tuple(map(tuple, options))).compiled(_missing)
+
+    in_background(load)
+    yield
+    keep(folder, key, json.dumps(list(_used)).encode())
+
+
 class Program:
-    """A function for one kind of arguments. One thread builds it, and any other that needs it waits."""
+    """A function for one kind of arguments."""
 
     def __init__(self, function: Callable, structure: Any, kinds: tuple, options: xla.Options) -> None:
         def flat(*leaves: Any) -> Any:
@@ -93,36 +157,27 @@ class Program:
             with jax.default_matmul_precision("highest"):
                 return function(*jax.tree.unflatten(structure, leaves))
 
-        flat.__name__, self._name = function.__name__, f"{function.__module__}.{function.__qualname__}"
-        self._flat, self._structure, self._kinds, self._options = flat, structure, kinds, options
-        self._lock = threading.Lock()
-        self._traced: jax.export.Exported | None = None
-        self._run: Any = jax.jit(flat, compiler_options=cpu_options(options)) if _store is None else None
-
-    def _leaves(self) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(*kind[:2], weak_type=kind[2]) for kind in self._kinds]
+        flat.__name__, self._flat, self._kinds = function.__name__, flat, kinds
+        self._run: Any = None
+        if _store is None:
+            self._run = jax.jit(flat, compiler_options=cpu_options(options))
+        else:
+            facts = f"{function.__module__}.{function.__qualname__}{structure, kinds}".encode()
+            self._name = hashlib.sha256(_fingerprint() + facts).hexdigest(), options
 
     def _export(self) -> bytes:
-        return bytes(jax.export.export(jax.jit(self._flat))(*self._leaves()).serialize())
+        leaves = (jax.ShapeDtypeStruct(*kind[:2], weak_type=kind[2]) for kind in self._kinds)
+        return bytes(jax.export.export(jax.jit(self._flat))(*leaves).serialize())
 
     def traced(self) -> jax.export.Exported:
         """The trace, made now or read back."""
-        with _TRACING:
-            if self._traced is None:
-                assert _store is not None
-                key = _fingerprint() + f"{self._name}{self._structure, self._kinds}".encode()
-                self._traced = jax.export.deserialize(bytearray(kept(_store, key, self._export)))
-            return self._traced
+        return _stored(*self._name).traced(self._export)
 
     def compiled(self) -> Callable:
         """The function of the arguments' leaves."""
         if self._run is None:
-            traced = self.traced()
-            with self._lock:
-                if self._run is None:
-                    call = jax.jit(traced.call, compiler_options=cpu_options(self._options))
-                    self._run = call.lower(*self._leaves()).compile()
-                    release_freed_memory()
+            _used[self._name] = None
+            self._run = _stored(*self._name).compiled(self._export)
         return self._run
 
 

@@ -9,6 +9,8 @@ from typing import Any
 from jaxtrack._errors import InputError
 from jaxtrack._limits import SURVEY_FRAMES, SURVEY_PIXELS
 
+_DECISIVE = "detect", "preset", "solver", "filter", "motion", "tracked", "smooth", "camera_travels", "overlay"
+
 
 def _image_size(text: str) -> tuple[int, int]:
     if not (match := re.fullmatch(r"(\d+)[xX×](\d+)", text)):
@@ -173,9 +175,23 @@ def anticipate(arguments: Namespace) -> None:
         begin_survey(arguments.videos[0], SURVEY_FRAMES, SURVEY_PIXELS)
 
 
-def run(arguments: Namespace) -> None:
-    from jaxtrack.pipeline import track
+def _purpose(options: dict[str, Any]) -> str:
+    """The options that mostly decide which programs a run needs."""
+    counts = [len(options.get(name, ())) for name in ("videos", "keypoints")]
+    chosen = [options.get(name) for name in _DECISIVE]
+    return repr((counts, chosen, "start" in options))
 
+
+def _track(options: dict[str, Any]) -> Any:
+    from jaxtrack._numerics.compile import preloading
+
+    with preloading(_purpose(options)):
+        from jaxtrack.pipeline import track
+
+        return track(**options)
+
+
+def run(arguments: Namespace) -> None:
     options = {name: value for name, value in vars(arguments).items() if value is not None}
     jobs = options.pop("jobs", None)
     if "names" in options:
@@ -183,7 +199,7 @@ def run(arguments: Namespace) -> None:
     try:
         if trials := options.pop("trials", None):
             return _run_trials(trials, jobs, options)
-        result = track(**options)
+        result = _track(options)
     except KeyboardInterrupt as interrupt:
         interrupt.add_note(
             f"Any detections and frames are kept in {arguments.out}; the same command with --resume goes on."

@@ -143,6 +143,8 @@ def match(tracks: list[Track], candidates: list[Candidate]) -> list[tuple[Track,
     """The likeliest pairing of tracks with candidates. Some of each may be left over."""
     costs = np.array([[track.trail.cost(candidate) for candidate in candidates] for track in tracks])
     costs = costs.reshape(len(tracks), len(candidates))
+    if costs.size <= 1:  # as usual, which spares importing the solver
+        return [(tracks[0], candidates[0])] if (costs < _REFUSED).any() else []
     # The cap keeps a poor pairing of all from beating a good pairing of most.
     rows, columns = scipy.optimize.linear_sum_assignment(
         np.minimum(costs, _UNPAIRED + 1e-6 * np.minimum(costs, 1e3))

@@ -50,7 +50,7 @@ def _change(before: Float[np.ndarray, "side side 3"], after: Float[np.ndarray, "
 
 def _unmatched(before: Float[np.ndarray, "side side 3"], after: Float[np.ndarray, "side side 3"]) -> float:
     """The same, without a shift of the whole. Blocks in which `before` has a NaN do not count."""
-    gain = np.nanmedian(((after + _PLAIN) / (before + _PLAIN)).reshape(-1, 3), axis=0)
+    gain = np.median(((after + _PLAIN) / (before + _PLAIN))[~np.isnan(before[..., 0])], axis=0)
     before = (before + _PLAIN) * np.clip(gain, 0.4, 2.5) - _PLAIN
     variances = np.array([(_blocks(image**2) - _blocks(image) ** 2).mean(-1) for image in (before, after)])
     variance = variances.sum(0)

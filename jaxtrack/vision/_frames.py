@@ -26,7 +26,8 @@ def thumbnail(
 ) -> Float[np.ndarray, "h w 3"]:
     """The image at a small width and height, each pixel the mean of a few samples."""
     step = max(1, min(image.shape[1] // size[0], image.shape[0] // size[1]) // 3)
-    sparse = Image.fromarray(np.ascontiguousarray(image[::step, ::step]))
+    # NumPy copies a channel at a time several times faster than three bytes at a time.
+    sparse = Image.merge("RGB", [Image.fromarray(image[::step, ::step, k].copy()) for k in range(3)])
     return np.asarray(sparse.resize(size, Image.Resampling.BOX), np.float32)
 
 

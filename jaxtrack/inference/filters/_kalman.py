@@ -55,6 +55,7 @@ from jaxtrack.inference.filters._assumed_density import GaussianHMCFilter, Gauss
 from jaxtrack.inference.filters._steady_state import FEWEST_STEPS, Step, steady_scan
 from jaxtrack.inference.smoothing._soundness import smoother_health
 
+_FEWEST_ROWS_SQUARED = 16  # from which a Cholesky factor, with its check, is clearly quicker than QR
 _ROUNDING_STEPS = 16  # by which a value that is fixed exactly may be off
 _LEAST_SOLVABLE_PIVOT = 1e-3  # of its row's length: far above what a pseudo-inverse would count as zero
 
@@ -68,7 +69,10 @@ class BackwardKernel(NamedTuple):
 
     def after(self, later: "BackwardKernel") -> "BackwardKernel":
         gain, shift, root = with_small_products_looped(lambda: [self.gain @ part for part in later])
-        return BackwardKernel(gain, self.shift + shift, triangularise(jnp.hstack([root, self.root])))
+        wide = jnp.hstack([root, self.root])
+        if len(wide) < _FEWEST_ROWS_SQUARED:
+            return BackwardKernel(gain, self.shift + shift, triangularise(wide))
+        return BackwardKernel(gain, self.shift + shift, joint_root(wide[:0], wide[:0, :0], wide))
 
 
 class GaussianFilter(Filter):
