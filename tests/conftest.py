@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+gc.set_threshold(100_000)  # Tracing makes many objects, and few are garbage.
+
 
 @pytest.fixture(scope="session")
 def data():

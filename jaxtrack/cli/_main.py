@@ -76,7 +76,8 @@ def _dispatch(words: list[str], own_process: bool) -> int:
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and slow the decoder
         if name == "track":
             command.anticipate(arguments)
-        use_trace_store()
+        if name != "check":  # whose two processes must run the same programs
+            use_trace_store()
         if small:
             importlib.import_module("jaxtrack._numerics.xla").use_one_thread()
     return command.run(arguments) or 0
@@ -113,4 +114,6 @@ def script() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, ValueError):
             stream.flush()
+    if "multiprocessing.resource_tracker" in sys.modules:
+        sys.exit(status)  # which releases the locks that were shared with workers
     os._exit(status)  # every file is closed by now, and unloading the compiled programs is slow

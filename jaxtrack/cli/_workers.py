@@ -10,6 +10,8 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from tqdm import tqdm
+
 from jaxtrack.cli._cache import use_trace_store
 
 _WORKER_BYTES = 1.5e9  # of memory, while it compiles
@@ -41,6 +43,7 @@ def _settle(free: Any, thresholds: tuple[int, ...]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_the_parent, daemon=True).start()
     gc.set_threshold(*thresholds)
+    tqdm.set_lock(threading.RLock())  # Its own would outlive a worker that is stopped.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PJRT_NPROC"):
         os.environ.setdefault(name, "1")
     if (gpu := free.get()) is not None:

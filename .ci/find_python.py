@@ -1,4 +1,4 @@
-"""Print the path of the newest released CPython on PATH or among pyenv's versions."""
+"""Print the path of the "newest" or "oldest" supported CPython on PATH or among pyenv's versions."""
 
 import os
 import re
@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+_LEAST = [3, 11]
 _REPORT = "import ensurepip, sys; v = sys.version_info; assert v[3] == 'final'; print(*v[:3])"
 
 
@@ -26,4 +27,6 @@ found = [
     for path in folder.glob("python3.*")
     if re.fullmatch(r"python3\.\d\d", path.name)
 ]
-print(max([Path(sys.executable), *found], key=_version))
+versions = {path: _version(path) for path in [Path(sys.executable), *found]}
+choose = {"newest": max, "oldest": min}[sys.argv[1]]
+print(choose((path for path in versions if versions[path] >= _LEAST), key=versions.__getitem__))
