@@ -49,7 +49,7 @@ class ProcessNoise(jt.Distribution):
     joints: jt.Beta
 
     @classmethod
-    def around(cls, body: Body, pose: Array, width: float) -> "ProcessNoise":
+    def around(cls, body: Body, pose: Array, width: Array | float) -> "ProcessNoise":
         """The paper gives no variances, so a `width` of 1 has those of Choo and Fleet (2001)."""
         sd = width * jnp.where(jnp.arange(len(pose)) < 3, TRANSLATION_SD, ANGLE_SD)
         joints = jt.Beta.from_mode(pose[_TORSO:], sd[_TORSO:], *body.skeleton.limits[:, _TORSO:])

@@ -64,7 +64,7 @@ def panned(images: Any, camera: Camera, degrees: float, zoom: float) -> list[np.
     for share, image in zip(np.linspace(0, 1, len(images)), images, strict=True):
         turn = Rotation.from_euler("y", share * degrees, degrees=True).as_matrix()
         back = projection(camera) @ np.linalg.inv(
-            projection(moved_camera(camera, turn, 1 + share * (zoom - 1)))
+            projection(moved_camera(camera, turn, np.asarray(1 + share * (zoom - 1))))
         )
         warp = Image.Transform.PERSPECTIVE, (back / back[2, 2]).ravel()[:8].tolist(), Image.Resampling.BICUBIC
         picture = Image.fromarray(np.ascontiguousarray(image))

@@ -32,7 +32,7 @@ def main(options: Options, seeds: int = 3) -> None:
                 found.append(
                     [abs(errors).max(), 100 * abs(paths.sd / exact.sd - 1).max(), not paths.health.ok]
                 )
-            figures = [*np.max(found, axis=0)[:2], int(np.sum(found, axis=0)[2])]
+            figures = [*np.max(found, axis=0)[:2], int(np.array(found)[:, 2].sum())]
             results[f"{make.__name__}, {smoother.__name__}"] = dict(zip(_MEASURES, figures, strict=True))
             axes.plot(errors.reshape(len(errors), -1)[:, 0], linewidth=0.6, label=smoother.__name__)
         axes.set(title=make.__name__, xlabel="step", ylabel=_MEASURES[0])

@@ -21,6 +21,7 @@ ROWS = (
     "scaling",
     "batch",
     "tracker",
+    "tracker_length",
     "tracker_growth",
     "careful",
     "live",
@@ -50,7 +51,13 @@ def main(
     if json is not None:
         json.parent.mkdir(parents=True, exist_ok=True)
     bench = Bench(peers or default_peers(), quick, data or Options().data)
-    machine = {"platform": platform.platform(), "cores": os.cpu_count(), "jax": version("jax")}
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    machine = {
+        "platform": platform.platform(),
+        "cores": cores,
+        "python": platform.python_version(),
+        "jax": version("jax"),
+    }
     figures: dict = {"machine": machine, "quick": quick}
     for row in rows:
         section = importlib.import_module(f"experiments.benchmark._{row}").measure(bench)

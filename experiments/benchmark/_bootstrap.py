@@ -133,9 +133,9 @@ def measure(bench: Bench) -> Section:
     steps, sizes = (20, [1000, 10_000]) if bench.quick else (100, [1000, 100_000])
     pythons = {
         jaxtrack: None,
-        smcx: bench.jax_peers(),
+        smcx: bench.environment("smcx", ["smcx==2.1.0"]),  # which asks for JAX 0.10
         cuthbert: bench.jax_peers(),
-        particles: bench.environment("particles", ["particles==0.4"]),
+        particles: bench.environment("particles", ["particles==0.4"], older=True),
     }
     runs = {f.__name__: bench.call(f, python, steps=steps, sizes=sizes) for f, python in pythons.items()}
     lines = [

@@ -2,8 +2,9 @@
 
 Every sampler has the same density and number of chains, and its time includes its own adaptation. BlackJAX
 adapts one chain for its default 1,000 steps and then runs them all under `vmap`. Its HMC is given the best of
-several trajectory lengths, both get the better of two target acceptances, and that search is not charged.
-Both get the compiler options that `hmc_filter` gives itself on a CPU.
+several trajectory lengths, ours the better of two kept momenta, and both the better of two acceptances. That
+search is for each figure apart, and is not charged. Both get the compiler options that `hmc_filter` gives
+itself on a CPU.
 """
 
 import itertools
@@ -15,17 +16,19 @@ from experiments.benchmark._harness import Bench, Section, timed
 
 CHAINS = 32
 RATES = (0.8, 0.9)  # target acceptances; the first is both libraries' default
+MOMENTA = (0.5, 0.0)  # `kept_momentum`: the default, which favours means, and none
 RUNS = 4  # over which the effective sample size is averaged
 
 
-def jaxtrack(draws: int, acceptance: float) -> dict:
+def jaxtrack(draws: int, acceptance: float, momentum: float) -> dict:
     import jax
 
     import jaxtrack as jt
     from experiments._markers import stride
 
     model, markers = stride(jax.random.key(0))
-    filter = jt.hmc_filter(model, CHAINS, samples=draws, burn_in=100, target_acceptance=acceptance)
+    options: dict[str, Any] = {"target_acceptance": acceptance, "kept_momentum": momentum}
+    filter = jt.hmc_filter(model, CHAINS, samples=draws, burn_in=100, **options)
     times, results = timed(lambda seed: filter.init(jax.random.key(seed), markers)[0].samples)
     return times | {"samples": np.array(results[:RUNS])}
 
@@ -85,7 +88,10 @@ def measure(bench: Bench) -> Section:
 
     draws = 50 if bench.quick else 500
     runs = {
-        f"jaxtrack, accepting {rate}": bench.call(jaxtrack, draws=draws, acceptance=rate) for rate in RATES
+        f"jaxtrack, accepting {rate}, keeping {kept}": bench.call(
+            jaxtrack, draws=draws, acceptance=rate, momentum=kept
+        )
+        for rate, kept in itertools.product(RATES, MOMENTA)
     }
     for algorithm, dense, settings in (
         ("hmc", True, list(itertools.product([4, 6, 8, 10, 16], RATES))),
@@ -118,8 +124,8 @@ def measure(bench: Bench) -> Section:
         pooled = run["samples"].reshape(-1, 28)
         gaps = np.abs((pooled.mean(axis=0) - mean) / sd).max(), np.abs(pooled.std(axis=0) / sd - 1).max()
         lines.append([name, *rates[name], ess, run["seconds"], run["compile_seconds"], *map(float, gaps)])
-    ours, theirs = np.split(np.array(list(rates.values())), [len(RATES)])
-    ratios = ours[ours[:, 0].argmax()] / theirs.max(axis=0)
+    ours, theirs = np.split(np.array(list(rates.values())), [len(RATES) * len(MOMENTA)])
+    ratios = ours.max(axis=0) / theirs.max(axis=0)
     return Section(
         f"Marker posterior, 28 dimensions, {CHAINS} chains of {draws} draws",
         [

@@ -5,13 +5,16 @@ import itertools
 import subprocess
 import sys
 import time
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import av
 import numpy as np
 
 import jaxtrack
 from experiments.benchmark._harness import Bench, variables
+from jaxtrack import detect
 from jaxtrack.body import JOINTS
 from jaxtrack.io import open_video, read_keypoints
 from jaxtrack.io.keypoints import LIMB_JOINTS
@@ -19,6 +22,7 @@ from jaxtrack.io.video import write_video
 from jaxtrack.tracker import synthetic_walk
 
 RATE = 30
+_LONGEST_PASS = 10 * RATE  # frames of a clip that are used, and held in memory
 # A child's peak memory starts at its parent's, so a small process in between does the measuring.
 _LAUNCHER = """import resource, subprocess, sys
 status = subprocess.call(sys.argv[1:])
@@ -45,6 +49,18 @@ def _write_keypoints(path: Path, points: np.ndarray) -> None:
     path.write_text("".join(",".join(line) + "\n" for line in lines), encoding="utf-8")
 
 
+def _repeat(cycle: Path, path: Path, frames: int) -> None:
+    """A video over and over, without encoding it again."""
+    with av.open(str(cycle)) as source, av.open(str(path), "w") as target:
+        own, stream = source.streams.video[0], target.add_stream_from_template(source.streams.video[0])
+        packets = [(bytes(packet), packet.is_keyframe) for packet in source.demux(own) if packet.size]
+        for index, (content, is_key) in zip(range(frames), itertools.cycle(packets), strict=False):
+            packet = av.Packet(content)
+            packet.stream, packet.time_base, packet.is_keyframe = stream, Fraction(1, RATE), is_key
+            packet.pts, packet.dts, packet.duration = index, index, 1
+            target.mux(packet)
+
+
 @dataclasses.dataclass(frozen=True)
 class Footage:
     """A video at 30 Hz with its keypoints, in a folder that also takes the runs and their caches."""
@@ -54,22 +70,38 @@ class Footage:
     real: bool
 
     @classmethod
-    def make(cls, bench: Bench, folder: Path, frames: int) -> "Footage":
-        """Every second frame of `squat`; or without the data, a rendered walk back and forth."""
-        clip = bench.data / "clips" / "squat"
-        images: Any
+    def make(cls, bench: Bench, folder: Path, frames: int, name: str = "squat") -> "Footage":
+        """A clip at about 30 Hz, or without the data a rendered walk; forwards and backwards in turn."""
+        clip = bench.data / "clips" / name
         if real := clip.is_dir():
-            images = itertools.islice(open_video(clip / "video.mp4").read(0, 2 * frames), 0, None, 2)
-            points = np.stack([*map(read_keypoints(clip / "keypoints.csv").at, range(0, 2 * frames, 2))])
+            video = open_video(clip / "video.mp4")
+            stride = max(1, round(video.frame_rate / RATE))
+            rows = range(0, len(video), stride)[: min(frames, _LONGEST_PASS)]
+            images = list(itertools.islice(video.read(0, rows.stop), 0, None, stride))
+            points = np.stack([*map(read_keypoints(clip / "keypoints.csv").at, rows)])
         else:
             walk = synthetic_walk()
-            order = np.resize([*range(len(walk.poses)), *reversed(range(len(walk.poses)))], frames)
-            rendered = [frame.images[0] for frame in walk.frames]
-            images = (rendered[index] for index in order)
-            points = np.insert(np.asarray(walk.camera.project(walk.joints[order])), 2, 1, axis=2)
-        write_video(folder / "video.mp4", ((i / RATE, image) for i, image in enumerate(images)), RATE)
-        _write_keypoints(folder / "keypoints.csv", points)
+            images = [frame.images[0] for frame in walk.frames]
+            points = np.insert(np.asarray(walk.camera.project(walk.joints)), 2, 1, axis=2)
+        cycle = [*range(len(images)), *reversed(range(len(images)))][:frames]
+        folder.mkdir(exist_ok=True)
+        write_video(folder / "cycle.mp4", ((i / RATE, images[row]) for i, row in enumerate(cycle)), RATE)
+        _repeat(folder / "cycle.mp4", folder / "video.mp4", frames)
+        _write_keypoints(folder / "keypoints.csv", points := points[np.resize(cycle, frames)])
         return cls(folder, points, real)
+
+    @property
+    def detectable(self) -> bool:
+        """The detector finds no person in the rendered figure."""
+        return self.real and detect.available()
+
+    @property
+    def size(self) -> str:
+        return "{}x{}".format(*open_video(self.video).size)
+
+    def keypoints(self) -> list[Any]:
+        """The arguments that track the keypoints, with no video."""
+        return ["--keypoints", self.folder / "keypoints.csv", "--frame-rate", RATE, "--image-size", self.size]
 
     @property
     def video(self) -> Path:
@@ -80,13 +112,13 @@ class Footage:
         _write_keypoints(start := self.folder / f"start-{scale}.csv", self.points[:1] * (scale, scale, 1))
         return [self.folder / name, "--no-detect", "--start", start]
 
-    def timed(self, *options: Any) -> Timing:
-        """Run the command once. It shares a cache with the earlier runs here, and nothing else."""
+    def timed(self, *options: Any, cache: Path | None = None) -> Timing:
+        """Run the command once. It shares only a cache, by default with the earlier runs here."""
         out = self.folder / "run"
         for kept in out.glob("detections/*"):
             kept.unlink()
         command = [sys.executable, "-m", "jaxtrack.cli", "track", *options, "--out", out, "--overwrite"]
-        environment = variables(JAX_COMPILATION_CACHE_DIR=str(self.folder / "cache"))
+        environment = variables(JAX_COMPILATION_CACHE_DIR=str(cache or self.folder / "cache"))
         began, launch = time.perf_counter(), [sys.executable, "-c", _LAUNCHER, *map(str, command)]
         with subprocess.Popen(launch, env=environment, stdout=subprocess.PIPE, text=True) as process:
             assert process.stdout is not None

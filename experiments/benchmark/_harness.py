@@ -8,6 +8,7 @@ import hashlib
 import importlib
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -36,20 +37,34 @@ def default_peers() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "jaxtrack" / "peers"
 
 
+def _older_python() -> str:
+    """One for which MediaPipe 0.10.21 and NumPy 1 have wheels: this one, or another on PATH or pyenv's."""
+    if sys.version_info < (3, 13):
+        return sys.executable
+    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
+    for minor in ("3.12", "3.11"):
+        places = shutil.which(f"python{minor}"), *pyenv.glob(f"versions/{minor}.*/bin/python")
+        for python in filter(None, places):
+            if not subprocess.run([python, "-c", "import ensurepip"], capture_output=True).returncode:
+                return str(python)
+    raise OSError("some peers need Python 3.11 or 3.12; put one on PATH")
+
+
 @dataclasses.dataclass(frozen=True)
 class Bench:
     peers: Path
     quick: bool
     data: Path
 
-    def environment(self, name: str, requirements: Sequence[str]) -> Path:
+    def environment(self, name: str, requirements: Sequence[str], *, older: bool = False) -> Path:
         """The interpreter of a virtual environment that holds these packages, made on first use."""
-        digest = hashlib.sha256(" ".join([sys.version, *requirements]).encode()).hexdigest()[:8]
+        base = _older_python() if older else sys.executable
+        digest = hashlib.sha256(" ".join([os.path.realpath(base), *requirements]).encode()).hexdigest()[:8]
         folder = self.peers.absolute() / f"{name}-{digest}"
         python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
         if not (folder / "ready").exists():
             print(f"Installing {' '.join(requirements)} in {folder}", file=sys.stderr)
-            _execute(f"making {folder}", [sys.executable, "-m", "venv", "--clear", folder])
+            _execute(f"making {folder}", [base, "-m", "venv", "--clear", folder])
             _execute(
                 f"installing {name}",
                 [python, "-m", "pip", "install", "--quiet", "--no-compile", *requirements],
@@ -62,7 +77,7 @@ class Bench:
         installed = {(package.name or "").replace("_", "-") for package in distributions()}
         plugins = {"jax-cuda12-plugin": "[cuda12]", "jax-cuda13-plugin": "[cuda13]", "libtpu": "[tpu]"}
         extra = next((extra for package, extra in plugins.items() if package in installed), "")
-        peers = ["blackjax==1.7.1", "cuthbert==0.1.1", "dynamax==1.0.3", "numpyro==0.22.0", "smcx==2.1.0"]
+        peers = ["blackjax==1.7.1", "cuthbert==0.1.1", "dynamax==1.0.3", "numpyro==0.22.0"]
         # The samplers' density comes from jaxtrack's body, which imports these.
         shared = [f"{name}=={version(name)}" for name in ("equinox", "jaxtyping", "optax", "pillow")]
         shared.append(f"arviz-stats[xarray]=={version('arviz-stats')}")  # which counts effective draws

@@ -81,7 +81,7 @@ def _time(
 def jaxtrack(steps: int, sizes: list[int], smooth: bool) -> dict:
     import jax
 
-    import jaxtrack as jt
+    from jaxtrack import inference as jt  # Loaded within a trace, it would make JAX trace twice.
 
     def estimate(problem: Problem) -> tuple:
         model = jt.linear_gaussian_model(jt.Normal(np.zeros(len(problem.dynamics)), 1.0), *problem[:4])

@@ -4,16 +4,22 @@ Both programs decode and process every frame. All the runs take turns, and the q
 a shared machine's speed drifts.
 """
 
+import math
 import shutil
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from experiments.benchmark._harness import Bench, Section
 
+if TYPE_CHECKING:
+    from experiments.benchmark._footage import Footage
+
 PLAIN = ("--no-overlay", "--no-report")
-ROUNDS = 4
+ROUNDS = 3
+QUICK_CLIP = "treadmill_run"
+HEADER = ("Run", "MediaPipe, s", "jaxtrack, s", "First line, s", "Peak MB", "Ratio", "px from keypoints")
 
 
 def mediapipe(video: str, frames: int) -> dict[str, Any]:
@@ -30,53 +36,49 @@ def mediapipe(video: str, frames: int) -> dict[str, Any]:
     return {"found": found}
 
 
+def peer_seconds(bench: Bench, clip: "Footage") -> float:
+    python = bench.environment("mediapipe", ["mediapipe==0.10.21"], older=True)
+    began = time.perf_counter()
+    bench.call(mediapipe, python, video=str(clip.video), frames=len(clip.points))
+    return time.perf_counter() - began
+
+
 def measure(bench: Bench) -> Section:
     from experiments.benchmark._footage import RATE, Footage, Timing
-    from jaxtrack import detect
-    from jaxtrack.io import open_video
 
-    frames, python = 30 if bench.quick else 10 * RATE, bench.environment("mediapipe", ["mediapipe==0.10.21"])
+    frames = 30 if bench.quick else 10 * RATE
     with tempfile.TemporaryDirectory() as folder:
-        clip = Footage.make(bench, Path(folder), frames)
-        size = "{}x{}".format(*open_video(clip.video).size)
-
-        def peer() -> float:
-            began = time.perf_counter()
-            bench.call(mediapipe, python, video=str(clip.video), frames=frames)
-            return time.perf_counter() - began
-
-        points = ["--keypoints", clip.folder / "keypoints.csv", "--frame-rate", RATE, "--image-size", size]
+        clip, cache = Footage.make(bench, Path(folder), frames), Path(folder) / "cache"
+        size = clip.size
         cases = {
-            "default": [*clip.marked(), *PLAIN],
-            "overlay": [*clip.marked(), "--no-report"],
-            "fast": [*clip.marked(), "--preset", "fast", *PLAIN],
-            "keypoints": [*points, *PLAIN],
+            "keypoints": (clip, [*clip.keypoints(), *PLAIN]),
+            "default": (clip, [*clip.marked(), *PLAIN]),
+            "fast": (clip, [*clip.marked(), "--preset", "fast", *PLAIN]),
         }
-        if clip.real and detect.available():  # It finds no person in the rendered figure.
-            cases["detector"] = [clip.video, *PLAIN]
-        peer()  # fills the disk cache
-        cold = {"default, cold": clip.timed(*cases["default"])}
-        for options in list(cases.values())[1:]:
-            clip.timed(*options, "--frames", f"0:{min(frames, RATE + 10)}")  # compiles
+        cold = {"default, cold": clip.timed(*cases["default"][1])}
+        if clip.detectable:
+            quick = Footage.make(bench, Path(folder) / "quick", frames, QUICK_CLIP)
+            cases["detector"], cases["no_options"] = (clip, [clip.video, *PLAIN]), (clip, [clip.video])
+            cases |= {"quick_detector": (quick, [quick.video, *PLAIN])} if quick.real else {}
+            cold["no options, cold"] = clip.timed(clip.video, cache=(other := Path(folder) / "other"))
+            shutil.copytree(other, cache, dirs_exist_ok=True)
+        for name in ("keypoints", "fast"):
+            clip.timed(*cases[name][1], "--frames", f"0:{min(frames, RATE + 10)}")  # compiles
         timings: dict[str, Timing] = {}
-        theirs, errors = float("inf"), {}
+        peers: dict[Path, float] = {}
+        errors = {}
         for _ in range(2 if bench.quick else ROUNDS):
-            theirs = min(theirs, peer())
-            for name, options in cases.items():
-                timing = clip.timed(*options)
-                timings[name], errors[name] = min(timings.get(name, timing), timing), clip.error()
-        if "detector" in cases and not bench.quick:
-            shutil.rmtree(clip.folder / "cache")
-            cold["no options, cold"] = clip.timed(clip.video)
-    ratios = {f"{name}_tracker_speedup": theirs / ours.seconds for name, ours in timings.items()}
-    ratios["cold_start_over_mediapipe"] = (
-        cold["default, cold"].seconds - timings["default"].seconds
-    ) / theirs
-    ratios["overlay_share"] = timings["overlay"].seconds / timings["default"].seconds - 1
+            for own in {own.folder: own for own, _ in cases.values()}.values():
+                peers[own.folder] = min(peers.get(own.folder, math.inf), peer_seconds(bench, own))
+            for name, (own, options) in cases.items():
+                timing = own.timed(*options, cache=cache)
+                timings[name], errors[name] = min(timings.get(name, timing), timing), own.error()
+    theirs = {name: peers[cases.get(name, (clip,))[0].folder] for name in timings | cold}
+    ratios = {f"{name}_tracker_speedup": theirs[name] / ours.seconds for name, ours in timings.items()}
+    ratios["cold_start_over_mediapipe"] = list(cold.values())[-1].seconds / peers[clip.folder]
     lines = [
-        [name, theirs, *ours, theirs / ours.seconds, errors.get(name, "")]
+        [name, theirs[name], *ours, theirs[name] / ours.seconds, errors.get(name, "")]
         for name, ours in (timings | cold).items()
     ]
-    header = ["Run", "MediaPipe, s", "jaxtrack, s", "First line, s", "Peak MB", "Ratio", "px from keypoints"]
     kind = "squat" if clip.real else "a rendered walk"
-    return Section(f"Tracking {frames} frames of {kind} at {size}, whole process", header, lines, ratios)
+    return Section(f"Tracking {frames} frames of {kind} at {size}, whole process", HEADER, lines, ratios)

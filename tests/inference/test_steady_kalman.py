@@ -107,3 +107,22 @@ def test_a_steady_covariance_whose_derivative_is_not():
         return result.sd[-1, 1] + jt.kalman_smoother(filter, result).sd[-2, 1]
 
     np.testing.assert_allclose(quickly(jax.grad(jax.jit(last_sds)))(1.0), 2 * STEPS - 3, rtol=1e-4)
+
+
+@pytest.mark.parametrize("noise", [1.0, 1e-8])
+def test_a_wide_state_is_smoothed_exactly_however_sharp_its_observations(noise):
+    """From 16 states the smoother factors a covariance, unless that would lose digits."""
+    random, size, steps = np.random.default_rng(0), 16, 4
+    turn, sensor = 0.9 * np.linalg.qr(random.normal(size=(size, size)))[0], random.normal(size=(3, size)) / 4
+    observations, eye = random.normal(size=(steps, 3)), np.eye(size)
+    model = jt.linear_gaussian_model(jt.Normal(np.zeros(size), 1.0), turn, eye, sensor, noise * np.eye(3))
+    filter = jt.kalman_filter(model)
+    smoothed = jt.kalman_smoother(filter, jt.run(filter, KEY, observations, save=True))
+    kicks, sensors = np.eye(steps * size) - np.kron(np.eye(steps, k=-1), turn), np.kron(np.eye(steps), sensor)
+    covariance = np.linalg.inv(kicks.T @ kicks + sensors.T @ sensors / noise)
+    mean = covariance @ sensors.T @ observations.ravel() / noise
+    np.testing.assert_allclose(smoothed.mean.ravel(), mean, atol=1e-4)
+    np.testing.assert_allclose(smoothed.sd.ravel(), np.sqrt(np.diag(covariance)), rtol=1e-4)
+    seen = np.linalg.norm(sensor @ np.asarray(smoothed.cholesky[1], float), axis=1)
+    exact = np.sqrt(np.diag(sensors @ covariance @ sensors.T))[3:6]
+    np.testing.assert_allclose(seen, exact, rtol=0.01)

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxtrack.inference._tree import select, take
 from jaxtrack.inference.mcmc._hmc import Chain, hmc_move
 from jaxtrack.inference.smoothing._tuning import Tuning
-from jaxtrack.inference.smoothing.squares._factor import Factor, White, changes, moved
+from jaxtrack.inference.smoothing.squares._factor import Factor, White, moved
 from jaxtrack.inference.smoothing.squares._model import REACH, SquaresModel, Unknowns
+from jaxtrack.inference.smoothing.squares._parallel import quickest_changes
 
 _ACCEPTANCE = 0.8
 
@@ -47,7 +48,7 @@ def hmc_draws(
 
     def log_density(position: Array) -> tuple[Array, Array]:
         steps, last = position[free:].reshape(length, size, 1), jnp.pad(position[:free], (0, count))
-        point = take(moved(at, changes(model, factor, White(steps, last[:, None]))), 0)
+        point = take(moved(at, quickest_changes(model, factor, White(steps, last[:, None]))), 0)
         # Some numbers move only states before the first or after the last, and stay standard normal.
         return -jnp.sum(costs(point) - level) - jnp.sum(idle[:, None, None] * steps**2) / 2, point.states
 
