@@ -79,7 +79,9 @@ def normal(key: PRNGKeyArray, like: Array) -> Array:
         return jax.random.normal(key, like.shape, like.dtype)
     if like.size < _FEWEST_UNFUSED or not _is_threefry(key):
         return to_normal(uniform(key, like.shape))
-    return unfused(
-        lambda words: to_normal(uniform(jax.random.wrap_key_data(words, impl="threefry2x32"), like.shape)),
+    # Two loops, since the processor overlaps more rounds of a short one.
+    words = unfused(
+        lambda data: bits(jax.random.wrap_key_data(data, impl="threefry2x32"), like.shape),
         jax.random.key_data(key),
     )
+    return unfused(lambda words: to_normal(to_uniform(words)), words)
