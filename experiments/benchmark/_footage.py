@@ -74,11 +74,11 @@ class Footage:
         """A clip at about 30 Hz, or without the data a rendered walk; forwards and backwards in turn."""
         clip = bench.data / "clips" / name
         if real := clip.is_dir():
-            video = open_video(clip / "video.mp4")
+            video, keypoints = open_video(clip / "video.mp4"), read_keypoints(clip / "keypoints.csv")
             stride = max(1, round(video.frame_rate / RATE))
-            rows = range(0, len(video), stride)[: min(frames, _LONGEST_PASS)]
-            images = list(itertools.islice(video.read(0, rows.stop), 0, None, stride))
-            points = np.stack([*map(read_keypoints(clip / "keypoints.csv").at, rows)])
+            rows = range(keypoints.frames[0], keypoints.frames[-1] + 1, stride)[: min(frames, _LONGEST_PASS)]
+            images = list(itertools.islice(video.read(rows[0], rows[-1] + 1), 0, None, stride))
+            points = np.stack([*map(keypoints.at, rows)])
         else:
             walk = synthetic_walk()
             images = [frame.images[0] for frame in walk.frames]
