@@ -6,6 +6,8 @@ import jax
 import numpy as np
 import pytest
 
+COUNT = 2**18  # particles: so many that two runs agree even after rounding has parted them
+
 if __name__ == "__main__":
     if distributed := len(sys.argv) > 1:
         jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
@@ -20,17 +22,18 @@ if __name__ == "__main__":
         assert array.addressable_shards[0].data.shape[0] == array.shape[0] // mesh.size
 
     one, many = (
-        jt.run(jt.particle_filter(model, 4096, threshold=1.0, mesh=where), KEY, OBSERVATIONS, INPUTS)
+        jt.run(jt.particle_filter(model, COUNT, threshold=1.0, mesh=where), KEY, OBSERVATIONS, INPUTS)
         for where in (None, mesh)
     )
     assert_split(many.state.values)
     # The random numbers are the same, so the runs differ only where rounding moves an offspring.
+    np.testing.assert_allclose(many.mean[0], one.mean[0], atol=1e-4)
     np.testing.assert_allclose(many.mean, one.mean, atol=0.01)
     np.testing.assert_allclose(many.log_evidence, one.log_evidence, atol=0.02)
 
     # All the weight lies on the first device, and must reach the others.
-    lopsided = jt.Particles(many.state.values, np.where(np.arange(4096) == 5, 0, -np.inf).astype(np.float32))
-    state, _ = jt.particle_filter(model, 4096, mesh=mesh).step(KEY, lopsided, OBSERVATIONS[1])
+    lopsided = jt.Particles(many.state.values, np.where(np.arange(COUNT) == 5, 0, -np.inf).astype(np.float32))
+    state, _ = jt.particle_filter(model, COUNT, mesh=mesh).step(KEY, lopsided, OBSERVATIONS[1])
     assert all(np.all(shard.data == 5) for shard in state.ancestors.addressable_shards)
 
     if not distributed:
