@@ -1,15 +1,14 @@
 """What `tuned_jit` compiles, and when it says so."""
 
-import types
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxtrack._numerics import compile as compiling
 from jaxtrack._numerics import xla
-from jaxtrack._numerics.compile import announcing, keep_traces, tuned_jit
+from jaxtrack._numerics.compile import announcing, keep_traces, preloading, tuned_jit
 
 
 def test_only_a_new_program_is_announced_and_only_once():
@@ -45,15 +44,19 @@ def awkward(matrix, unused, scale, count):
 @pytest.fixture
 def store(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxtrack._numerics.compile._store", None)  # so that it is put back
+    monkeypatch.setattr(compiling, "_loaded", {})
+    monkeypatch.setattr(compiling, "_used", {})
     limit = jax.config.jax_traceback_in_locations_limit
     keep_traces(tmp_path)
     yield tmp_path
     jax.config.update("jax_traceback_in_locations_limit", limit)
 
 
-def builds(**options):
+def builds(forget=True, **options):
     """Whether a new process would say that it compiles. It checks the results too."""
     matrix, said = np.array([[4.0, 9, 2], [9, 9, 9], [2, 9, 5]])[::2, ::2], []  # strided, in float64
+    if forget:
+        compiling._loaded.clear()
     function = tuned_jit(awkward, **options)
     with announcing(lambda: said.append(True)):
         for given in (matrix, jnp.asarray(matrix)):
@@ -64,26 +67,31 @@ def builds(**options):
     return bool(said)
 
 
-@pytest.mark.parametrize("tested", [xla.is_tested(), False])
-def test_a_stored_program_is_built_once_and_again_if_its_files_are_damaged(store, monkeypatch, tested):
-    monkeypatch.setattr(xla, "is_tested", lambda: tested)
-    assert builds() and not builds()
-    files = list(store.iterdir())
-    assert len(files) == 1 + tested  # the trace, and the machine code
-    for file in files:
-        for damaged in (b"", file.read_bytes()[:-9]):
-            file.write_bytes(damaged)
-            assert builds() and not builds()
+def test_a_stored_program_is_traced_once_and_again_if_its_file_is_damaged(store):
+    assert builds() and not builds() and not builds(unoptimised=True)
+    (file,) = store.iterdir()
+    for damaged in (b"", file.read_bytes()[:-9]):
+        file.write_bytes(damaged)
+        assert builds() and not builds()
 
 
-@pytest.mark.skipif(not xla.is_tested(), reason="this jaxlib's machine code is left to JAX's cache")
-def test_machine_code_is_kept_apart_for_other_options_flags_and_processors(store, monkeypatch):
-    assert builds() and builds(unoptimised=True)
-    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false")
-    assert builds() and not builds()
-    other = types.SimpleNamespace(fingerprint=lambda: 1)
-    monkeypatch.setattr("jaxlib.xla_client.get_topology_for_devices", lambda devices: other)
-    assert builds() and not builds()
+def test_the_programs_of_a_purpose_are_loaded_before_they_are_called(store, monkeypatch):
+    monkeypatch.setattr(compiling, "in_background", lambda work: work())
+    with preloading("this"):
+        assert builds()
+    (trace,) = (file for file in store.iterdir() if file.stat().st_size > 1000)
+    for purpose, loaded in (("that", False), ("this", True)):
+        compiling._loaded.clear()
+        with preloading(purpose):
+            trace.unlink()
+            assert builds(forget=False) != loaded
+    compiling._loaded.clear()
+    with preloading("this"):  # Its trace is now gone.
+        assert builds(forget=False)
+
+
+def test_an_option_that_this_jaxlib_lacks_is_left_out():
+    assert xla.cpu_options((("xla_cpu_no_such_option", 1), *xla.UNOPTIMISED)) == dict(xla.UNOPTIMISED)
 
 
 def test_a_store_that_cannot_be_written_costs_only_time(store, monkeypatch):
