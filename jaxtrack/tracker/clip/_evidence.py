@@ -18,7 +18,7 @@ _SPEED_OVER = 0.1  # seconds either side, over which a keypoint's speed is measu
 _MOVING = 10.0  # m/s: the speed given to a hand or foot that cannot be taken to stay put
 _GRIP = 5  # frames
 _ENDS = np.array(
-    [JOINTS.index(f"{s}_{end}") for end in ("ankle", "ankle", "wrist") for s in ("left", "right")]
+    [JOINTS.index(f"{s}_{end}") for end in ("ankle", "ankle", "wrist", "knee") for s in ("left", "right")]
 )
 
 
@@ -31,6 +31,7 @@ class Footage(NamedTuple):
         turns: how that camera has turned, as in `Frame.rotation`.
         depths: a detector's own; zeros if it has none.
         usable: whether there are enough keypoints to lift.
+        sided: whether a keypoint's left or right is known to be true.
     """
 
     times: Float[np.ndarray, "frames"]
@@ -39,6 +40,7 @@ class Footage(NamedTuple):
     turns: Float[np.ndarray, "frames 3 3"]
     depths: Float[np.ndarray, "frames joints"]
     usable: Bool[np.ndarray, "frames"]
+    sided: Bool[np.ndarray, "frames joints"]
 
     def take(self, rows: np.ndarray | slice) -> "Footage":
         return Footage(*(column[rows] for column in self))
@@ -61,7 +63,7 @@ class Evidence(NamedTuple):
         lifted: whether the network had enough keypoints.
         aim: from the camera's frame to that of `directions`, which are `BONES` and then the upward one.
         contact: the network's chance that each heel and toe rests.
-        end_speeds: of their ankles and of the wrists, in the camera that sees each move most.
+        end_speeds: of their ankles, the wrists and the knees, in the camera that sees each move most.
         ground: roughly the velocity at which the resting feet pass the first camera.
         sliding: its part across the line of sight, which is read from the image alone.
     """
@@ -72,12 +74,13 @@ class Evidence(NamedTuple):
     confidence: Float[Any, "frames cameras joints"]
     distance: Float[Any, "frames cameras"]
     speeds: Float[Any, "frames cameras joints"]
+    sided: Bool[Any, "frames cameras joints"]
     lifted: Bool[Any, "frames cameras"]
     aim: Float[Any, "frames cameras 3 3"]
     directions: Float[Any, "frames cameras bones+1 3"]
     directions_sd: Float[Any, "frames cameras bones+1 3"]
     contact: Float[Any, "frames 4"]
-    end_speeds: Float[Any, "frames 6"]
+    end_speeds: Float[Any, "frames 8"]
     ground: Float[Any, "frames 2"]
     sliding: Float[Any, "frames 3"]
 
@@ -178,6 +181,7 @@ def _one_camera(body: Body, lifter: Lifter, footage: Footage, rotation: np.ndarr
         footage.confidence,
         distance,
         _angular_speeds(footage) * distance[:, None],
+        footage.sided,
         footage.usable,
         lifted.aim[rows],
         np.concatenate([bones, lifted.up[:, None]], 1)[rows],
