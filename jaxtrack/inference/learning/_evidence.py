@@ -87,6 +87,10 @@ def _quasi_newton(loss: Callable, keys: PRNGKeyArray, start: Array) -> tuple[Arr
         value, gradient = jax.value_and_grad(lambda z: loss(unit * z, key))(search.position + step)
         rounding = _VALUE_ROUNDING_STEPS * jnp.finfo(value.dtype).eps * jnp.abs(value)
         better = value <= search.value + _SUFFICIENT_GAIN * search.gradient @ step + rounding
+        # Where the values differ only by rounding, the slopes must decide.
+        better &= (value < search.value - rounding) | (
+            gradient @ gradient <= search.gradient @ search.gradient
+        )
         better = jnp.where(probing, value < search.value - _NO_GAIN - rounding, better)
         position = search.position + step
         # A pair that curves the wrong way would spoil the estimate, so the search starts afresh.
