@@ -107,11 +107,11 @@ def forward(
         identity = np.outer([1, 0, 0, 0], 1 - ancestor.sum(0)).astype(np.float32)
         turns = _bilinear(_PRODUCT, _dot(turns, ancestor) + identity, turns)
     rotations = _bilinear(_MATRIX, turns, turns).reshape(3, 3 * count)
-    offsets = (_dot(tables.offsets, dimensions)[:, None] * tables.owners[None]).reshape(3 * count, -1)
-    offsets = offsets + _dot(offsets[:, :count], tables.paths)
-    world = _dot(rotations, jnp.concatenate([offsets, tables.axes], axis=1))
-    vectors = offsets.shape[1]
-    positions, axes = world[:, :vectors] + pose[:3, None], world[:, vectors:].reshape(3, 3, -1)
+    owners = _dot(rotations.reshape(9, count), tables.owners).reshape(3, 3, -1)
+    x, y, z = _dot(tables.offsets, dimensions)
+    own = owners[:, 0] * x[None] + owners[:, 1] * y[None] + owners[:, 2] * z[None]
+    positions = own + _dot(own[:, :count], tables.paths) + pose[:3, None]
+    axes = _dot(rotations, tables.axes).reshape(3, 3, -1)
     return rotations.reshape(3, 3, count), positions, axes
 
 

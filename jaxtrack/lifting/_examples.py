@@ -100,7 +100,9 @@ def _excerpt(draws: Draws, motions: Motions) -> tuple[Array, Array, Array]:
 def _unusual(draws: Draws, poses: Float[Array, "taps dofs"]) -> Float[Array, "taps dofs"]:
     """Sometimes with lasting offsets and other ranges in a few angles, or with a crouch."""
     odd, even, crouched, depth, hip = draws.uniform(5)
-    changes = draws.normal(2, len(_DOFS)) * (draws.uniform(2, len(_DOFS)) < _AFFECTED) * np.sign(_HABIT_SD)[None]
+    changes = (
+        draws.normal(2, len(_DOFS)) * (draws.uniform(2, len(_DOFS)) < _AFFECTED) * np.sign(_HABIT_SD)[None]
+    )
     offset, stretch = jnp.where((even < 0.5) & _named("right")[None], changes @ np.abs(_MIRROR), changes)
     bend = _named("knee") + hip * _named("hip_flexion") + (1 - hip) * 0.7 * _named("ankle")
     offset = offset * _HABIT_SD + (crouched < 0.25) * depth * _CROUCH * bend

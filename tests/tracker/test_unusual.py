@@ -26,9 +26,7 @@ def walking(kind, view, body=BODY, noisy=True):
     poses[:, 3] = 0
     poses[:, :2] = np.outer(TIMES, [0.6 * float(body.stature), 0])
     trial = Trial("", "walk", body, poses, None, 30.0)
-    poses, dof = changed(
-        trial, KINDS[kind], ("right", "left"), 1.0, VIEWS[view]
-    )
+    poses, dof = changed(trial, KINDS[kind], ("right", "left"), 1.0, VIEWS[view])
     joints = np.asarray(jax.vmap(body.joints)(poses))
     keypoints = detections(joints, "precise", np.random.default_rng(0))
     if not noisy:
