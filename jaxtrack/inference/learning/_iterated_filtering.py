@@ -29,7 +29,9 @@ from jaxtrack.inference.learning._verdict import REPEATS, check_started, evaluat
 # learns from that part alone.
 _INITIAL_SHARE = 0.5
 _RESAMPLE_BELOW = 0.5  # of the particles; each needless resampling makes the swarm drift
-_BEYOND = 0.25  # of the way that the fit came: how much further on to look for a better one
+# Shares of the way that the fit came: how much further on to look for a better one. The nearer finds a peak
+# that was just missed, and the further a slope that the noise hides over a short way.
+_BEYOND = (0.25, 1.0)
 _WORTH_HAVING = 1.0  # nats, or about one and a half standard errors of a parameter
 
 
@@ -103,16 +105,16 @@ def _fit(
     quarter = -(-iterations // 4)
     best = jnp.where(sd > 0, means[-quarter:].mean(axis=0), first)
     earlier = means[-2 * quarter :][:quarter].mean(axis=0)
-    at_start, at_end, before, beyond = evaluate(
+    at_start, at_end, before, near, far = evaluate(
         lambda vector, key: sequences.log_evidence(particle_filter(model_at(vector), count), key),
         keys[0],
-        [first, best, earlier, best + _BEYOND * (best - first)],
+        [first, best, earlier, *(best + share * (best - first) for share in _BEYOND)],
         REPEATS,
     )
     moving = exceeds(at_end, before, _WORTH_HAVING) | exceeds(before, at_end, _WORTH_HAVING)
     health = DrawHealth(
         not_converged=Check(
-            moving | exceeds(beyond, at_end, _WORTH_HAVING),
+            moving | exceeds(near, at_end, _WORTH_HAVING) | exceeds(far, at_end, _WORTH_HAVING),
             "it had not converged after {} iterations; continue from its result, or raise `iterations` or "
             "`step_size`",
             iterations,
