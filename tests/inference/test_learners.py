@@ -191,8 +191,8 @@ def test_iterated_filtering_finds_the_maximum_of_a_simulator():
         fit.converged
         and -best.fun - exact(np.asarray(fit.parameters, float)) < 0.2 < -best.fun - exact(start) - 20
     )
-    for key in (KEY, *jax.random.split(KEY, 4)):
-        assert "not converged" in learn(key, 0.02).health.problems()[0]
+    assert "not converged" in learn(KEY, 0.02).health.problems()[0]
+    assert not any(learn(key, 0.02).converged for key in jax.random.split(KEY, 4))
 
 
 def sharp(log_sd, size=()):

@@ -29,9 +29,9 @@ from jaxtrack.inference.learning._verdict import REPEATS, check_started, evaluat
 # learns from that part alone.
 _INITIAL_SHARE = 0.5
 _RESAMPLE_BELOW = 0.5  # of the particles; each needless resampling makes the swarm drift
-# Shares of the way that the fit came: how much further on to look for a better one. The nearer finds a peak
-# that was just missed, and the further a slope that the noise hides over a short way.
-_BEYOND = (0.25, 1.0)
+# Shares of the way that the fit came: how much further on to look for a better one. The nearest finds a peak
+# that was just missed, and the others a slope that the noise hides over a short way.
+_BEYOND = (0.25, 1.0, 4.0, -4.0)
 _WORTH_HAVING = 1.0  # nats, or about one and a half standard errors of a parameter
 
 
@@ -105,7 +105,7 @@ def _fit(
     quarter = -(-iterations // 4)
     best = jnp.where(sd > 0, means[-quarter:].mean(axis=0), first)
     earlier = means[-2 * quarter :][:quarter].mean(axis=0)
-    at_start, at_end, before, near, far = evaluate(
+    at_start, at_end, before, *beyond = evaluate(
         lambda vector, key: sequences.log_evidence(particle_filter(model_at(vector), count), key),
         keys[0],
         [first, best, earlier, *(best + share * (best - first) for share in _BEYOND)],
@@ -114,7 +114,7 @@ def _fit(
     moving = exceeds(at_end, before, _WORTH_HAVING) | exceeds(before, at_end, _WORTH_HAVING)
     health = DrawHealth(
         not_converged=Check(
-            moving | exceeds(near, at_end, _WORTH_HAVING) | exceeds(far, at_end, _WORTH_HAVING),
+            moving | jnp.array([exceeds(own, at_end, _WORTH_HAVING) for own in beyond]).any(),
             "it had not converged after {} iterations; continue from its result, or raise `iterations` or "
             "`step_size`",
             iterations,
