@@ -61,7 +61,8 @@ def test_an_angle_that_is_known_loosely():
         lambda x, u: dist.VonMises(x, 4.0),
         jt.Emission(lambda x: dist.VonMises(x, 3.0)),
     )
-    paths, grid = smooth(model, y), np.linspace(-np.pi, np.pi, 200, endpoint=False)
+    # Much of the variance lies in rare turns the other way round, which short chains may never take.
+    paths, grid = smooth(model, y, thin=8), np.linspace(-np.pi, np.pi, 200, endpoint=False)
     likelihoods = np.nan_to_num(stats.vonmises(3.0, grid).pdf(y[:, None]), nan=1.0)
     for function in np.cos, np.sin:
         laws = stats.vonmises(1.0, 3.0), lambda x: stats.vonmises(4.0, x)

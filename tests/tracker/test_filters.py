@@ -6,7 +6,6 @@ import jax
 import numpy as np
 import pytest
 
-from jaxtrack._numerics import compile as _compile
 from jaxtrack.body import JOINTS
 from jaxtrack.tracker import FILTERS, Frame, Tracker, preset, synthetic_walk
 from tests._lapack import split_batches
@@ -27,7 +26,7 @@ def from_the_side(camera, centre):
 
 
 @pytest.mark.parametrize("name", FILTERS)
-def test_follows_a_bending_arm(name, monkeypatch):
+def test_follows_a_bending_arm(name):
     walk = synthetic_walk(1)
     elbow, wrist = walk.body.dofs.index("left_elbow_flexion"), JOINTS.index("left_wrist")
     poses = walk.poses[0] + np.outer(0.07 * np.arange(4) ** 2, np.eye(len(walk.body.dofs))[elbow])
@@ -38,9 +37,6 @@ def test_follows_a_bending_arm(name, monkeypatch):
     frames = [Frame(i, i / 5, (), np.insert(found, 2, 1, axis=2)) for i, found in enumerate(pixels)]
     settings = preset(filter=name, cues=("keypoints",), tracked="left-arm", effort=EFFORTS.get(name, 0.5))
     tracker = Tracker(frames[0], walk.start, cameras, settings=settings, frame_rate=5)
-    # Compiling takes far longer than these few frames do. The start's fit is shared with other tests, so it
-    # is left as they compile it; otherwise the result would depend on their order.
-    monkeypatch.setattr(_compile, "_SMALL_LOOPS", _compile._SMALL_LOOPS + _compile._UNOPTIMISED)
     state = tracker.init()
 
     streamed, crops = tracker._streamed, tracker._rig.crops(frames[0], state.best.ahead, 0.2)
