@@ -66,7 +66,7 @@ def main(options: Options) -> None:
         ]
         joints = [joint for limb in case.limbs for joint in LIMBS[limb]]
         run, each = runs[0], np.array([clip.errors(run, joints) for run in runs])
-        errors = each.mean(0)
+        errors = each[np.argsort(each.mean(1))[SEEDS // 2]]  # the median run, since one may lose the person
         still = clip.errors(dataclasses.replace(run, joints=run.joints[[0] * len(run)]), joints)
         figures[name] = {"px": errors.mean(), "last_px": errors[-5:].mean(), "held_still_px": still.mean()}
         seeds = ", ".join(f"{px:.1f}" for px in each.mean(1))

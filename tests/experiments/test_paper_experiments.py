@@ -93,7 +93,7 @@ def test_the_interval_of_a_variance_ratio_covers_the_true_one():
 def test_sidenbladh2000(data, tmp_path):
     figures = quick(sidenbladh2000, data, tmp_path)
     walk, prior = figures["circular walk"], figures["prior alone"]
-    # One seed has from 0.4 to 0.66 of the prior's mean error, so this is the mean of three.
+    # A seed has about half of the prior's error, unless it loses the walker, so this is the median of three.
     assert walk["px"] < 0.6 * prior["px"] and walk["last_px"] < prior["last_px"] / 2
 
 
