@@ -88,15 +88,18 @@ def walked(
         turned: the camera's bearing, as far as it rests on an unknown lens.
     """
 
-    def noise(stream: int) -> np.ndarray:
-        drawn = np.random.default_rng([seed, stream]).normal(size=(len(states), 3))
+    def noise(*stream: int) -> np.ndarray:
+        drawn = np.random.default_rng([seed, *stream]).normal(size=(len(states), 3))
         return drawn * (np.arange(len(states)) > 0)[:, None]
 
     (stride, depth, lens), fresh = noise(0).T[..., None], np.stack([noise(row + 1) for row in rows], 1)[:, 1:]
     # Places on the floor are complex numbers.
     steps, leaps = states[:, 1:, -3:-1] @ [1, 1j], _UNSEEN_SPEED * unseen[1:]
     sight = np.exp(1j * np.angle(states[0, 1:, :2] @ [1, 1j]))
-    steps += STRIDE_SD * stride * steps + DEPTH_SD * depth * (steps / sight).real * sight
+    # A detector errs otherwise on a back than on a front, so the way there need not cancel the way back.
+    away = (steps / sight).real
+    depth = np.where(away[:1] > 0, noise(0, 1)[:, :1], depth)
+    steps += STRIDE_SD * stride * steps + DEPTH_SD * depth * away * sight
     turns = veering * np.sqrt(np.abs(steps[0]) + leaps) * fresh[..., 0] + _TURN_SD * lens * np.diff(turned)
     veer = np.cumsum(np.column_stack([start.veer, turns]), axis=1)
     steps = steps * np.exp(1j * veer[:, 1:]) + leaps * (fresh[..., 1:] @ [1, 1j])
