@@ -184,7 +184,10 @@ def test_the_fit_follows_a_placed_joint_and_leaves_a_disregarded_span_lost(table
     monkeypatch.setattr("jaxtrack.tracker.Tracker", None)  # The filter must not be asked to bridge the span.
     monkeypatch.setattr("jaxtrack.pipeline._footage._is_still", lambda *_: True)
     options = {"cameras": RIG[0], "height": 1.7, "frame_rate": 30, "overlay": False, "report": False}
-    options |= {"keypoints": spoilt(range(20, 32), WRIST), "quiet": True}
+    # The forearm keeps its length, or the fit would see through the fault by itself.
+    points, elbow = WALK.copy(), WALK[20:32, WRIST - 2, :2]
+    points[20:32, WRIST, :2] = elbow + (WALK[20:32, WRIST, :2] - elbow) @ np.array([[0.8, -0.6], [0.6, 0.8]])
+    options |= {"keypoints": points, "quiet": True}
     video = np.broadcast_to(np.uint8(0), (90, 720, 1280, 3))
     rows = [*marks(WRIST, 20, 26, 31), "disregard,all,50,69", "disregard,all,80,80"]
     plain, run = (jt.track(video, **options, corrections=path) for path in (None, table(*rows)))
