@@ -47,13 +47,18 @@ def _uncertainty(run: "Run") -> str:
     )
 
 
+def _sight(run: "Run") -> np.ndarray:
+    """(frames, 2) from the first camera to the person, along the floor."""
+    return (run.poses[:, :3] - run.camera_travel - np.asarray(run.cameras[0].position))[:, :2]
+
+
 def _travel(run: "Run") -> list[str]:
     if "camera_sd" not in run.diagnostics:
         return []
     distance = np.linalg.norm(run.camera_travel[-1] - run.camera_travel[0])
     line = f"The camera was carried, and ends {distance:.1f} m from its start. Positions there are uncertain "
     line += f"by a further {run.diagnostics['camera_sd'][-1]:.2f} m."
-    sight = (run.poses[:, :3] - run.camera_travel - np.asarray(run.cameras[0].position))[1:, :2]
+    sight = _sight(run)[1:]
     moves = np.diff(run.poses[:, :2], axis=0)
     along = np.abs(np.sum(moves * sight, 1)) / np.linalg.norm(sight, axis=1)
     if along.sum() > _END_ON * np.linalg.norm(moves, axis=1).sum():
@@ -82,7 +87,7 @@ def _view(run: "Run") -> list[str]:
     """Which angles one camera infers and does not see, and where to put it for them."""
     if len(run.cameras) > 1 or not run.body.is_human:
         return []
-    sight = (run.poses[:, :3] - run.camera_travel - np.asarray(run.cameras[0].position))[~run.lost]
+    sight = _sight(run)[~run.lost]
     facing = np.abs(np.cos(np.arctan2(sight[:, 1], sight[:, 0]) - run.poses[~run.lost, 3]))
     seen, unseen, names, better = _VIEWS[int(np.median(facing) > np.sqrt(0.5))]
     sd = np.median(run.poses_sd[~run.lost][:, [name.endswith(names) for name in run.body.dofs]])
@@ -128,9 +133,9 @@ def findings(run: "Run") -> list[str]:
     """The uncertainty, what was lost or never seen, and a last line if the run should not be trusted."""
     absent = _flag(run, "absent")
     lost = run.lost & ~absent
-    lines = [] if run.lost.all() else [_uncertainty(run)]
-    for part in (_view, _travel, _mixing, _limbs, _limits) if lines else ():
-        lines += part(run)
+    lines = []
+    if not run.lost.all():
+        lines = [_uncertainty(run), *_view(run), *_travel(run), *_mixing(run), *_limbs(run), *_limits(run)]
     if absent.any():
         gone = "not in view" + ", or was disregarded," * ("corrections" in run.inputs)
         lines.append(f"The person was {gone} in {_spans(run, absent)}; frames.csv marks them lost.")
